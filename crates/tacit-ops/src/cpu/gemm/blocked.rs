@@ -1,0 +1,191 @@
+//! One thread's share of a product, cut into blocks that fit the caches.
+//!
+//! A block of the right factor is packed once and stays in the second-level cache, while rows of
+//! the left factor stream past it.
+#![allow(unsafe_op_in_unsafe_fn, reason = "each function states one contract for its whole body")]
+
+use std::cell::RefCell;
+
+use super::isa::Isa;
+use super::tile::{self, DOT_COLUMNS, Rows, Tile};
+use super::{Job, Matrix, pack};
+
+/// Rows of the left factor that are packed together: whole tiles and whole vectors.
+pub const BAND: usize = 48;
+/// The fewest words in a block. Fewer would pass over the result too often.
+const MIN_WORDS: usize = 256;
+/// The most words in a block, for a left factor that is packed and for one that is read in place.
+const MAX_PACKED_WORDS: usize = 384;
+const MAX_WORDS: usize = 4096;
+
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct CacheLine(#[allow(dead_code, reason = "reached through pointers")] [f32; 16]);
+
+thread_local! {
+    static PACKED: RefCell<Vec<CacheLine>> = const { RefCell::new(Vec::new()) };
+}
+
+/// # Safety
+/// The processor has `I`, and nothing else touches the job's result.
+pub unsafe fn multiply<I: Isa>(job: &Job<'_>) {
+    PACKED.with_borrow_mut(|packed| {
+        let left_lines = BAND * MAX_PACKED_WORDS / 16;
+        let lines = left_lines + I::CACHED_WORDS / 16;
+        if packed.len() < lines {
+            packed.resize(lines, CacheLine([0.0; 16]));
+        }
+        let start = packed.as_mut_ptr();
+        in_blocks::<I>(job, start.cast(), start.add(left_lines).cast());
+    });
+}
+
+unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *mut f32) {
+    let (m, k, n) = (job.left.rows, job.left.columns, job.right.columns);
+    let panel = I::VECTORS * I::LANES;
+    // Packing pays when the copy is reused often and the original is too spread out for the cache.
+    let packs_left = I::DEPTH > 1 || (job.left.column_stride > BAND && k > 64);
+    let packs_right = I::DEPTH > 1
+        || job.right.column_stride != 1
+        || !n.is_multiple_of(I::LANES)
+        || (m > 2 * tile::ROWS && k * n > 4096);
+
+    let (block_depth, block_columns) = block_size::<I>(k, n, packs_left);
+    for first_column in (0..n).step_by(block_columns) {
+        let columns = first_column..n.min(first_column + block_columns);
+        for first in (0..k).step_by(block_depth) {
+            let depth = first..k.min(first + block_depth);
+            let words = depth.len().div_ceil(I::DEPTH);
+            let right = job.right.rows(depth.clone()).columns(columns.clone());
+            let width = panel.min(columns.len().next_multiple_of(I::LANES));
+            if packs_right {
+                pack::panels::<I>(right, width, right_space);
+            }
+            let addends = if first == 0 { job.addends } else { [Some(job.result), None] };
+            for first_row in (0..m).step_by(BAND) {
+                let band = job.left.rows(first_row..m.min(first_row + BAND)).columns(depth.clone());
+                let (left, left_step) = match packs_left {
+                    true => pack_band::<I>(band, left_space),
+                    false => (Rows::of(band, 0, 0), band.column_stride),
+                };
+                let mut upcoming = Upcoming::after(band);
+                for row in (0..band.rows).step_by(tile::ROWS) {
+                    for column in (0..columns.len()).step_by(panel) {
+                        let corner = |matrix| Rows::of(matrix, first_row + row, first_column + column);
+                        let tile = Tile {
+                            rows: tile::ROWS.min(band.rows - row),
+                            columns: panel.min(columns.len() - column),
+                            words,
+                            left: Rows { start: left.at(row, 0), ..left },
+                            left_step,
+                            right: match packs_right {
+                                true => Rows { start: right_space.add(column * words), stride: width },
+                                false => Rows::of(right, 0, column),
+                            },
+                            addends: [addends[0].map(corner), addends[1].map(corner)],
+                            result: corner(job.result),
+                            upcoming: upcoming.next(row, column / panel, words),
+                        };
+                        tile.compute::<I>();
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// The depth and the columns of a block: even shares of the whole that fit the packing space.
+fn block_size<I: Isa>(k: usize, n: usize, packs_left: bool) -> (usize, usize) {
+    let panel = I::VECTORS * I::LANES;
+    if k <= MIN_WORDS && n.next_multiple_of(panel) * k <= I::CACHED_WORDS {
+        return (k, n);
+    }
+    let even = |whole: usize, most: usize, unit: usize| {
+        whole.div_ceil(whole.div_ceil(most / unit * unit)).next_multiple_of(unit)
+    };
+    let most_words = if packs_left { MAX_PACKED_WORDS } else { MAX_WORDS };
+    let most_words = (I::CACHED_WORDS / n.next_multiple_of(panel)).clamp(MIN_WORDS, most_words);
+    let words = even(k.div_ceil(I::DEPTH), most_words, I::LANES);
+    (words * I::DEPTH, even(n, I::CACHED_WORDS / words, panel))
+}
+
+/// Packs a band of the left factor, and returns its rows and the step from word to word.
+unsafe fn pack_band<I: Isa>(band: Matrix<'_>, space: *mut f32) -> (Rows, usize) {
+    if band.column_stride == 1 {
+        let stride = band.columns.div_ceil(I::DEPTH).next_multiple_of(I::LANES);
+        pack::rows::<I>(band, stride, space);
+        (Rows { start: space, stride }, 1)
+    } else {
+        pack::panels::<I>(band.transposed(), BAND, space);
+        (Rows { start: space, stride: 1 }, BAND)
+    }
+}
+
+/// Shares the fetching of the left factor's next rows among the tiles of the present ones.
+struct Upcoming<'a> {
+    band: Matrix<'a>,
+    tiles: usize,
+}
+
+impl<'a> Upcoming<'a> {
+    fn after(band: Matrix<'a>) -> Self {
+        Self { band, tiles: 0 }
+    }
+
+    #[inline(always)]
+    fn next(&mut self, row: usize, panel: usize, words: usize) -> Rows {
+        let band = self.band;
+        self.tiles += 1;
+        if band.column_stride != 1 {
+            // The next band is a few cache lines wide; each of the first tiles fetches one of them.
+            let stride = band.column_stride * band.columns.div_ceil(words);
+            let (half, line) = ((self.tiles / 4) % 2, self.tiles % 4);
+            let start = band.at(BAND + 16 * line, if stride > band.column_stride { half } else { 0 });
+            return Rows { start, stride: if self.tiles <= 8 { stride } else { 0 } };
+        }
+        if band.row_stride == band.columns && panel == 0 {
+            return Rows { start: band.at(row + tile::ROWS, 0), stride: tile::ROWS * band.columns.div_ceil(words) };
+        }
+        Rows { start: band.at(row + tile::ROWS + panel % tile::ROWS, 0), stride: band.columns.div_ceil(words) }
+    }
+}
+
+/// A product with a few rows, whose right factor has contiguous columns and is read just once.
+///
+/// # Safety
+/// As for [`multiply`]. The words of `I` are f32, and the left factor's rows are contiguous.
+pub unsafe fn multiply_thin<I: Isa>(job: &Job<'_>) {
+    I::enter(
+        #[inline(always)]
+        || {
+            for first in (0..job.right.columns).step_by(DOT_COLUMNS) {
+                for row in 0..job.left.rows {
+                    let sums = tile::dot_products::<I>(job.left, row, job.right, first);
+                    for (column, sum) in (first..job.right.columns).zip(sums) {
+                        job.finish(row, column, sum);
+                    }
+                }
+            }
+        },
+    );
+}
+
+/// A product with a few dozen rows, computed as its transpose so that the large factor needs no packing.
+///
+/// # Safety
+/// As for [`multiply_thin`].
+pub unsafe fn multiply_transposed<I: Isa>(job: &Job<'_>) {
+    const COLUMNS: usize = 16 * BAND;
+    let m = job.left.rows;
+    let mut sums = vec![0.0; m * COLUMNS.min(job.right.columns)];
+    for first in (0..job.right.columns).step_by(COLUMNS) {
+        let right = job.right.columns(first..job.right.columns.min(first + COLUMNS));
+        let result = super::MatrixMut::new(&mut sums, right.columns, m, m).view;
+        multiply::<I>(&Job { left: right.transposed(), right: job.left.transposed(), addends: [None; 2], result });
+        for row in 0..m {
+            for column in 0..right.columns {
+                job.finish(row, first + column, *result.at(column, row));
+            }
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The few vector operations that a matrix product needs, for each instruction set.
+//!
+//! A vector holds 32-bit *words*. A word is one f32, or in bf16 two neighbours along the summed
+//! dimension, so one kernel serves both precisions.
+#![allow(unsafe_op_in_unsafe_fn, reason = "every body is a few intrinsics under the trait's contract")]
+
+/// # Safety
+/// Methods may run only inside [`Isa::enter`] on a processor with the instruction set, and their
+/// pointers must be valid for the elements that they touch.
+pub trait Isa {
+    type Vector: Copy;
+    /// Words in a vector.
+    const LANES: usize;
+    /// Vectors across a tile of the result: as many as the registers hold.
+    const VECTORS: usize;
+    /// Words of the right factor to keep in the second-level cache.
+    const CACHED_WORDS: usize;
+    /// Factors in a word.
+    const DEPTH: usize = 1;
+
+    /// Runs `work`, compiled for this instruction set.
+    unsafe fn enter<R>(work: impl FnOnce() -> R) -> R;
+    unsafe fn splat(word: f32) -> Self::Vector;
+    /// Reads `count` elements, at most a vector, and fills up with zeros.
+    unsafe fn load(from: *const f32, count: usize) -> Self::Vector;
+    unsafe fn store(to: *mut f32, count: usize, vector: Self::Vector);
+    unsafe fn add(a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    unsafe fn multiply_add(a: Self::Vector, b: Self::Vector, sum: Self::Vector) -> Self::Vector;
+    unsafe fn total(vector: Self::Vector) -> f32;
+    /// Transposes the square made of the first `LANES` vectors.
+    unsafe fn transpose(square: &mut [Self::Vector; 16]);
+
+    /// Words from `count` factors that lie side by side along the summed dimension.
+    #[inline(always)]
+    unsafe fn words_along(from: *const f32, count: usize) -> Self::Vector {
+        Self::load(from, count)
+    }
+
+    /// `count` words that lie side by side. In bf16, `second` is the row of their other halves.
+    #[inline(always)]
+    unsafe fn words_across(first: *const f32, _second: Option<*const f32>, count: usize) -> Self::Vector {
+        Self::load(first, count)
+    }
+
+    #[inline(always)]
+    unsafe fn prefetch(_address: *const f32) {
+        #[cfg(target_arch = "x86_64")]
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    }
+}
+
+/// Four lanes in plain Rust. The compiler makes NEON of it on ARM, where every processor has that.
+pub struct FourLanes;
+
+impl Isa for FourLanes {
+    type Vector = [f32; 4];
+    const LANES: usize = 4;
+    const VECTORS: usize = if cfg!(target_arch = "aarch64") { 4 } else { 2 };
+    const CACHED_WORDS: usize = 48 * 1024;
+
+    #[inline(never)]
+    unsafe fn enter<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+
+    #[inline(always)]
+    unsafe fn splat(word: f32) -> [f32; 4] {
+        [word; 4]
+    }
+
+    #[inline(always)]
+    unsafe fn load(from: *const f32, count: usize) -> [f32; 4] {
+        std::array::from_fn(|lane| if lane < count { *from.add(lane) } else { 0.0 })
+    }
+
+    #[inline(always)]
+    unsafe fn store(to: *mut f32, count: usize, vector: [f32; 4]) {
+        to.copy_from_nonoverlapping(vector.as_ptr(), count.min(4));
+    }
+
+    #[inline(always)]
+    unsafe fn add(a: [f32; 4], b: [f32; 4]) -> [f32; 4] {
+        std::array::from_fn(|lane| a[lane] + b[lane])
+    }
+
+    #[inline(always)]
+    unsafe fn multiply_add(a: [f32; 4], b: [f32; 4], sum: [f32; 4]) -> [f32; 4] {
+        std::array::from_fn(|lane| match cfg!(target_arch = "aarch64") {
+            true => a[lane].mul_add(b[lane], sum[lane]),
+            false => a[lane] * b[lane] + sum[lane],
+        })
+    }
+
+    #[inline(always)]
+    unsafe fn total([a, b, c, d]: [f32; 4]) -> f32 {
+        (a + b) + (c + d)
+    }
+
+    #[inline(always)]
+    unsafe fn transpose(square: &mut [[f32; 4]; 16]) {
+        let rows = [square[0], square[1], square[2], square[3]];
+        for (column, vector) in square[..4].iter_mut().enumerate() {
+            *vector = rows.map(|row| row[column]);
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Matrix products in f32 and bf16, with their bias and residual.
+//!
+//! Threads share out the result, never the summed dimension, so their number changes no bit.
+
+mod blocked;
+mod isa;
+mod matrix;
+mod pack;
+mod peak;
+#[cfg(test)]
+mod tests;
+mod tile;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::ops::Range;
+
+use isa::{FourLanes, Isa};
+pub use matrix::{Matrix, MatrixMut};
+pub use peak::{peak_gflops, peak_gigabytes_per_second};
+
+use crate::Precision;
+
+/// Multiply-adds below which a second thread costs more than it saves.
+const THREADED_WORK: usize = 1 << 18;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Instructions {
+    FourLanes,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+impl Instructions {
+    fn best() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx512f") {
+            return Self::Avx512;
+        } else if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+            return Self::Avx2;
+        }
+        Self::FourLanes
+    }
+}
+
+pub fn has_bf16() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return is_x86_feature_detected!("avx512bf16") && is_x86_feature_detected!("avx512bw");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
+/// `left · right`, to be written or added somewhere.
+#[derive(Clone, Copy)]
+pub struct Product<'a> {
+    left: Matrix<'a>,
+    right: Matrix<'a>,
+    addends: [Option<Matrix<'a>>; 2],
+    threaded: bool,
+    precision: Precision,
+    instructions: Instructions,
+}
+
+impl<'a> Product<'a> {
+    /// A product in f32 on the calling thread.
+    pub fn serial(left: Matrix<'a>, right: Matrix<'a>) -> Self {
+        assert!(left.columns == right.rows, "the factors disagree: {} and {}", left.columns, right.rows);
+        let instructions = Instructions::best();
+        Self { left, right, addends: [None; 2], threaded: false, precision: Precision::F32, instructions }
+    }
+
+    pub fn threaded(left: Matrix<'a>, right: Matrix<'a>, precision: Precision) -> Self {
+        Self { threaded: true, precision, ..Self::serial(left, right) }
+    }
+
+    /// Adds `bias` to every row, and `residual` to the whole.
+    pub fn plus(self, bias: Option<&'a [f32]>, residual: Option<Matrix<'a>>) -> Self {
+        let bias = bias.map(|bias| Matrix::new(bias, self.left.rows, bias.len(), 0));
+        Self { addends: [bias, residual], ..self }
+    }
+
+    pub fn write_to(self, result: MatrixMut<'_>) {
+        self.store(result, false);
+    }
+
+    /// Writes the product, or with `accumulate` adds it to what `result` holds.
+    pub fn store(self, result: MatrixMut<'_>, accumulate: bool) {
+        let Self { left, right, .. } = self;
+        let mut addends: [Option<Matrix<'_>>; 2] = self.addends;
+        if accumulate {
+            assert!(addends[1].is_none(), "an accumulated product takes no residual");
+            addends[1] = Some(result.view);
+        }
+        for matrix in addends.iter().flatten().chain([&result.view]) {
+            assert!((matrix.rows, matrix.columns, matrix.column_stride) == (left.rows, right.columns, 1));
+        }
+        let job = Job { left, right, addends, result: result.view };
+        if left.rows == 0 || right.columns == 0 {
+            return;
+        }
+        if left.columns == 0 {
+            // SAFETY: the indices are in bounds, and `result` is borrowed exclusively.
+            (0..left.rows)
+                .for_each(|row| (0..right.columns).for_each(|column| unsafe { job.finish(row, column, 0.0) }));
+            return;
+        }
+        let threads = if self.threaded { rayon::current_num_threads() } else { 1 };
+        job.share(self.kernel(), threads, if threads > 1 { 4 * threads } else { 1 });
+    }
+
+    /// Chosen from the whole product's shape, so that every share of it sums in the same order.
+    fn kernel(&self) -> Kernel {
+        match self.instructions {
+            Instructions::FourLanes => self.kernel_for::<FourLanes>(blocked::multiply::<FourLanes>),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx2 => self.kernel_for::<x86::Avx2>(blocked::multiply::<x86::Avx2>),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx512 => self.kernel_for::<x86::Avx512<1>>(match self.precision {
+                Precision::Bf16 if has_bf16() => blocked::multiply::<x86::Avx512<2>>,
+                _ => blocked::multiply::<x86::Avx512<1>>,
+            }),
+        }
+    }
+
+    fn kernel_for<I: Isa>(&self, general: Kernel) -> Kernel {
+        let both_along_depth = self.left.column_stride == 1 && self.right.row_stride == 1;
+        let large_right = self.right.rows * self.right.columns >= 1 << 16;
+        match self.left.rows {
+            ..=4 if both_along_depth => blocked::multiply_thin::<I>,
+            ..=64 if both_along_depth && large_right => blocked::multiply_transposed::<I>,
+            _ => general,
+        }
+    }
+}
+
+type Kernel = unsafe fn(&Job<'_>);
+
+/// A product with checked shapes, whose `result` came from a [`MatrixMut`].
+#[derive(Clone, Copy)]
+struct Job<'a> {
+    left: Matrix<'a>,
+    right: Matrix<'a>,
+    addends: [Option<Matrix<'a>>; 2],
+    result: Matrix<'a>,
+}
+
+impl<'a> Job<'a> {
+    /// Halves the result until there is a share for each thread, and a large one on to `most`
+    /// shares, so that a thread that is held up does not hold up the rest.
+    fn share(self, kernel: Kernel, threads: usize, most: usize) {
+        let (m, k, n) = (self.left.rows, self.left.columns, self.right.columns);
+        let worthwhile = m.max(8) * k * n >= THREADED_WORK && m.max(n) >= 64;
+        if !(worthwhile && (threads > 1 || (most > 1 && m.max(n) >= 1536))) {
+            // SAFETY: the kernel matches the processor, and the shares of a result are disjoint.
+            return unsafe { kernel(&self) };
+        }
+        let (first, second) = if n > m && n >= 128 || m < 64 {
+            let middle = (n / 2).next_multiple_of(if n >= 128 { 64 } else { 16 });
+            (self.part(0..m, 0..middle), self.part(0..m, middle..n))
+        } else {
+            let middle = (m / 2).next_multiple_of(2);
+            (self.part(0..middle, 0..n), self.part(middle..m, 0..n))
+        };
+        let (threads, most) = (threads.div_ceil(2), most.div_ceil(2));
+        rayon::join(|| first.share(kernel, threads, most), || second.share(kernel, threads, most));
+    }
+
+    fn part(self, rows: Range<usize>, columns: Range<usize>) -> Self {
+        let block = |matrix: Matrix<'a>| matrix.rows(rows.clone()).columns(columns.clone());
+        Self {
+            left: self.left.rows(rows.clone()),
+            right: self.right.columns(columns.clone()),
+            addends: self.addends.map(|addend| addend.map(block)),
+            result: block(self.result),
+        }
+    }
+
+    /// Stores one element's sum with its addends.
+    ///
+    /// # Safety
+    /// The element is in bounds, and nothing else touches it.
+    #[inline(always)]
+    unsafe fn finish(&self, row: usize, column: usize, mut sum: f32) {
+        unsafe {
+            for addend in self.addends.iter().flatten() {
+                sum += *addend.at(row, column);
+            }
+            *self.result.at(row, column).cast_mut() = sum;
+        }
+    }
+}

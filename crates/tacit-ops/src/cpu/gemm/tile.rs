@@ -1,0 +1,141 @@
+//! The innermost loops: one tile of the result, summed in registers.
+#![allow(unsafe_op_in_unsafe_fn, reason = "each function states one contract for its whole body")]
+
+use super::isa::Isa;
+use super::matrix::Matrix;
+
+/// Rows in a full tile.
+pub const ROWS: usize = 6;
+
+/// Rows that start at `start` and lie `stride` apart.
+#[derive(Clone, Copy)]
+pub struct Rows {
+    pub start: *const f32,
+    pub stride: usize,
+}
+
+impl Rows {
+    #[inline(always)]
+    pub fn of(matrix: Matrix<'_>, row: usize, column: usize) -> Self {
+        Self { start: matrix.at(row, column), stride: matrix.row_stride }
+    }
+
+    #[inline(always)]
+    pub fn at(self, row: usize, column: usize) -> *const f32 {
+        self.start.wrapping_add(row * self.stride + column)
+    }
+}
+
+/// `result = left · right + addends`, for at most [`ROWS`] rows and one panel of columns.
+pub struct Tile {
+    pub rows: usize,
+    pub columns: usize,
+    pub words: usize,
+    pub left: Rows,
+    /// The distance from a word of `left` to the next in its row.
+    pub left_step: usize,
+    /// Readable in whole vectors.
+    pub right: Rows,
+    pub addends: [Option<Rows>; 2],
+    pub result: Rows,
+    /// Memory that a later tile needs. One line is fetched for each word, `upcoming.stride` apart.
+    pub upcoming: Rows,
+}
+
+impl Tile {
+    /// # Safety
+    /// The processor has `I`, and every pointer is valid for the extent given above.
+    #[inline(always)]
+    pub unsafe fn compute<I: Isa>(&self) {
+        match self.rows {
+            1 => self.with_rows::<I, 1>(),
+            2 => self.with_rows::<I, 2>(),
+            3 => self.with_rows::<I, 3>(),
+            4 => self.with_rows::<I, 4>(),
+            5 => self.with_rows::<I, 5>(),
+            _ => self.with_rows::<I, ROWS>(),
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn with_rows<I: Isa, const R: usize>(&self) {
+        match self.columns.div_ceil(I::LANES) {
+            1 => self.sum::<I, R, 1>(),
+            3 if I::VECTORS > 2 => self.sum::<I, R, 3>(),
+            4 if I::VECTORS > 2 => self.sum::<I, R, 4>(),
+            _ => self.sum::<I, R, 2>(),
+        }
+    }
+
+    #[inline(always)]
+    #[allow(clippy::needless_range_loop, reason = "constant indices keep the sums in registers")]
+    unsafe fn sum<I: Isa, const R: usize, const V: usize>(&self) {
+        I::enter(
+            #[inline(always)]
+            move || {
+                let Self { left, right, result, upcoming, left_step, columns, .. } = *self;
+                // The sums start from the addends and run on from block to block, so the order of
+                // additions is the same however the depth is cut.
+                let mut sums = [[I::splat(0.0); V]; R];
+                let count = |vector: usize| if vector + 1 < V { I::LANES } else { columns - vector * I::LANES };
+                for addend in self.addends.iter().flatten() {
+                    for row in 0..R {
+                        for vector in 0..V {
+                            let term = I::load(addend.at(row, vector * I::LANES), count(vector));
+                            sums[row][vector] = I::add(sums[row][vector], term);
+                        }
+                    }
+                }
+                for row in 0..R {
+                    for vector in 0..V {
+                        I::prefetch(result.at(row + ROWS, vector * I::LANES));
+                    }
+                }
+                for word in 0..self.words {
+                    I::prefetch(upcoming.at(word, 0));
+                    let mut factors = [I::splat(0.0); V];
+                    for vector in 0..V {
+                        factors[vector] = I::load(right.at(word, vector * I::LANES), I::LANES);
+                    }
+                    for row in 0..R {
+                        let factor = I::splat(*left.at(row, word * left_step));
+                        for vector in 0..V {
+                            sums[row][vector] = I::multiply_add(factor, factors[vector], sums[row][vector]);
+                        }
+                    }
+                }
+                for row in 0..R {
+                    for vector in 0..V {
+                        I::store(result.at(row, vector * I::LANES).cast_mut(), count(vector), sums[row][vector]);
+                    }
+                }
+            },
+        );
+    }
+}
+
+/// Columns that [`dot_products`] takes at once.
+pub const DOT_COLUMNS: usize = 4;
+
+/// Row `row` of `left` times the columns of `right` from `column` on; the last column repeats.
+///
+/// # Safety
+/// The processor has `I`, whose words are f32. `left`'s rows and `right`'s columns are contiguous.
+#[inline(always)]
+pub unsafe fn dot_products<I: Isa>(
+    left: Matrix<'_>,
+    row: usize,
+    right: Matrix<'_>,
+    column: usize,
+) -> [f32; DOT_COLUMNS] {
+    let mut sums = [I::splat(0.0); DOT_COLUMNS];
+    for word in (0..left.columns).step_by(I::LANES) {
+        let factors = I::load(left.at(row, word), left.columns - word);
+        for (offset, sum) in sums.iter_mut().enumerate() {
+            let column = (column + offset).min(right.columns - 1);
+            I::prefetch(right.at(word, column + DOT_COLUMNS));
+            *sum = I::multiply_add(factors, I::load(right.at(word, column), left.columns - word), *sum);
+        }
+    }
+    [I::total(sums[0]), I::total(sums[1]), I::total(sums[2]), I::total(sums[3])]
+}

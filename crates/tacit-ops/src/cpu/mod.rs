@@ -1,0 +1,28 @@
+//! What the CPU kernels share: buffers, the link to autodiff, threads and vector arithmetic.
+
+mod buffer;
+pub mod gemm;
+pub mod math;
+mod tape;
+pub mod threads;
+
+pub use buffer::Buffer;
+pub use tape::{Gradients, Operand, Tape, fuses, is_cpu};
+
+/// The bound makes the closure `FnOnce`. Any other kind is called through a shim, which is not
+/// inlined and so is compiled without the vector instructions.
+#[inline(always)]
+pub fn dispatch<R>(work: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(work)
+}
+
+/// Compiles a block once for each vector instruction set, and runs the best that the processor has.
+macro_rules! vectorised {
+    ($body:expr) => {
+        $crate::cpu::dispatch(
+            #[inline(always)]
+            || $body,
+        )
+    };
+}
+pub(crate) use vectorised;

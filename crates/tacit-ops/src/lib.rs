@@ -1,0 +1,35 @@
+//! The operations of a transformer, fused for Burn's CPU back end.
+//!
+//! Each function takes and returns ordinary Burn tensors and is differentiable. On the CPU in f32
+//! it runs a threaded, vectorised kernel with its own backward pass. Anywhere else it runs the
+//! same mathematics as plain Burn operations. Results do not depend on the number of threads.
+//!
+//! ```
+//! use burn::prelude::*;
+//!
+//! let device = Device::flex();
+//! let x = Tensor::<2>::from_data([[1.0, 2.0]], &device);
+//! let weight = Tensor::<2>::from_data([[3.0, 4.0]], &device); // [out, in]
+//! let y = tacit_ops::linear(x, weight, None, None, Default::default());
+//! assert_eq!(y.into_scalar::<f32>(), 11.0);
+//! ```
+#![allow(unsafe_code, reason = "this crate is the workspace's one home of kernels")]
+
+mod cpu;
+mod mask;
+mod ops;
+mod precision;
+
+pub use cpu::gemm::{peak_gflops, peak_gigabytes_per_second};
+pub use cpu::threads::on_pool;
+pub use mask::Mask;
+pub use ops::activation::{gelu, swiglu};
+pub use ops::adamw::{AdamW, Moments, squared_norm};
+pub use ops::attention::{KeyValues, attention};
+pub use ops::cross_entropy::cross_entropy;
+pub use ops::dropout::{Dropout, dropout};
+pub use ops::gather::gather_rows;
+pub use ops::linear::linear;
+pub use ops::norm::{layer_norm, rms_norm};
+pub use ops::rope::{Rotation, rope};
+pub use precision::Precision;

@@ -1,0 +1,100 @@
+use burn::prelude::*;
+use burn::tensor::activation;
+
+use crate::cpu::math::sigmoid;
+use crate::cpu::threads::{CHUNK, each_row};
+use crate::cpu::{Buffer, Tape, fuses};
+
+/// `2 sqrt(2 / π)`, since `(1 + tanh u) / 2 = sigmoid(2u)`.
+const GELU_SLOPE: f32 = 1.595_769_2;
+const GELU_CUBIC: f32 = 0.044_715;
+
+/// GELU in the tanh form that GPT-2 uses.
+pub fn gelu<const D: usize>(x: Tensor<D>) -> Tensor<D> {
+    #[inline(always)]
+    fn gate(x: f32) -> f32 {
+        sigmoid(x * (x * x).mul_add(GELU_SLOPE * GELU_CUBIC, GELU_SLOPE))
+    }
+    if !fuses(&x) {
+        return activation::gelu_approximate(x);
+    }
+    let mut tape = Tape::default();
+    let (x, operand) = tape.input(x);
+    let y = map(
+        [&x],
+        #[inline(always)]
+        |[x]| x * gate(x),
+    );
+    tape.finish(y, move |mut dy, gradients| {
+        each_row(
+            &mut dy,
+            CHUNK,
+            #[inline(always)]
+            |chunk, dy| {
+                for (dy, &x) in dy.iter_mut().zip(&x[chunk * CHUNK..]) {
+                    let (gate, inner) = (gate(x), (x * x).mul_add(3.0 * GELU_SLOPE * GELU_CUBIC, GELU_SLOPE));
+                    *dy *= (gate * (1.0 - gate) * x).mul_add(inner, gate);
+                }
+            },
+        );
+        gradients.add(operand.expect("the only input"), dy);
+    })
+}
+
+/// `silu(gate) * value`, for tensors of one shape.
+pub fn swiglu<const D: usize>(gate: Tensor<D>, value: Tensor<D>) -> Tensor<D> {
+    assert_eq!(gate.dims(), value.dims());
+    if !fuses(&gate) {
+        return activation::silu(gate) * value;
+    }
+    let mut tape = Tape::default();
+    let (gate, gate_operand) = tape.input(gate);
+    let (value, value_operand) = tape.input(value);
+    let y = map(
+        [&gate, &value],
+        #[inline(always)]
+        |[gate, value]| gate * sigmoid(gate) * value,
+    );
+    tape.finish(y, move |dy, gradients| {
+        if let Some(operand) = gate_operand {
+            let d_gate = map(
+                [&gate, &value, &dy],
+                #[inline(always)]
+                |[gate, value, dy]| {
+                    let open = sigmoid(gate);
+                    dy * value * open * gate.mul_add(1.0 - open, 1.0)
+                },
+            );
+            gradients.add(operand, d_gate);
+        }
+        if let Some(operand) = value_operand {
+            gradients.add(
+                operand,
+                map(
+                    [&gate, &dy],
+                    #[inline(always)]
+                    |[gate, dy]| dy * gate * sigmoid(gate),
+                ),
+            );
+        }
+    })
+}
+
+/// Applies `function` to the matching elements of buffers of one shape.
+fn map<const N: usize>(inputs: [&Buffer; N], function: impl Fn([f32; N]) -> f32 + Sync) -> Buffer {
+    // SAFETY: the loop writes every element.
+    let mut output = unsafe { Buffer::unfilled(inputs[0].shape()) };
+    each_row(
+        &mut output,
+        CHUNK,
+        #[inline(always)]
+        |chunk, output| {
+            let inputs = inputs.map(|input| &input[chunk * CHUNK..][..output.len()]);
+            for (index, output) in output.iter_mut().enumerate() {
+                // SAFETY: every input was just cut to the output's length.
+                *output = function(inputs.map(|input| unsafe { *input.get_unchecked(index) }));
+            }
+        },
+    );
+    output
+}

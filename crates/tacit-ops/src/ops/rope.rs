@@ -1,0 +1,91 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use burn::prelude::*;
+
+use super::index_tensor;
+use crate::cpu::threads::each_row;
+use crate::cpu::{Buffer, Tape, fuses};
+
+/// The angles of rotary position embedding for a batch of slots. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Rotation {
+    half: usize,
+    /// For each distinct position, `half` cosines and then `half` sines.
+    table: Arc<[f32]>,
+    /// Each slot's row of the table.
+    rows: Arc<[usize]>,
+}
+
+impl Rotation {
+    /// Turns pair `i` of every head of slot `s` by `positions[s] * frequencies[i]` radians.
+    pub fn new(positions: &[usize], frequencies: &[f64]) -> Self {
+        let (mut table, mut known) = (Vec::new(), BTreeMap::new());
+        let mut row_of = |&position: &usize| {
+            let next = known.len();
+            *known.entry(position).or_insert_with(|| {
+                let angles = frequencies.iter().map(|frequency| position as f64 * frequency);
+                table.extend(angles.clone().map(f64::cos).chain(angles.map(f64::sin)).map(|value| value as f32));
+                next
+            })
+        };
+        let rows = positions.iter().map(&mut row_of).collect();
+        Self { half: frequencies.len(), table: table.into(), rows }
+    }
+
+    fn turn(&self, mut values: Buffer, direction: f32) -> Buffer {
+        let (width, half) = (values.width(), self.half);
+        each_row(
+            &mut values,
+            width,
+            #[inline(always)]
+            |slot, heads| {
+                let (cos, sin) = self.table[self.rows[slot] * 2 * half..][..2 * half].split_at(half);
+                for head in heads.chunks_exact_mut(2 * half) {
+                    let (first, second) = head.split_at_mut(half);
+                    // Heads are often too narrow for the compiler's own vector loop to start.
+                    let whole = half / 8 * 8;
+                    for at in (0..whole).step_by(8) {
+                        turn_pairs::<8>(&mut first[at..], &mut second[at..], &cos[at..], &sin[at..], direction);
+                    }
+                    for at in whole..half {
+                        turn_pairs::<1>(&mut first[at..], &mut second[at..], &cos[at..], &sin[at..], direction);
+                    }
+                }
+            },
+        );
+        values
+    }
+}
+
+#[inline(always)]
+fn turn_pairs<const N: usize>(first: &mut [f32], second: &mut [f32], cos: &[f32], sin: &[f32], direction: f32) {
+    let read = |values: &[f32]| *values.first_chunk::<N>().expect("N pairs are left");
+    let (a, b, cos, sin) = (read(first), read(second), read(cos), read(sin));
+    first[..N].copy_from_slice(&std::array::from_fn::<_, N, _>(|i| a[i] * cos[i] - b[i] * sin[i] * direction));
+    second[..N].copy_from_slice(&std::array::from_fn::<_, N, _>(|i| b[i] * cos[i] + a[i] * sin[i] * direction));
+}
+
+/// Rotary position embedding of `x` `[batch, slots, heads * head size]`.
+///
+/// Channel `i` of a head pairs with channel `i + head size / 2`, as in Hugging Face's Llama.
+pub fn rope(x: Tensor<3>, rotation: &Rotation) -> Tensor<3> {
+    let ([batch, slots, width], half) = (x.dims(), rotation.half);
+    assert!(rotation.rows.len() == batch * slots && width.is_multiple_of(2 * half));
+    if !fuses(&x) {
+        let device = x.device();
+        let table = TensorData::new(rotation.table.to_vec(), [rotation.table.len() / (2 * half), 1, 2 * half]);
+        let table = Tensor::<3>::from_data(table, &device).cast(x.dtype());
+        let halves = |x: Tensor<3>| (x.clone().narrow(2, 0, half), x.narrow(2, half, half));
+        let (cos, sin) = halves(table.select(0, index_tensor(&rotation.rows, &device)));
+        let (a, b) = halves(x.reshape([batch * slots, width / (2 * half), 2 * half]));
+        let turned = vec![a.clone() * cos.clone() - b.clone() * sin.clone(), b * cos + a * sin];
+        return Tensor::cat(turned, 2).reshape([batch, slots, width]);
+    }
+    let mut tape = Tape::default();
+    let (x, operand) = tape.input(x);
+    let rotation = rotation.clone();
+    tape.finish(rotation.turn(x, 1.0), move |dy, gradients| {
+        gradients.add(operand.expect("the only input"), rotation.turn(dy, -1.0));
+    })
+}

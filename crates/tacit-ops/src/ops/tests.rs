@@ -1,0 +1,259 @@
+//! Holds each fused kernel to its portable form, in value and gradient.
+//!
+//! The portable form runs in f64, which the kernels do not serve, so it is also the more exact.
+
+use burn::prelude::*;
+use burn::tensor::DType;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::cpu::fuses;
+use crate::*;
+
+const CASES: u64 = 40;
+
+fn each_case(test: impl Fn(&mut ChaCha8Rng)) {
+    (0..CASES).for_each(|seed| test(&mut ChaCha8Rng::seed_from_u64(seed)));
+}
+
+fn odd_dims(rng: &mut ChaCha8Rng) -> [usize; 3] {
+    [rng.random_range(1..4), rng.random_range(1..90), rng.random_range(3..150)]
+}
+
+fn random(rng: &mut ChaCha8Rng, dims: [usize; 3], size: f32) -> Tensor<3> {
+    let values: Vec<f32> = (0..dims.iter().product()).map(|_| rng.random_range(-size..size)).collect();
+    Tensor::from_data(TensorData::new(values, dims), &Device::flex())
+}
+
+/// Usually ordinary values, sometimes huge or tiny ones.
+fn any_size(rng: &mut ChaCha8Rng) -> f32 {
+    [1.0, 1.0, 3.0, 1e-6, 40.0, 1e4][rng.random_range(0..6)]
+}
+
+#[track_caller]
+fn assert_close<const D: usize>(what: &str, fused: Tensor<D>, portable: Tensor<D>, tolerance: f64) {
+    assert_within(what, fused, portable, tolerance, 1e-3);
+}
+
+/// The tolerance is a share of the largest value, or of `floor` where all are smaller.
+#[track_caller]
+fn assert_within<const D: usize>(what: &str, fused: Tensor<D>, portable: Tensor<D>, tolerance: f64, floor: f64) {
+    assert_eq!(fused.dims(), portable.dims(), "{what}");
+    let read = |tensor: Tensor<D>| tensor.into_data().iter::<f64>().collect::<Vec<_>>();
+    let (fused, portable) = (read(fused), read(portable));
+    let largest = portable.iter().fold(floor, |most: f64, value| most.max(value.abs()));
+    for (index, (a, b)) in fused.iter().zip(&portable).enumerate() {
+        assert!((a - b).abs() <= tolerance * largest, "{what}[{index}]: fused {a}, portable {b}");
+    }
+}
+
+/// Runs `op` both ways on random inputs, of which some are strided and some are frozen.
+#[track_caller]
+fn check<const D: usize>(rng: &mut ChaCha8Rng, inputs: &[([usize; 3], f32)], op: impl Fn(&[Tensor<3>]) -> Tensor<D>) {
+    let stored: Vec<(Tensor<3>, u32, bool)> = (inputs.iter().enumerate())
+        .map(|(index, &([a, b, c], size))| {
+            let form = rng.random_range(0..4);
+            let dims = [[a, c, b], [a, b + 2, c], [a, b, c], [a, b, c]][form as usize];
+            (random(rng, dims, size), form, index == 0 || rng.random_bool(0.8))
+        })
+        .collect();
+    let seed = rng.random();
+    let run = |dtype: DType| {
+        let leaves: Vec<_> =
+            stored.iter().map(|(x, _, learns)| x.clone().cast(dtype).autodiff().set_require_grad(*learns)).collect();
+        assert_eq!(fuses(&leaves[0]), dtype == DType::F32);
+        let view = |(x, (_, form, _)): (&Tensor<3>, &(_, u32, _))| match form {
+            0 => x.clone().swap_dims(1, 2),
+            1 => x.clone().narrow(1, 1, x.dims()[1] - 2),
+            _ => x.clone(),
+        };
+        let output = op(&leaves.iter().zip(&stored).map(view).collect::<Vec<_>>());
+        let weights = random(&mut ChaCha8Rng::seed_from_u64(seed), [1, 1, output.shape().num_elements()], 1.0);
+        let gradients = (output.clone() * weights.cast(dtype).reshape(output.dims()).autodiff()).sum().backward();
+        (output, leaves.iter().map(|leaf| leaf.grad(&gradients)).collect::<Vec<_>>())
+    };
+    let (fused, portable) = (run(DType::F32), run(DType::F64));
+    assert_close("value", fused.0, portable.0, 1e-4);
+    for (index, (fused, portable)) in fused.1.into_iter().zip(portable.1).enumerate() {
+        assert_eq!(fused.is_some(), stored[index].2, "only inputs that learn get a gradient");
+        if let Some(fused) = fused {
+            // A saturated softmax's gradient is a small difference of terms as large as the input.
+            let floor = 1e-3 * f64::from(inputs[0].1.clamp(1.0, 40.0));
+            assert_within(&format!("gradient {index} of {inputs:?}"), fused, portable.unwrap(), 2e-3, floor);
+        }
+    }
+}
+
+fn matrix(x: &Tensor<3>) -> Tensor<2> {
+    x.clone().squeeze_dim(0)
+}
+
+fn vector(x: &Tensor<3>) -> Tensor<1> {
+    x.clone().flatten(0, 2)
+}
+
+#[test]
+fn linear_with_and_without_addends() {
+    each_case(|rng| {
+        let ([batch, slots, width], out, size) = (odd_dims(rng), rng.random_range(1..100), any_size(rng));
+        let inputs =
+            [([batch, slots, width], size), ([1, out, width], 1.0), ([1, 1, out], 1.0), ([batch, slots, out], 1.0)];
+        check(rng, &inputs, |x| {
+            linear(x[0].clone(), matrix(&x[1]), Some(vector(&x[2])), Some(x[3].clone()), Precision::F32)
+        });
+        check(rng, &inputs[..2], |x| linear(x[0].clone(), matrix(&x[1]), None, None, Precision::F32));
+    });
+}
+
+#[test]
+fn activations() {
+    each_case(|rng| {
+        let input = (odd_dims(rng), any_size(rng));
+        check(rng, &[input], |x| gelu(x[0].clone()));
+        check(rng, &[(input.0, input.1.min(40.0)), input], |x| swiglu(x[0].clone(), x[1].clone()));
+    });
+}
+
+#[test]
+fn norms() {
+    each_case(|rng| {
+        let (dims, size) = (odd_dims(rng), any_size(rng));
+        let inputs = [(dims, size), ([1, 1, dims[2]], 1.0), ([1, 1, dims[2]], 1.0)];
+        check(rng, &inputs, |x| layer_norm(x[0].clone(), vector(&x[1]), Some(vector(&x[2])), 1e-5));
+        check(rng, &inputs[..2], |x| rms_norm(x[0].clone(), vector(&x[1]), 1e-5));
+    });
+}
+
+#[test]
+fn rotary_positions() {
+    each_case(|rng| {
+        let ([batch, slots, _], half, heads) = (odd_dims(rng), rng.random_range(1..20), rng.random_range(1..4));
+        let positions: Vec<usize> = (0..batch * slots).map(|_| rng.random_range(0..100_000)).collect();
+        let rotation = Rotation::new(&positions, &(0..half).map(|pair| 0.5f64.powi(pair as i32)).collect::<Vec<_>>());
+        check(rng, &[([batch, slots, 2 * half * heads], 1.0)], |x| rope(x[0].clone(), &rotation));
+    });
+}
+
+#[test]
+fn dropout_with_a_residual() {
+    each_case(|rng| {
+        let (input, draw) = ((odd_dims(rng), any_size(rng)), Dropout::new(0.3, rng.random()));
+        check(rng, &[input, input], |x| dropout(x[0].clone(), draw, Some(x[1].clone())));
+    });
+}
+
+#[test]
+fn dropout_keeps_the_mean_and_its_draws_are_independent() {
+    let draw = |seed| Dropout::new(0.25, seed).factors([100_000], &Device::flex());
+    let mean = |x: Tensor<1>| x.mean().into_scalar::<f32>();
+    assert!((mean(draw(7).equal_elem(0.0).float()) - 0.25).abs() < 0.01);
+    assert!((mean(draw(7)) - 1.0).abs() < 0.01);
+    assert!((mean(draw(7) * draw(8)) - 1.0).abs() < 0.015, "two seeds");
+    assert!((mean(draw(7).narrow(0, 1, 99_999) * draw(7).narrow(0, 0, 99_999)) - 1.0).abs() < 0.015, "neighbours");
+}
+
+#[test]
+fn gathered_rows_with_repeats() {
+    each_case(|rng| {
+        let dims = odd_dims(rng);
+        let rows: Vec<usize> = (0..rng.random_range(1..200)).map(|_| rng.random_range(0..dims[0] * dims[1])).collect();
+        check(rng, &[(dims, 1.0)], |x| gather_rows(x[0].clone(), &rows));
+    });
+}
+
+#[test]
+fn cross_entropy_in_kept_and_recomputed_chunks() {
+    each_case(|rng| {
+        let ([_, rows, width], vocabulary) = (odd_dims(rng), rng.random_range(2..300));
+        let (size, chunk_rows) = (any_size(rng).min(40.0), rng.random_range(1..40));
+        let targets: Vec<usize> = (0..rows).map(|_| rng.random_range(0..vocabulary)).collect();
+        check(rng, &[([1, rows, width], size), ([1, vocabulary, width], 1.0)], |x| {
+            super::cross_entropy::in_chunks(matrix(&x[0]), matrix(&x[1]), &targets, Precision::F32, chunk_rows)
+        });
+    });
+}
+
+#[test]
+fn a_weight_used_three_times_gathers_all_three_gradients() {
+    let table = random(&mut ChaCha8Rng::seed_from_u64(0), [1, 9, 9], 1.0);
+    let gradient = |dtype| {
+        let table = matrix(&table).cast(dtype).autodiff().require_grad();
+        let hidden = linear(gather_rows(table.clone(), &[3, 3, 8]), table.clone(), None, None, Precision::F32);
+        table.grad(&cross_entropy(hidden, table.clone(), &[0, 3, 5], Precision::F32).sum().backward()).unwrap()
+    };
+    assert_close("gradient", gradient(DType::F32), gradient(DType::F64), 1e-5);
+}
+
+#[test]
+fn attention_over_parts_with_grouped_heads_and_any_mask() {
+    each_case(|rng| {
+        let (batch, slots) = ([1, 2, 9][rng.random_range(0..3)], rng.random_range(1..110));
+        let (size, key_heads, sharing) = (rng.random_range(1..34), rng.random_range(1..3), rng.random_range(1..3));
+        let parts: Vec<usize> = (0..rng.random_range(1..6)).map(|_| rng.random_range(1..40)).collect();
+        let (density, banded) = ([0.02, 0.5, 1.0][rng.random_range(0..3)], rng.random_bool(0.5));
+        // Every seventh query sees nothing, nor does a whole band; a banded mask leaves wide gaps.
+        let mask = Mask::from_fn([batch, slots, parts.iter().sum()], |_, query, key| {
+            query % 7 != 6 && query < 96 && !(banded && (key / 20 + query / 48) % 2 == 1) && rng.random_bool(density)
+        });
+        let draw = rng.random_bool(0.5).then(|| Dropout::new(0.2, rng.random()));
+        let mut inputs = vec![([batch, slots, size * key_heads * sharing], any_size(rng).min(40.0))];
+        inputs.extend(parts.iter().flat_map(|&keys| [([batch, keys, size * key_heads], 1.0); 2]));
+        check(rng, &inputs, |x| {
+            let memory: Vec<_> =
+                x[1..].chunks(2).map(|pair| KeyValues::new(pair[0].clone(), pair[1].clone())).collect();
+            attention(x[0].clone(), &memory, key_heads * sharing, &mask, draw)
+        });
+    });
+}
+
+#[test]
+fn attention_matches_a_hand_calculation() {
+    let tensor = |values: [[f32; 1]; 2]| Tensor::<3>::from_data([values], &Device::flex());
+    let memory = KeyValues::new(tensor([[0.0], [3f32.ln()]]), tensor([[4.0], [8.0]]));
+    let mask = Mask::new([1, 2, 2], vec![true, true, false, false]);
+    // Weights 1/4 and 3/4 for the first query; the second sees nothing.
+    assert_close("value", attention(tensor([[1.0], [1.0]]), &[memory], 1, &mask, None), tensor([[7.0], [0.0]]), 1e-6);
+}
+
+#[test]
+fn adamw_with_clipping_and_averaging() {
+    each_case(|rng| {
+        let (length, size) = (rng.random_range(1..40_000), any_size(rng));
+        let [weights, gradient] = [1.0, size].map(|size| vector(&random(rng, [1, 1, length], size)));
+        let run = |dtype| {
+            let mut weights = weights.clone().cast(dtype);
+            let mut moments = Moments::new(weights.zeros_like(), weights.zeros_like(), Some(weights.clone()));
+            for step in 1..4 {
+                let update =
+                    AdamW { weight_decay: 0.1, gradient_scale: 0.5, average_decay: 0.9, ..AdamW::new(step, 0.1) };
+                (weights, moments) = update.update(weights, gradient.clone().cast(dtype), moments);
+            }
+            [
+                weights,
+                moments.first,
+                moments.second,
+                moments.average.unwrap(),
+                squared_norm(gradient.clone().cast(dtype)),
+            ]
+        };
+        run(DType::F32).into_iter().zip(run(DType::F64)).for_each(|(a, b)| assert_close("state", a, b, 1e-5));
+    });
+}
+
+#[test]
+fn adamw_matches_a_hand_calculation() {
+    let scalar = |value: f32| Tensor::<1>::from_data([value], &Device::flex());
+    let update = AdamW { weight_decay: 0.5, ..AdamW::new(2, 0.1) };
+    let (weights, _) = update.update(scalar(1.0), scalar(2.0), Moments::new(scalar(0.1), scalar(0.001), None));
+    // m = 0.29 / 0.19, v = 0.004999 / 0.001999; w = 0.95 - 0.1 m / sqrt(v).
+    assert_close("weight", weights, scalar(0.853_481_8), 1e-6);
+}
+
+#[test]
+fn a_nan_reaches_the_loss() {
+    let x = Tensor::<3>::from_data([[[f32::NAN, 1.0]]], &Device::flex());
+    let ones = Tensor::<3>::ones([1, 1, 2], &Device::flex());
+    let mixed =
+        attention(gelu(x), &[KeyValues::new(ones.clone(), ones.clone())], 1, &Mask::new([1; 3], vec![true]), None);
+    assert!(cross_entropy(matrix(&mixed), matrix(&ones), &[0], Precision::F32).into_scalar::<f32>().is_nan());
+}
