@@ -1,0 +1,85 @@
+use burn::prelude::*;
+use tacit_core::Sight;
+use tacit_ops::{KeyValues, gather_rows};
+
+use crate::Output;
+
+/// The keys and values of earlier passes, with the sights that say who may attend to them.
+///
+/// In training it holds on to each pass's tensors, so gradients flow back through it. Outside
+/// autodiff it writes them into one preallocated buffer. A clone is cheap, and goes its own way.
+#[derive(Clone, Debug, Default)]
+pub struct Cache {
+    layers: Vec<Layer>,
+    /// For each row of the batch, each cached slot's sight; `None` is padding.
+    pub(crate) sights: Vec<Vec<Option<Sight>>>,
+    room: usize,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Layer {
+    buffer: Option<KeyValues>,
+    filled: usize,
+    /// Passes that came after those in the buffer.
+    parts: Vec<KeyValues>,
+}
+
+impl Cache {
+    /// A cache that leaves room for this many slots after its first pass. It grows if need be.
+    pub fn with_room(room: usize) -> Self {
+        Self { room, ..Self::default() }
+    }
+
+    /// Lets later passes attend to the slots of a pass that ran on this cache.
+    pub fn append(&mut self, output: &Output) {
+        self.sights.resize(output.sights.len(), Vec::new());
+        self.sights.iter_mut().zip(&output.sights).for_each(|(row, new)| row.extend(new));
+        self.layers.resize(output.memory.len(), Layer::default());
+        self.layers.iter_mut().zip(&output.memory).for_each(|(layer, new)| layer.append(new.clone(), self.room));
+    }
+
+    /// Keeps the given rows of the batch, in that order. A row may be named more than once.
+    pub fn select_rows(&mut self, rows: &[usize]) {
+        if self.layers.is_empty() || rows.iter().copied().eq(0..self.sights.len()) {
+            return;
+        }
+        self.sights = rows.iter().map(|&row| self.sights[row].clone()).collect();
+        for part in self.layers.iter_mut().flat_map(|layer| layer.buffer.iter_mut().chain(&mut layer.parts)) {
+            let [batch, slots, width] = part.keys.dims();
+            let select =
+                |x: Tensor<3>| gather_rows(x.reshape([batch, slots * width]), rows).reshape([rows.len(), slots, width]);
+            *part = both(part.clone(), select);
+        }
+    }
+
+    /// A layer's keys and values, one part after another. With loops, each loop has its own layers.
+    pub fn memory(&self, layer: usize) -> Vec<KeyValues> {
+        self.layers.get(layer).map_or_else(Vec::new, |layer| {
+            let filled = layer.buffer.clone().map(|buffer| both(buffer, |x| x.narrow(1, 0, layer.filled)));
+            filled.into_iter().chain(layer.parts.iter().cloned()).collect()
+        })
+    }
+}
+
+impl Layer {
+    fn append(&mut self, new: KeyValues, room: usize) {
+        if new.keys.is_autodiff() || !self.parts.is_empty() {
+            return self.parts.push(new);
+        }
+        let [batch, slots, width] = new.keys.dims();
+        let (start, end, device) = (self.filled, self.filled + slots, new.keys.device());
+        let empty = |capacity| Tensor::<3>::zeros([batch, capacity, width], &device);
+        let buffer = match self.buffer.take() {
+            None => KeyValues::new(empty(end + room), empty(end + room)),
+            Some(old) if old.keys.dims()[1] >= end => old,
+            Some(old) => both(old, |x| empty(2 * end).slice_assign(s![.., 0..start, ..], x.narrow(1, 0, start))),
+        };
+        let write = |buffer: Tensor<3>, new| buffer.slice_assign(s![.., start..end, ..], new);
+        self.buffer = Some(KeyValues::new(write(buffer.keys, new.keys), write(buffer.values, new.values)));
+        self.filled = end;
+    }
+}
+
+fn both(memory: KeyValues, change: impl Fn(Tensor<3>) -> Tensor<3>) -> KeyValues {
+    KeyValues::new(change(memory.keys), change(memory.values))
+}

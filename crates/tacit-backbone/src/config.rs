@@ -1,0 +1,169 @@
+use serde::{Deserialize, Serialize};
+use tacit_core::{Result, require, require_within};
+
+/// More weights than this are taken for a typing mistake, and refused before memory runs out.
+const MAX_WEIGHTS: usize = 16_000_000_000;
+
+/// The shape of a [`Backbone`](crate::Backbone). The default is a small model for a CPU.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct BackboneConfig {
+    /// Blocks, 1 to 256. Default 3.
+    pub layers: usize,
+    /// Channels of a hidden state. Default 64.
+    pub width: usize,
+    /// Attention heads; they divide `width`. Default 4.
+    pub heads: usize,
+    /// Heads of keys and values; they divide `heads`. Default 0: as many as `heads`.
+    pub key_value_heads: usize,
+    /// Channels inside the MLP. Default 0: four times `width`.
+    pub mlp_width: usize,
+    /// The most tokens in a prompt and its answer. Default 1024.
+    pub context: usize,
+    /// Default `layer`.
+    pub norm: NormKind,
+    /// Default `pre`.
+    pub norm_placement: NormPlacement,
+    /// Added to the variance in a norm. Default 1e-5.
+    pub norm_epsilon: f64,
+    /// Default `gelu`.
+    pub activation: Activation,
+    /// Default `rotary`.
+    pub positions: Positions,
+    /// The longest wavelength of rotary positions, over 2π. Default 10,000.
+    pub rope_base: f64,
+    /// Whether the blocks' linear layers have biases. Default true.
+    pub bias: bool,
+    /// Whether the token embeddings also give the logits. Default true.
+    pub tied_embeddings: bool,
+    /// Whether a prompt's tokens attend both ways. Default false.
+    pub bidirectional_prompt: bool,
+    /// The dropout rate of embeddings, attention weights and residual branches. Default 0.
+    pub dropout: f64,
+    /// The standard deviation of the initial weights. Default 0.02, as in GPT-2.
+    pub init_std: f64,
+}
+
+/// How hidden states are normalised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum NormKind {
+    /// LayerNorm.
+    Layer,
+    /// RMSNorm.
+    Rms,
+}
+
+/// Where a block normalises.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum NormPlacement {
+    /// Before each branch, and once after the last block.
+    Pre,
+    /// After each residual sum.
+    Post,
+}
+
+/// The MLP's non-linearity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Activation {
+    /// GELU in its tanh form.
+    Gelu,
+    /// A SiLU gate on a second projection.
+    Swiglu,
+}
+
+/// How position ids enter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Positions {
+    /// An embedding added to the input. A method's slots past the context share its last position.
+    Learned,
+    /// A rotation of queries and keys (RoPE).
+    Rotary,
+}
+
+impl Default for BackboneConfig {
+    fn default() -> Self {
+        Self {
+            layers: 3,
+            width: 64,
+            heads: 4,
+            key_value_heads: 0,
+            mlp_width: 0,
+            context: 1024,
+            norm: NormKind::Layer,
+            norm_placement: NormPlacement::Pre,
+            norm_epsilon: 1e-5,
+            activation: Activation::Gelu,
+            positions: Positions::Rotary,
+            rope_base: 10_000.0,
+            bias: true,
+            tied_embeddings: true,
+            bidirectional_prompt: false,
+            dropout: 0.0,
+            init_std: 0.02,
+        }
+    }
+}
+
+impl BackboneConfig {
+    /// Refuses values that are out of range or do not fit together.
+    pub fn check(&self) -> Result<()> {
+        let Self { width, heads, .. } = *self;
+        require_within!("model.layers", self.layers, 1..=256);
+        require_within!("model.width", width, 1..=32_768);
+        require_within!("model.heads", heads, 1..=width);
+        require_within!("model.key_value_heads", self.key_value_heads, 0..=heads);
+        require_within!("model.mlp_width", self.mlp_width, 0..=262_144);
+        require_within!("model.context", self.context, 2..=1 << 20);
+        require_within!("model.norm_epsilon", self.norm_epsilon, 1e-12..=1.0);
+        require_within!("model.rope_base", self.rope_base, 1.0..=1e12);
+        require_within!("model.dropout", self.dropout, 0.0..1.0);
+        require_within!("model.init_std", self.init_std, 1e-6..=10.0);
+        let rotary = self.positions == Positions::Rotary;
+        let unit = if rotary { 2 * heads } else { heads };
+        require!(
+            width.is_multiple_of(unit),
+            "model.width {width} does not give model.heads {heads} {} number of channels each; try width {} or {}",
+            if rotary { "the same even" } else { "the same" },
+            (width / unit).max(1) * unit,
+            ((width / unit).max(1) + 1) * unit
+        );
+        require!(
+            heads.is_multiple_of(self.key_heads()),
+            "model.key_value_heads {} does not divide model.heads {heads}; use a divisor, or 0 for as many",
+            self.key_value_heads
+        );
+        let weights = self.layers * width * (4 * width + 2 * self.inner_width());
+        require!(
+            weights <= MAX_WEIGHTS,
+            "the model would have {weights} weights, past the limit of {MAX_WEIGHTS}; lower model.width or model.layers"
+        );
+        Ok(())
+    }
+
+    pub(crate) fn head_size(&self) -> usize {
+        self.width / self.heads
+    }
+
+    pub(crate) fn key_heads(&self) -> usize {
+        if self.key_value_heads == 0 { self.heads } else { self.key_value_heads }
+    }
+
+    pub(crate) fn inner_width(&self) -> usize {
+        if self.mlp_width == 0 { 4 * self.width } else { self.mlp_width }
+    }
+
+    pub(crate) fn rotary_frequencies(&self) -> Option<Vec<f64>> {
+        let half = self.head_size() / 2;
+        let frequency = |pair| self.rope_base.powf(-(pair as f64) / half as f64);
+        (self.positions == Positions::Rotary).then(|| (0..half).map(frequency).collect())
+    }
+}

@@ -1,0 +1,110 @@
+use std::collections::HashMap;
+
+use burn::prelude::*;
+use tacit_core::{Decoding, Error, Layout, Prediction, Prompt, Result, Slot, Streams, Token, require};
+
+use crate::sampling::choose;
+use crate::{Backbone, Cache, Pass, Read};
+
+/// A batch in the middle of generation. A method with its own way of stepping implements this.
+pub trait Stepper {
+    /// The logits of each unfinished row's next token: `[rows, vocabulary]`.
+    fn logits(&self) -> Tensor<2>;
+
+    /// Drops all but the rows `kept`, and gives each of those its next token.
+    fn advance(&mut self, kept: &[usize], tokens: &[Token]) -> Result<()>;
+}
+
+/// Ordinary cached generation: one pass of one slot for each token.
+pub struct Continuation<'a> {
+    backbone: &'a Backbone,
+    pass: Pass<'a>,
+    cache: Cache,
+    last: Vec<Slot>,
+    hidden: Tensor<2>,
+}
+
+impl<'a> Continuation<'a> {
+    /// Reads the layouts, and leaves room for `room` more tokens. Each row goes on from its last slot.
+    pub fn new(backbone: &'a Backbone, layouts: &[Layout], pass: Pass<'a>, room: usize) -> Result<Self> {
+        let mut cache = backbone.generation_cache(room)?;
+        let pass = pass.reading(Read::Last);
+        let output = backbone.forward(&cache, layouts, &pass)?;
+        cache.append(&output);
+        let last = layouts.iter().filter_map(|layout| layout.slots.last().copied()).collect();
+        Ok(Self { backbone, pass, cache, last, hidden: output.hidden })
+    }
+}
+
+impl Stepper for Continuation<'_> {
+    fn logits(&self) -> Tensor<2> {
+        self.backbone.logits(self.hidden.clone())
+    }
+
+    fn advance(&mut self, kept: &[usize], tokens: &[Token]) -> Result<()> {
+        self.cache.select_rows(kept);
+        self.last = kept.iter().zip(tokens).map(|(&row, &token)| self.last[row].followed_by(token)).collect();
+        let output = self.backbone.forward(&self.cache, &self.last.chunks(1).collect::<Vec<_>>(), &self.pass)?;
+        self.cache.append(&output);
+        self.hidden = output.hidden;
+        Ok(())
+    }
+}
+
+impl Backbone {
+    /// Continues each prompt in the ordinary way.
+    pub fn generate(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        let layouts = self.prompt_layouts(prompts)?;
+        self.decode(Continuation::new(self, &layouts, Pass::default(), decoding.max_tokens)?, prompts, decoding)
+    }
+
+    /// An empty cache with room for `room` slots. Fails under autodiff, which would keep every step's graph.
+    pub fn generation_cache(&self, room: usize) -> Result<Cache> {
+        require!(!self.device().is_autodiff(), "a model in training cannot generate; call this on model.valid()");
+        Ok(Cache::with_room(room.min(self.config().context)))
+    }
+
+    /// Chooses tokens until each row has ended, has `max_tokens`, or fills the context.
+    ///
+    /// A row's draws follow from the seed and its own prompt, so other prompts do not change it.
+    pub fn decode(
+        &self,
+        mut stepper: impl Stepper,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+    ) -> Result<Vec<Prediction>> {
+        decoding.check()?;
+        let mut repeats = HashMap::new();
+        let mut generators: Vec<_> = (prompts.iter())
+            .map(|prompt| {
+                let repeat = repeats.entry(&prompt.tokens).and_modify(|count| *count += 1).or_insert(0);
+                prompt.streams(Streams::new(decoding.seed).named("sampling")).at(*repeat).rng()
+            })
+            .collect();
+        let mut predictions = vec![Prediction::default(); prompts.len()];
+        let mut unfinished: Vec<usize> = (0..prompts.len()).collect();
+        for written in 1..=decoding.max_tokens {
+            let logits = stepper.logits().into_data().convert::<f32>();
+            let logits =
+                logits.as_slice::<f32>().map_err(|cause| Error::Failure(format!("cannot read logits: {cause:?}")))?;
+            let (mut kept, mut tokens) = (Vec::new(), Vec::new());
+            for (row, (&index, logits)) in unfinished.iter().zip(logits.chunks(self.vocabulary().size)).enumerate() {
+                let token = choose(logits, decoding, &mut generators[index]);
+                if decoding.stop_at_end && token == self.vocabulary().end {
+                    continue;
+                }
+                predictions[index].tokens.push(token);
+                if written < decoding.max_tokens && prompts[index].tokens.len() + written <= self.config().context {
+                    kept.push(row);
+                    tokens.push(token);
+                }
+            }
+            if kept.is_empty() {
+                break;
+            }
+            unfinished = kept.iter().map(|&row| unfinished[row]).collect();
+            stepper.advance(&kept, &tokens)?;
+        }
+        Ok(predictions)
+    }
+}

@@ -1,0 +1,34 @@
+//! A decoder transformer that reads [`Slot`](tacit_core::Slot)s.
+//!
+//! Each slot brings its own input, position and sight, so a method changes what the model does by
+//! changing data. A [`Cache`] lets a later pass attend to an earlier one, with gradients.
+//!
+//! ```
+//! use burn::prelude::*;
+//! use tacit_backbone::{BackboneConfig, Cache, Pass};
+//! use tacit_core::{NEXT_TOKEN, Sequence, Vocabulary};
+//!
+//! let backbone = BackboneConfig::default().init(Vocabulary::new(10, 0, 1), 7, &Device::flex())?;
+//! let layouts = backbone.layouts(&[Sequence::new(vec![4, 5, 1], vec![6, 0])])?;
+//! let output = backbone.forward(&Cache::default(), &layouts, &Pass::default())?;
+//! assert!(backbone.losses(&[&output]).value(NEXT_TOKEN) > 0.0);
+//! # Ok::<(), tacit_core::Error>(())
+//! ```
+
+mod block;
+mod cache;
+mod config;
+mod generation;
+mod grid;
+mod layers;
+mod model;
+mod pass;
+mod sampling;
+
+pub use cache::Cache;
+pub use config::{Activation, BackboneConfig, NormKind, NormPlacement, Positions};
+pub use generation::{Continuation, Stepper};
+pub use layers::Linear;
+pub use model::Backbone;
+pub use pass::{Hooks, Output, Pass, Read, Sublayer};
+pub use tacit_ops::{KeyValues, Precision};

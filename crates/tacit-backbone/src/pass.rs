@@ -1,0 +1,101 @@
+use burn::prelude::*;
+use tacit_core::{Sight, Slot, Streams, Target};
+use tacit_ops::KeyValues;
+
+/// The settings of one forward pass.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Pass<'a> {
+    /// The tables `[rows, width]` behind [`Input::Vector`](tacit_core::Input::Vector), by name.
+    pub vectors: Vec<(&'static str, Tensor<2>)>,
+    /// Whose final states to compute. Default [`Read::Targets`].
+    pub read: Read<'a>,
+    /// Turns dropout on.
+    pub dropout: Option<Streams>,
+    /// How often the stack of blocks runs. Default 1.
+    pub loops: usize,
+    /// Whether to fill [`Output::layers`].
+    pub keep_layers: bool,
+    /// Changes to what happens inside the blocks.
+    pub hooks: Option<&'a dyn Hooks>,
+}
+
+impl Default for Pass<'_> {
+    fn default() -> Self {
+        Self { vectors: Vec::new(), read: Read::Targets, dropout: None, loops: 1, keep_layers: false, hooks: None }
+    }
+}
+
+impl<'a> Pass<'a> {
+    /// A pass with dropout drawn from these streams, or without it.
+    pub fn new(dropout: Option<Streams>) -> Self {
+        Self { dropout, ..Self::default() }
+    }
+
+    /// The same with one more table of input vectors.
+    pub fn with_vectors(mut self, source: &'static str, table: Tensor<2>) -> Self {
+        self.vectors.push((source, table));
+        self
+    }
+
+    /// The same, reading other slots.
+    pub fn reading(self, read: Read<'a>) -> Self {
+        Self { read, ..self }
+    }
+}
+
+/// The slots whose final states are wanted. For the others the last block computes only keys and values.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub enum Read<'a> {
+    /// Those with a target.
+    Targets,
+    /// The last of each row.
+    Last,
+    /// Every slot.
+    All,
+    /// Those for which this holds, given the index of their row.
+    Where(&'a dyn Fn(usize, &Slot) -> bool),
+}
+
+/// A half of a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Sublayer {
+    /// The attention.
+    Attention,
+    /// The MLP.
+    Mlp,
+}
+
+/// Places where a method may step into a block. Tensors are `[batch, slots, width]`.
+pub trait Hooks {
+    /// Changes the output of a norm.
+    fn normed(&self, _layer: usize, _sublayer: Sublayer, x: Tensor<3>) -> Tensor<3> {
+        x
+    }
+
+    /// Changes what keys and values are computed from. Queries keep the original.
+    fn key_value_input(&self, _layer: usize, x: Tensor<3>) -> Tensor<3> {
+        x
+    }
+
+    /// More keys and values, which every slot sees. They are not rotated and not cached.
+    fn extra_memory(&self, _layer: usize) -> Option<KeyValues> {
+        None
+    }
+}
+
+/// What a forward pass gives.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Output {
+    /// The final states of the slots that were read, row after row: `[read, width]`.
+    pub hidden: Tensor<2>,
+    /// The target of each of those slots.
+    pub targets: Vec<Option<Target>>,
+    /// With [`Pass::keep_layers`], the input and then each block's output: `[batch, slots, width]`.
+    pub layers: Vec<Tensor<3>>,
+    pub(crate) memory: Vec<KeyValues>,
+    pub(crate) sights: Vec<Vec<Option<Sight>>>,
+}

@@ -1,0 +1,196 @@
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Result, Streams, require, require_within};
+
+/// An index into the vocabulary.
+pub type Token = usize;
+
+/// One example as text: a prompt with its answer, or plain `text`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Example {
+    /// The turns of a conversation before the prompt.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub history: Vec<Turn>,
+    /// The question.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub prompt: String,
+    /// The options of a multiple-choice question. The prompt lists them, and the answer is a letter.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub choices: Vec<String>,
+    /// The written reasoning, if there is any.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<String>,
+    /// The answer. Empty where it is not known.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub answer: String,
+    /// Running text, in place of all the above.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub text: String,
+}
+
+/// One turn of a conversation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Turn {
+    /// `system`, `user` or `assistant`.
+    pub role: String,
+    /// What was said.
+    pub content: String,
+}
+
+impl Turn {
+    /// A turn of `role`.
+    pub fn new(role: impl Into<String>, content: impl Into<String>) -> Self {
+        Self { role: role.into(), content: content.into() }
+    }
+}
+
+impl Example {
+    /// A prompt and its answer.
+    pub fn new(prompt: impl Into<String>, answer: impl Into<String>) -> Self {
+        Self { prompt: prompt.into(), answer: answer.into(), ..Self::default() }
+    }
+
+    /// Running text.
+    pub fn from_text(text: impl Into<String>) -> Self {
+        Self { text: text.into(), ..Self::default() }
+    }
+
+    /// The same example with written reasoning.
+    pub fn with_steps(self, steps: Vec<String>) -> Self {
+        Self { steps, ..self }
+    }
+
+    /// The history and the prompt as plain text, for a model without a chat template.
+    pub fn plain_prompt(&self) -> String {
+        let history: String = self.history.iter().map(|turn| format!("{}: {}\n", turn.role, turn.content)).collect();
+        format!("{history}{}{}", if history.is_empty() { "" } else { "user: " }, self.prompt)
+    }
+
+    /// Whether this is running text rather than a question.
+    pub fn is_text(&self) -> bool {
+        !self.text.is_empty()
+    }
+}
+
+/// What a model needs to know of its tokenizer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Vocabulary {
+    /// The number of tokens.
+    pub size: usize,
+    /// Ends an answer.
+    pub end: Token,
+    /// Ends a prompt, and parts written steps from their answer.
+    pub separator: Token,
+}
+
+impl Vocabulary {
+    /// A vocabulary of `size` tokens.
+    pub fn new(size: usize, end: Token, separator: Token) -> Self {
+        Self { size, end, separator }
+    }
+}
+
+/// All that prediction is given. It holds no answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Prompt {
+    /// At least one token.
+    pub tokens: Vec<Token>,
+}
+
+impl Prompt {
+    /// A prompt of these tokens.
+    pub fn new(tokens: Vec<Token>) -> Self {
+        Self { tokens }
+    }
+
+    /// The branch of `streams` that belongs to this prompt, whatever batch it is in.
+    pub fn streams(&self, streams: Streams) -> Streams {
+        self.tokens.iter().fold(streams, |streams, &token| streams.at(token as u64))
+    }
+}
+
+/// One example as tokens. Running text has its first token as the prompt and the rest as the answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Sequence {
+    /// The tokens that are given.
+    pub prompt: Prompt,
+    /// The written reasoning, step by step.
+    pub steps: Vec<Vec<Token>>,
+    /// The tokens to learn, with the end token if the answer has one.
+    pub answer: Vec<Token>,
+    /// The question behind the tokens, for a verifier.
+    pub source: Option<Arc<Example>>,
+}
+
+impl Sequence {
+    /// A prompt and its answer.
+    pub fn new(prompt: Vec<Token>, answer: Vec<Token>) -> Self {
+        Self { prompt: Prompt::new(prompt), steps: Vec::new(), answer, source: None }
+    }
+
+    /// The sequence whose answer is the steps, `separator`, and then the old answer.
+    pub fn with_steps_written(mut self, separator: Token) -> Self {
+        if !self.steps.is_empty() {
+            self.answer = self.steps.drain(..).flatten().chain([separator]).chain(self.answer).collect();
+        }
+        self
+    }
+}
+
+/// What a model wrote after a prompt.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Prediction {
+    /// The continuation, without the end token.
+    pub tokens: Vec<Token>,
+}
+
+impl Prediction {
+    /// The written steps, and the answer that follows the last `separator`.
+    pub fn steps_and_answer(&self, separator: Token) -> (&[Token], &[Token]) {
+        match self.tokens.iter().rposition(|&token| token == separator) {
+            Some(at) => (&self.tokens[..at], &self.tokens[at + 1..]),
+            None => (&[], &self.tokens),
+        }
+    }
+}
+
+/// How tokens are chosen in generation.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Decoding {
+    /// The most tokens to write. Generation also stops where the context is full.
+    pub max_tokens: usize,
+    /// 0 is greedy.
+    pub temperature: f64,
+    /// Samples among this many likeliest tokens; 0 is all.
+    pub top_k: usize,
+    /// Samples among the fewest likeliest tokens that have this much probability.
+    pub top_p: f64,
+    /// Seeds the sampling.
+    pub seed: u64,
+    /// Whether the end token stops a row.
+    pub stop_at_end: bool,
+}
+
+impl Decoding {
+    /// The likeliest token at each step, until the end token or `max_tokens`.
+    pub fn greedy(max_tokens: usize) -> Self {
+        Self { max_tokens, temperature: 0.0, top_k: 0, top_p: 1.0, seed: 0, stop_at_end: true }
+    }
+
+    /// Refuses values that are out of range.
+    pub fn check(&self) -> Result<()> {
+        require_within!("temperature", self.temperature, 0.0..=1000.0);
+        require!(self.top_p > 0.0 && self.top_p <= 1.0, "top_p is {}; use more than 0 and at most 1", self.top_p);
+        Ok(())
+    }
+}

@@ -1,0 +1,212 @@
+//! A sequence as a model sees it: plain data that can be tested without a tensor.
+
+use crate::{Prompt, Sequence, Token};
+
+/// The name of the ordinary next-token loss.
+pub const NEXT_TOKEN: &str = "next_token";
+
+/// What goes into a slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Input {
+    /// A token's embedding.
+    Token(Token),
+    /// A row of a table that the method supplies, whether learned or computed.
+    Vector {
+        /// The table's name.
+        source: &'static str,
+        /// The row in it.
+        row: usize,
+    },
+}
+
+/// Decides what a slot may attend to, wherever it is stored.
+///
+/// A slot sees itself and never a later slot. Of the rest it sees those of its own group, and
+/// those that are neither hidden nor in another group. Slots of one time attend both ways.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Sight {
+    /// The index of the last token that the slot may see.
+    pub token: usize,
+    /// Orders the slots between that token (0) and the next.
+    pub after: usize,
+    /// Slots of different groups never see each other. A slot without one is open to all.
+    pub group: Option<usize>,
+    /// Whether the slot is hidden from all that are not in its group.
+    pub hidden: bool,
+}
+
+impl Sight {
+    /// The sight of token number `token`: itself and all before it.
+    pub fn of_token(token: usize) -> Self {
+        Self { token, after: 0, group: None, hidden: false }
+    }
+
+    /// The same, `after` places behind its token.
+    pub fn after(self, after: usize) -> Self {
+        Self { after, ..self }
+    }
+
+    /// The same, in a group.
+    pub fn in_group(self, group: usize) -> Self {
+        Self { group: Some(group), ..self }
+    }
+
+    /// The same, hidden.
+    pub fn hidden(self) -> Self {
+        Self { hidden: true, ..self }
+    }
+
+    /// Whether a slot with this sight attends to another slot.
+    #[inline]
+    pub fn sees(&self, other: &Self) -> bool {
+        let open = match (self.group, other.group) {
+            (Some(mine), Some(theirs)) => mine == theirs,
+            _ => !other.hidden,
+        };
+        open && (other.token, other.after) <= (self.token, self.after)
+    }
+}
+
+/// What a slot is trained to predict.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Target {
+    /// The right token.
+    pub token: Token,
+    /// The loss term that it counts toward.
+    pub term: &'static str,
+}
+
+/// One place in a sequence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Slot {
+    /// What goes in.
+    pub input: Input,
+    /// The position id.
+    pub position: usize,
+    /// What it attends to.
+    pub sight: Sight,
+    /// What it predicts, if anything.
+    pub target: Option<Target>,
+}
+
+impl Slot {
+    /// A slot without a target.
+    pub fn new(input: Input, position: usize, sight: Sight) -> Self {
+        Self { input, position, sight, target: None }
+    }
+
+    /// The same slot with `token` as its target in `term`, or with no target.
+    pub fn predicting(self, token: Option<Token>, term: &'static str) -> Self {
+        Self { target: token.map(|token| Target { token, term }), ..self }
+    }
+
+    /// The slot of the token that is written after this slot.
+    pub fn followed_by(&self, token: Token) -> Self {
+        Self::new(Input::Token(token), self.position + 1, Sight::of_token(self.sight.token + 1))
+    }
+}
+
+/// The slots of one sequence.
+///
+/// Slot `i` holds token `i`. A method appends its own slots behind those, and says through their
+/// [`Sight`] where they belong, so no index ever moves and methods can be applied in turn.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Layout {
+    /// The tokens' slots, then whatever methods added.
+    pub slots: Vec<Slot>,
+    tokens: Vec<Token>,
+    prompt_length: usize,
+}
+
+impl Layout {
+    /// The layout of next-token training: each token of the answer is the target of the one before.
+    ///
+    /// # Panics
+    /// If the prompt is empty.
+    pub fn new(sequence: &Sequence, bidirectional_prompt: bool) -> Self {
+        let mut layout = Self::of_prompt(&sequence.prompt, bidirectional_prompt);
+        layout.tokens.extend(&sequence.answer);
+        for (count, &token) in sequence.answer.iter().enumerate() {
+            let last = layout.slots.last_mut().expect("the prompt has a token");
+            *last = last.predicting(Some(token), NEXT_TOKEN);
+            let next = last.followed_by(token);
+            layout.slots.extend((count + 1 < sequence.answer.len()).then_some(next));
+        }
+        layout
+    }
+
+    /// The layout of a prompt alone.
+    ///
+    /// # Panics
+    /// If the prompt is empty.
+    pub fn of_prompt(prompt: &Prompt, bidirectional: bool) -> Self {
+        let last = prompt.tokens.len().checked_sub(1).expect("a prompt needs a token");
+        let slot = |(index, &token)| {
+            Slot::new(Input::Token(token), index, Sight::of_token(if bidirectional { last } else { index }))
+        };
+        let slots = prompt.tokens.iter().enumerate().map(slot).collect();
+        Self { slots, tokens: prompt.tokens.clone(), prompt_length: last + 1 }
+    }
+
+    /// The number of tokens in the prompt.
+    pub fn prompt_length(&self) -> usize {
+        self.prompt_length
+    }
+
+    /// The tokens that an answer token follows: the prompt's last, and the answer's but for its last.
+    pub fn anchors(&self) -> std::ops::Range<usize> {
+        self.prompt_length - 1..self.tokens.len() - 1
+    }
+
+    /// Token number `index` of prompt and answer together, or `None` past the end.
+    pub fn token(&self, index: usize) -> Option<Token> {
+        self.tokens.get(index).copied()
+    }
+
+    /// Whether slot `query` attends to slot `key`.
+    pub fn sees(&self, query: usize, key: usize) -> bool {
+        query == key || self.slots[query].sight.sees(&self.slots[key].sight)
+    }
+}
+
+impl AsRef<[Slot]> for Layout {
+    fn as_ref(&self) -> &[Slot] {
+        &self.slots
+    }
+}
+
+/// Draws the mask: a line for each slot, with `x` for each slot that it sees.
+impl std::fmt::Display for Layout {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let slots = 0..self.slots.len();
+        let line = |query| slots.clone().map(|key| if self.sees(query, key) { 'x' } else { '.' }).collect::<String>();
+        f.write_str(&slots.clone().map(line).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn layout(bidirectional: bool) -> Layout {
+        Layout::new(&Sequence::new(vec![5, 6], vec![7, 8, 9]), bidirectional)
+    }
+
+    #[test]
+    fn only_the_answer_is_a_target() {
+        let targets: Vec<_> = layout(false).slots.iter().map(|slot| slot.target.map(|target| target.token)).collect();
+        assert_eq!(targets, [None, Some(7), Some(8), Some(9)]);
+        assert_eq!(layout(false).anchors(), 1..4);
+    }
+
+    #[test]
+    fn a_prompt_may_attend_both_ways_but_never_to_the_answer() {
+        assert_eq!(layout(false).to_string(), "x...\nxx..\nxxx.\nxxxx");
+        assert_eq!(layout(true).to_string(), "xx..\nxx..\nxxx.\nxxxx");
+    }
+}

@@ -1,0 +1,62 @@
+use burn::prelude::*;
+
+/// One named part of an objective.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Term {
+    /// Its name in metrics.
+    pub name: &'static str,
+    /// Its factor in the total. With 0 it is only reported.
+    pub weight: f64,
+    /// Its mean over its targets, `[1]`.
+    pub mean: Tensor<1>,
+    /// The number of those targets.
+    pub count: usize,
+}
+
+/// The terms of an objective. A term without targets is left out, and so counts as zero.
+#[derive(Clone, Debug, Default)]
+pub struct Losses {
+    terms: Vec<Term>,
+}
+
+impl Losses {
+    /// Adds a term of weight 1: the `mean` `[1]` over `count` targets.
+    pub fn with(mut self, name: &'static str, mean: Tensor<1>, count: usize) -> Self {
+        self.terms.extend((count > 0).then_some(Term { name, weight: 1.0, mean, count }));
+        self
+    }
+
+    /// Sets the weight of a term.
+    pub fn weighted(mut self, name: &str, weight: f64) -> Self {
+        self.terms.iter_mut().filter(|term| term.name == name).for_each(|term| term.weight = weight);
+        self
+    }
+
+    /// Every term that has targets.
+    pub fn terms(&self) -> &[Term] {
+        &self.terms
+    }
+
+    /// The unweighted mean of a term, read back to the host; 0 if it has no targets.
+    pub fn value(&self, name: &str) -> f64 {
+        let term = self.terms.iter().find(|term| term.name == name);
+        term.map_or(0.0, |term| term.mean.clone().into_scalar::<f64>())
+    }
+
+    /// The weighted sum `[1]`, or `None` if no term has both targets and a weight.
+    pub fn total(&self) -> Option<Tensor<1>> {
+        let weighted = self.terms.iter().filter(|term| term.weight != 0.0);
+        weighted.map(|term| term.mean.clone() * term.weight).reduce(|sum, term| sum + term)
+    }
+}
+
+/// Joins the terms of several objectives.
+impl std::ops::Add for Losses {
+    type Output = Self;
+
+    fn add(mut self, other: Self) -> Self {
+        self.terms.extend(other.terms);
+        self
+    }
+}

@@ -1,0 +1,112 @@
+use std::collections::BTreeMap;
+
+use burn::module::ModuleDisplay;
+use burn::prelude::*;
+
+use crate::parameters::Flat;
+use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence, Streams};
+
+/// A model with its objective and its way of answering: all that the trainer needs.
+///
+/// It covers four shapes of training: one loss for each batch; several updates on a batch with
+/// [`Step::carry`] between them; rolling out, scoring with [`Step::reward`], then updating; and
+/// [`Stage`]s in order, each with its frozen parts.
+pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
+    /// The objective on a batch. Draw all randomness from `step.streams`.
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses>;
+
+    /// Continues each prompt. Call it on `model.valid()`.
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>>;
+
+    /// The stages of training, in order.
+    fn stages(&self) -> Vec<Stage> {
+        vec![Stage::new("train")]
+    }
+}
+
+/// A span of training with its own optimiser state and learning-rate schedule.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stage {
+    /// Its name in metrics.
+    pub name: &'static str,
+    /// Parts that stay as they are, by parameter name or a dotted prefix of it.
+    pub frozen: Vec<String>,
+    /// The steps taken on each batch before the next is drawn.
+    pub updates_per_batch: u64,
+}
+
+impl Stage {
+    /// A stage that trains everything, one step to a batch.
+    pub fn new(name: &'static str) -> Self {
+        Self { name, frozen: Vec::new(), updates_per_batch: 1 }
+    }
+}
+
+/// What a method may know about the step that it is in.
+#[non_exhaustive]
+pub struct Step<'a> {
+    /// This step's randomness.
+    pub streams: Streams,
+    /// False in evaluation, where dropout is off.
+    pub training: bool,
+    /// The index of the stage.
+    pub stage: usize,
+    /// The share of the stage that is done, from 0 to 1, for a method's own schedules.
+    pub progress: f64,
+    /// The steps already taken on this batch.
+    pub update: u64,
+    /// What the step before left behind.
+    pub carry: Carry,
+    /// The data, whose verifier gives rewards.
+    pub data: Option<&'a dyn Data>,
+}
+
+impl Step<'_> {
+    /// A training step in a loop of your own.
+    pub fn training(seed: u64, number: u64) -> Self {
+        let (streams, carry) = (Streams::new(seed).at(number), Carry::default());
+        Self { streams, training: true, stage: 0, progress: 0.0, update: 0, carry, data: None }
+    }
+
+    /// A step that only measures the loss.
+    pub fn evaluation() -> Self {
+        Self { training: false, progress: 1.0, ..Self::training(0, 0) }
+    }
+
+    /// The streams for the dropout of one forward pass; `None` in evaluation.
+    pub fn dropout(&self, pass: u64) -> Option<Streams> {
+        self.training.then(|| self.streams.named("dropout").at(pass))
+    }
+
+    /// The streams of one row of the batch. In evaluation they follow from the sequence alone, so
+    /// that a measured loss does not depend on how the data is batched.
+    pub fn of_row(&self, row: usize, sequence: &Sequence) -> Streams {
+        if self.training {
+            return self.streams.at(row as u64);
+        }
+        sequence.answer.iter().fold(sequence.prompt.streams(self.streams), |streams, &token| streams.at(token as u64))
+    }
+
+    /// 1 for a right answer to `sequence` and 0 for a wrong one.
+    pub fn reward(&self, sequence: &Sequence, prediction: &Prediction) -> Result<f64> {
+        let right = self.data.and_then(|data| data.is_right(sequence, prediction));
+        right.map(f64::from).ok_or_else(|| Error::Input("this method needs rewards; give it data with answers".into()))
+    }
+}
+
+/// Named tensors that last from one step to the next. They hold no gradient, and are checkpointed.
+#[derive(Clone, Debug, Default)]
+pub struct Carry(pub BTreeMap<String, Flat>);
+
+impl Carry {
+    /// Keeps a tensor for the next step.
+    pub fn put<const D: usize>(&mut self, name: &str, tensor: Tensor<D>) {
+        self.0.insert(name.into(), Flat::new(tensor.without_autodiff()));
+    }
+
+    /// Takes out a tensor that was kept.
+    pub fn take<const D: usize>(&mut self, name: &str) -> Option<Tensor<D>> {
+        self.0.remove(name).map(Flat::into_tensor)
+    }
+}

@@ -1,0 +1,142 @@
+//! A module's parameters by dotted name, such as `backbone.blocks.0.query.weight`.
+
+use burn::module::{ModuleMapper, ModuleVisitor, Param};
+use burn::prelude::*;
+use burn::tensor::Gradients;
+use rand::RngExt;
+
+use crate::Streams;
+
+/// A tensor of any rank.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Flat {
+    /// Its dimensions.
+    pub shape: Vec<usize>,
+    /// Its elements in row order.
+    pub values: Tensor<1>,
+}
+
+impl Flat {
+    /// Flattens a tensor.
+    pub fn new<const D: usize>(tensor: Tensor<D>) -> Self {
+        let shape = tensor.dims().to_vec();
+        Self { values: tensor.reshape([shape.iter().product::<usize>()]), shape }
+    }
+
+    /// A tensor of this shape with these values.
+    pub fn from_parts(shape: Vec<usize>, values: Tensor<1>) -> Self {
+        Self { shape, values }
+    }
+
+    /// The tensor in its own shape.
+    ///
+    /// # Panics
+    /// If its rank is not `D`.
+    pub fn into_tensor<const D: usize>(self) -> Tensor<D> {
+        self.values.reshape(<[usize; D]>::try_from(self.shape).expect("the rank that it was stored with"))
+    }
+}
+
+/// A parameter drawn from a normal distribution around 0, the same on every device.
+pub fn normal<const D: usize>(dims: [usize; D], std: f64, streams: Streams, device: &Device) -> Param<Tensor<D>> {
+    let mut rng = streams.rng();
+    let draws = (0..dims.iter().product()).map(|_| rng.sample::<f32, _>(rand_distr::StandardNormal) * std as f32);
+    Param::from_tensor(Tensor::from_data(TensorData::new(draws.collect::<Vec<f32>>(), dims), device))
+}
+
+/// Whether `part` is the parameter `name` or a module that holds it.
+pub fn is_within(name: &str, part: &str) -> bool {
+    name.strip_prefix(part).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+}
+
+/// Every parameter's name and value, outside autodiff.
+pub fn values(module: &impl Module) -> Vec<(String, Flat)> {
+    collect(module, Wanted::All)
+}
+
+/// The same for those that training changes: all that `no_grad` has not taken out for good.
+pub fn trainable(module: &impl Module) -> Vec<(String, Flat)> {
+    collect(&module.valid().train(), Wanted::Trainable)
+}
+
+/// The gradient of every parameter that has one.
+pub fn gradients(module: &impl Module, gradients: Gradients) -> Vec<(String, Flat)> {
+    collect(module, Wanted::Gradients(Box::new(gradients)))
+}
+
+/// Replaces each parameter by `change(name, value)`. The value comes outside autodiff, and as its
+/// only holder unless the module has clones, so that it can be changed in place.
+pub fn map<M: Module>(module: M, mut change: impl FnMut(&str, Flat) -> Flat) -> M {
+    module.map(&mut Mapper { path: Vec::new(), change: &mut change, frozen: &|_| false })
+}
+
+/// Stops the gradients of the parameters for which `frozen(name)`, until the next `train()`.
+pub fn freeze<M: Module>(module: M, frozen: impl Fn(&str) -> bool) -> M {
+    module.map(&mut Mapper { path: Vec::new(), change: &mut |_, value| value, frozen: &frozen })
+}
+
+enum Wanted {
+    All,
+    Trainable,
+    Gradients(Box<Gradients>),
+}
+
+fn collect(module: &impl Module, wanted: Wanted) -> Vec<(String, Flat)> {
+    let mut collector = Collector { path: Vec::new(), wanted, found: Vec::new() };
+    module.visit(&mut collector);
+    collector.found
+}
+
+struct Collector {
+    path: Vec<String>,
+    wanted: Wanted,
+    found: Vec<(String, Flat)>,
+}
+
+impl ModuleVisitor for Collector {
+    fn enter_module(&mut self, name: &str, _: &str) {
+        self.path.push(name.into());
+    }
+
+    fn exit_module(&mut self, _: &str, _: &str) {
+        self.path.pop();
+    }
+
+    fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
+        let value = param.val();
+        let found = match &mut self.wanted {
+            Wanted::All => Some(value.without_autodiff()),
+            _ if !value.is_require_grad() => None,
+            Wanted::Trainable => Some(value.without_autodiff()),
+            Wanted::Gradients(gradients) => value.grad_remove(gradients),
+        };
+        self.found.extend(found.map(|tensor| (self.path.join("."), Flat::new(tensor))));
+    }
+}
+
+struct Mapper<'a> {
+    path: Vec<String>,
+    change: &'a mut dyn FnMut(&str, Flat) -> Flat,
+    frozen: &'a dyn Fn(&str) -> bool,
+}
+
+impl ModuleMapper for Mapper<'_> {
+    fn enter_module(&mut self, name: &str, _: &str) {
+        self.path.push(name.into());
+    }
+
+    fn exit_module(&mut self, _: &str, _: &str) {
+        self.path.pop();
+    }
+
+    fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
+        let name = self.path.join(".");
+        let (id, tensor, mapper) = param.consume();
+        let autodiff = tensor.is_autodiff();
+        let trains = tensor.is_require_grad() && !(self.frozen)(&name);
+        let changed: Tensor<D> = (self.change)(&name, Flat::new(tensor.without_autodiff())).into_tensor();
+        let changed = if autodiff { changed.autodiff().set_require_grad(trains) } else { changed };
+        Param::from_mapped_value(id, changed, mapper)
+    }
+}

@@ -1,0 +1,73 @@
+use rand::SeedableRng;
+
+/// The random generator. Its output is fixed by its seed on every platform.
+pub type Rng = rand_chacha::ChaCha8Rng;
+
+/// A tree of independent random streams.
+///
+/// A stream depends on its path alone, such as (seed, step, purpose), and never on what was drawn
+/// before. That is why a resumed run repeats an unbroken one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Streams(u64);
+
+impl Streams {
+    /// The root of the tree.
+    pub fn new(seed: u64) -> Self {
+        Self(mix(seed))
+    }
+
+    /// The branch for a step, a row or a layer.
+    pub fn at(self, index: u64) -> Self {
+        Self(mix(self.0.rotate_left(23) ^ mix(index)))
+    }
+
+    /// The branch for a purpose.
+    pub fn named(self, purpose: &str) -> Self {
+        self.at(stable_hash(purpose.as_bytes()))
+    }
+
+    /// This branch as one random number.
+    pub fn key(self) -> u64 {
+        self.0
+    }
+
+    /// A generator at the start of this branch.
+    pub fn rng(self) -> Rng {
+        Rng::seed_from_u64(self.0)
+    }
+}
+
+/// A hash that never changes between releases, since data splits depend on it: FNV-1a, then mixed.
+pub fn stable_hash(bytes: &[u8]) -> u64 {
+    mix(bytes.iter().fold(0xcbf2_9ce4_8422_2325, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)))
+}
+
+/// One step of SplitMix64.
+fn mix(state: u64) -> u64 {
+    let bits = state.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ (bits >> 31)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn the_mixer_gives_splitmix64s_first_output() {
+        assert_eq!(mix(0), 0xe220_a839_7b1d_cdaf);
+    }
+
+    #[test]
+    fn every_path_has_its_own_stream() {
+        let mut keys = HashSet::new();
+        for (seed, step) in (0..30).flat_map(|seed| (0..30).map(move |step| (seed, step))) {
+            for purpose in ["dropout", "offsets"] {
+                assert!(keys.insert(Streams::new(seed).at(step).named(purpose).key()));
+            }
+        }
+    }
+}

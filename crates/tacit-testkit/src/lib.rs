@@ -1,0 +1,119 @@
+//! Checks that the tests of the tacit crates share, and a transformer to check against.
+
+mod reference;
+
+use burn::prelude::*;
+use rand::RngExt;
+pub use reference::Reference;
+use tacit_backbone::{Backbone, BackboneConfig};
+use tacit_core::parameters::{self, Flat};
+use tacit_core::{Decoding, Method, Sequence, Step, Streams, Vocabulary};
+
+/// The size of the tests' vocabulary. Token 0 is the end and token 1 the separator.
+pub const TOKENS: usize = 11;
+
+/// A small shape whose weights are large enough for every path to matter.
+pub fn config() -> BackboneConfig {
+    let mut config = BackboneConfig::default();
+    (config.layers, config.width, config.heads, config.context, config.init_std) = (2, 16, 2, 32, 0.25);
+    config
+}
+
+/// A backbone under autodiff, with its biases and norms moved off their initial values.
+pub fn backbone(config: &BackboneConfig) -> Backbone {
+    let backbone = config.init(Vocabulary::new(TOKENS, 0, 1), 3, &Device::flex().autodiff()).unwrap();
+    parameters::map(backbone, |name, flat| {
+        let noise = noise(name, &flat) * 0.1;
+        Flat::from_parts(flat.shape, flat.values + noise)
+    })
+}
+
+/// Sequences whose prompts and answers differ in length.
+pub fn batch() -> Vec<Sequence> {
+    vec![
+        Sequence::new(vec![4, 9, 1], vec![2, 7, 5, 8, 3, 0]),
+        Sequence::new(vec![6, 2, 10, 3, 5, 1], vec![9, 0]),
+        Sequence::new(vec![1], vec![8, 8, 4, 6, 0]),
+    ]
+}
+
+/// A tensor's elements.
+pub fn values<const D: usize>(tensor: Tensor<D>) -> Vec<f64> {
+    tensor.into_data().iter::<f64>().collect()
+}
+
+/// The largest difference between two lists of one length.
+#[track_caller]
+pub fn distance(a: &[f64], b: &[f64]) -> f64 {
+    assert!(!a.is_empty() && a.len() == b.len(), "{} and {} values", a.len(), b.len());
+    assert!(a.iter().chain(b).all(|value| value.is_finite()));
+    a.iter().zip(b).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max)
+}
+
+/// Asserts that two lists agree as far as f32 allows.
+#[track_caller]
+pub fn assert_close(a: &[f64], b: &[f64]) {
+    assert!(distance(a, b) < 2e-4, "{a:?}\n{b:?}");
+}
+
+/// The mean of some numbers.
+pub fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}
+
+fn noise(name: &str, like: &Flat) -> Tensor<1> {
+    let mut rng = Streams::new(0).named(name).rng();
+    let draws: Vec<f32> = (0..like.values.dims()[0]).map(|_| rng.random_range(-1.0..1.0)).collect();
+    Tensor::from_data(draws.as_slice(), &like.values.device())
+}
+
+/// Holds every parameter's gradient to central differences, along itself and along a random direction.
+#[track_caller]
+pub fn check_gradients(model: &impl Method) {
+    const STEP: f64 = 4e-3;
+    let loss = |model: &_| Method::loss(model, &batch(), &mut Step::training(1, 0)).unwrap().total().unwrap();
+    let gradients = parameters::gradients(model, loss(model).backward());
+    assert_eq!(gradients.len(), parameters::trainable(model).len(), "a parameter has no gradient");
+    for (name, gradient) in gradients {
+        for direction in [noise(&name, &gradient), gradient.values.clone() + noise(&name, &gradient) * 1e-4] {
+            let direction = direction.clone() / direction.square().sum().sqrt().into_scalar::<f32>();
+            let loss_at = |step: f64| {
+                let moved = parameters::map(model.valid(), |other, flat| match other == name {
+                    true => Flat::from_parts(flat.shape, flat.values + direction.clone() * step),
+                    false => flat,
+                });
+                loss(&moved).into_scalar::<f64>()
+            };
+            let measured = (loss_at(STEP) - loss_at(-STEP)) / (2.0 * STEP);
+            let claimed = (gradient.values.clone() * direction).sum().into_scalar::<f64>();
+            assert!(
+                (measured - claimed).abs() < 1e-3 + 0.01 * claimed.abs(),
+                "{name}: {claimed} but measured {measured}"
+            );
+        }
+    }
+}
+
+/// Holds the losses and predictions of a padded batch to those of its sequences alone.
+#[track_caller]
+pub fn check_batching(model: &impl Method) {
+    let (model, batch) = (model.valid(), batch());
+    let losses = |batch: &[Sequence]| model.loss(batch, &mut Step::evaluation()).unwrap();
+    let (together, alone) = (losses(&batch), batch.chunks(1).map(losses).collect::<Vec<_>>());
+    for term in together.terms() {
+        let parts = alone.iter().flat_map(|losses| losses.terms()).filter(|part| part.name == term.name);
+        let sum: f64 = parts.map(|part| values(part.mean.clone())[0] * part.count as f64).sum();
+        assert_close(&[sum / term.count as f64], &[together.value(term.name)]);
+    }
+
+    let prompts: Vec<_> = batch.into_iter().map(|sequence| sequence.prompt).collect();
+    let mut lengths = std::collections::HashSet::new();
+    for seed in 0..6 {
+        let mut decoding = Decoding::greedy(12);
+        (decoding.temperature, decoding.seed) = (seed as f64, seed);
+        let alone: Vec<_> = prompts.chunks(1).flat_map(|prompt| model.predict(prompt, &decoding).unwrap()).collect();
+        assert_eq!(model.predict(&prompts, &decoding).unwrap(), alone);
+        lengths.extend(alone.iter().map(|prediction| prediction.tokens.len()));
+    }
+    assert!(lengths.len() > 2, "rows must finish at different times for this check to mean anything");
+}
