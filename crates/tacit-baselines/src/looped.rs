@@ -1,0 +1,55 @@
+use burn::prelude::*;
+use serde::{Deserialize, Serialize};
+use tacit_backbone::{Backbone, Continuation, Pass};
+use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require_within};
+
+/// The settings of [`Looped`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct LoopedConfig {
+    /// How often the stack of blocks runs, 1 to 128. Default 2.
+    pub loops: usize,
+}
+
+impl Default for LoopedConfig {
+    fn default() -> Self {
+        Self { loops: 2 }
+    }
+}
+
+impl LoopedConfig {
+    /// Loops `backbone`.
+    pub fn init(&self, backbone: Backbone) -> Result<Looped> {
+        require_within!("looped.loops", self.loops, 1..=128);
+        Ok(Looped { backbone, loops: self.loops })
+    }
+}
+
+/// A transformer whose stack of blocks runs several times on its own output.
+#[derive(Module, Debug)]
+pub struct Looped {
+    backbone: Backbone,
+    #[module(skip)]
+    loops: usize,
+}
+
+impl Looped {
+    fn pass(&self, dropout: Option<Streams>) -> Pass<'static> {
+        let mut pass = Pass::new(dropout);
+        pass.loops = self.loops;
+        pass
+    }
+}
+
+impl Method for Looped {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        crate::next_token::loss(&self.backbone, batch, &self.pass(step.dropout(0)))
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        let layouts = self.backbone.prompt_layouts(prompts)?;
+        let stepper = Continuation::new(&self.backbone, &layouts, self.pass(None), decoding.max_tokens)?;
+        self.backbone.decode(stepper, prompts, decoding)
+    }
+}

@@ -1,0 +1,31 @@
+use burn::prelude::*;
+use tacit_backbone::{Backbone, Cache, Pass};
+use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
+
+/// Plain training: each token of the answer is predicted from those before it.
+#[derive(Module, Debug)]
+pub struct NextToken {
+    backbone: Backbone,
+}
+
+impl NextToken {
+    /// Trains `backbone` as it is.
+    pub fn new(backbone: Backbone) -> Self {
+        Self { backbone }
+    }
+}
+
+impl Method for NextToken {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        loss(&self.backbone, batch, &Pass::new(step.dropout(0)))
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        self.backbone.generate(prompts, decoding)
+    }
+}
+
+pub(crate) fn loss(backbone: &Backbone, batch: &[Sequence], pass: &Pass<'_>) -> Result<Losses> {
+    let output = backbone.forward(&Cache::default(), &backbone.layouts(batch)?, pass)?;
+    Ok(backbone.losses(&[&output]))
+}

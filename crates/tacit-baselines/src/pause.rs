@@ -1,0 +1,78 @@
+use burn::module::Param;
+use burn::prelude::*;
+use serde::{Deserialize, Serialize};
+use tacit_backbone::{Backbone, Cache, Continuation, Pass};
+use tacit_core::{
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Slot, Step, Streams, require_within,
+};
+
+const PAUSE: &str = "pause";
+
+/// The settings of [`Pause`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PauseConfig {
+    /// Pause tokens between prompt and answer, 1 to 1024. Default 4.
+    pub tokens: usize,
+}
+
+impl Default for PauseConfig {
+    fn default() -> Self {
+        Self { tokens: 4 }
+    }
+}
+
+impl PauseConfig {
+    /// Gives `backbone` a pause token, whose embedding follows from `seed`.
+    pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Pause> {
+        require_within!("pause.tokens", self.tokens, 1..=1024);
+        let pause = backbone.new_embedding(1, Streams::new(seed).named(PAUSE));
+        Ok(Pause { backbone, pause, tokens: self.tokens })
+    }
+}
+
+/// Copies of one learned token before the answer, as in "Think before you speak: Training Language
+/// Models With Pause Tokens". The last of them predicts the answer's first token.
+#[derive(Module, Debug)]
+pub struct Pause {
+    backbone: Backbone,
+    pause: Param<Tensor<2>>,
+    #[module(skip)]
+    tokens: usize,
+}
+
+impl Pause {
+    fn with_pauses(&self, mut layouts: Vec<Layout>) -> Vec<Layout> {
+        for layout in &mut layouts {
+            let last = layout.prompt_length() - 1;
+            let (anchor, input) = (layout.slots[last], Input::Vector { source: PAUSE, row: 0 });
+            layout.slots[last].target = None;
+            layout.slots[last + 1..].iter_mut().for_each(|slot| slot.position += self.tokens);
+            layout.slots.extend((1..=self.tokens).map(|count| {
+                let mut slot = Slot::new(input, anchor.position + count, anchor.sight.after(count));
+                slot.target = anchor.target.filter(|_| count == self.tokens);
+                slot
+            }));
+        }
+        layouts
+    }
+
+    fn pass(&self, dropout: Option<Streams>) -> Pass<'static> {
+        Pass::new(dropout).with_vectors(PAUSE, self.pause.val())
+    }
+}
+
+impl Method for Pause {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        let layouts = self.with_pauses(self.backbone.layouts(batch)?);
+        let output = self.backbone.forward(&Cache::default(), &layouts, &self.pass(step.dropout(0)))?;
+        Ok(self.backbone.losses(&[&output]))
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        let layouts = self.with_pauses(self.backbone.prompt_layouts(prompts)?);
+        let stepper = Continuation::new(&self.backbone, &layouts, self.pass(None), decoding.max_tokens)?;
+        self.backbone.decode(stepper, prompts, decoding)
+    }
+}

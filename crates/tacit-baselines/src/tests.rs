@@ -1,0 +1,81 @@
+//! Each loss is held to the textbook transformer, which is causal by construction, so a leak shows too.
+
+use tacit_core::{Decoding, Method, NEXT_TOKEN, Sequence, Step};
+use tacit_testkit::{Reference, assert_close, backbone, batch, check_batching, check_gradients, config, mean, values};
+
+use super::*;
+
+/// The textbook's final states from the last prompt slot on, with `pauses` after the prompt.
+fn states(reference: &Reference, sequence: &Sequence, pauses: usize, loops: usize) -> Vec<Vec<f64>> {
+    let mut inputs = reference.embed(&sequence.prompt.tokens);
+    inputs.extend((0..pauses).map(|_| reference.row("pause", 0)));
+    let first = inputs.len() - 1;
+    inputs.extend(reference.embed(&sequence.answer));
+    reference.causal(&inputs, loops).split_off(first)
+}
+
+#[track_caller]
+fn check(model: impl Method, pauses: usize, loops: usize) {
+    let reference = Reference::of(&model, &config());
+    let mut losses = Vec::new();
+    for sequence in batch() {
+        let states = states(&reference, &sequence, pauses, loops);
+        losses.extend(states.iter().zip(&sequence.answer).map(|(state, &token)| reference.loss(state, token)));
+    }
+    assert_close(&[model.loss(&batch(), &mut Step::evaluation()).unwrap().value(NEXT_TOKEN)], &[mean(&losses)]);
+
+    let mut decoding = Decoding::greedy(6);
+    decoding.stop_at_end = false;
+    for mut sequence in batch() {
+        sequence.answer = model.valid().predict(&[sequence.prompt.clone()], &decoding).unwrap().remove(0).tokens;
+        for (state, &token) in states(&reference, &sequence, pauses, loops).iter().zip(&sequence.answer) {
+            let logits = reference.logits(state);
+            assert!(
+                logits.iter().all(|&logit| logit <= logits[token] + 1e-4),
+                "generation is not greedy on the trained logits"
+            );
+        }
+    }
+    check_gradients(&model);
+    check_batching(&model);
+}
+
+#[test]
+fn next_token() {
+    check(NextToken::new(backbone(&config())), 0, 1);
+}
+
+#[test]
+fn pause() {
+    check(PauseConfig { tokens: 3 }.init(backbone(&config()), 1).unwrap(), 3, 1);
+}
+
+#[test]
+fn looped() {
+    check(LoopedConfig { loops: 3 }.init(backbone(&config())).unwrap(), 0, 3);
+}
+
+#[test]
+fn each_extra_head_predicts_its_own_offset() {
+    let model = MultiTokenConfig { horizon: 3, weight: 0.5 }.init(backbone(&config()), 1).unwrap();
+    let (reference, mut expected) = (Reference::of(&model, &config()), Vec::new());
+    for (sequence, head) in batch().iter().flat_map(|sequence| [(sequence, 0), (sequence, 1)]) {
+        for (state, &token) in states(&reference, sequence, 0, 1).iter().zip(&sequence.answer[head + 1..]) {
+            expected.push(reference.loss(&reference.mlp(&format!("heads.{head}"), state, state), token));
+        }
+    }
+    let losses = model.loss(&batch(), &mut Step::evaluation()).unwrap();
+    assert_close(&values(losses.total().unwrap()), &[losses.value(NEXT_TOKEN) + 0.5 * mean(&expected)]);
+    check(model, 0, 1);
+}
+
+#[test]
+fn chain_of_thought_learns_steps_then_separator_then_answer() {
+    let mut sequence = Sequence::new(vec![4, 1], vec![9, 0]);
+    sequence.steps = vec![vec![2, 3], vec![5]];
+    let written = Sequence::new(vec![4, 1], vec![2, 3, 5, 1, 9, 0]);
+    let with_steps = ChainOfThought::new(backbone(&config())).loss(&[sequence], &mut Step::evaluation()).unwrap();
+    let spelled_out = NextToken::new(backbone(&config())).loss(&[written], &mut Step::evaluation()).unwrap();
+    assert_eq!(with_steps.value(NEXT_TOKEN), spelled_out.value(NEXT_TOKEN));
+    check(ChainOfThought::new(backbone(&config())), 0, 1);
+}

@@ -1,0 +1,140 @@
+use std::ops::Range;
+
+use burn::prelude::*;
+use rand::RngExt;
+use tacit_backbone::{Cache, Output, Pass, Read, Stepper};
+use tacit_core::{Decoding, Prompt, Result, Slot, Streams, Token};
+use tacit_ops::gather_rows;
+
+use crate::method::Context;
+use crate::{LATENT, Lookahead, Placement};
+
+/// Generation with thoughts, a token at a time. It gives the logits that training computes.
+pub struct Thinker<'a> {
+    model: &'a Lookahead,
+    /// The tokens and the finished thoughts.
+    cache: Cache,
+    /// The tokens alone, which thoughts are rolled out from. Dropped once no thought is left.
+    tokens_alone: Option<Cache>,
+    rows: Vec<Row>,
+    /// The final states of the latents that tokens are read from.
+    conclusions: Vec<Tensor<2>>,
+    /// The state that each row's next token is read from.
+    hidden: Tensor<2>,
+}
+
+#[derive(Clone)]
+struct Row {
+    last: Slot,
+    /// The indices of the tokens that a thought has followed.
+    anchors: Vec<usize>,
+    /// The rows of `conclusions` that the next tokens come from.
+    unread: Range<usize>,
+    triggers: Streams,
+}
+
+impl<'a> Thinker<'a> {
+    /// Reads the prompts and has the first thought.
+    pub fn new(model: &'a Lookahead, prompts: &[Prompt], decoding: &Decoding) -> Result<Self> {
+        let (backbone, config) = (&model.backbone, &model.config);
+        let layouts = backbone.prompt_layouts(prompts)?;
+        let mut cache =
+            backbone.generation_cache(decoding.max_tokens.saturating_add(config.latents * config.thoughts))?;
+        let output = read_last(model, &mut cache, &layouts)?;
+        let row = |(layout, prompt): (&tacit_core::Layout, &Prompt)| Row {
+            last: layout.slots[layout.prompt_length() - 1],
+            anchors: Vec::new(),
+            unread: 0..0,
+            triggers: prompt.streams(Streams::new(decoding.seed).named("triggers")),
+        };
+        let rows = layouts.iter().zip(prompts).map(row).collect();
+        let (tokens_alone, hidden) = (Some(cache.clone()), output.hidden.clone());
+        let mut thinker = Self { model, cache, tokens_alone, rows, conclusions: Vec::new(), hidden };
+        thinker.think(output.hidden)?;
+        thinker.read_conclusions();
+        Ok(thinker)
+    }
+
+    /// For each unfinished row, the indices of the tokens that a thought has followed.
+    pub fn anchors(&self) -> Vec<Vec<usize>> {
+        self.rows.iter().map(|row| row.anchors.clone()).collect()
+    }
+
+    fn is_due(&self, row: &Row) -> bool {
+        let config = &self.model.config;
+        let triggered = || row.triggers.at(row.last.position as u64).rng().random_bool(config.trigger_probability);
+        row.anchors.len() < config.thoughts
+            && row.unread.is_empty()
+            && (row.anchors.is_empty() || config.placement == Placement::Sequential || triggered())
+    }
+
+    /// Has a thought in each row where one is due. `first` `[rows, width]` would be its first latent.
+    fn think(&mut self, first: Tensor<2>) -> Result<()> {
+        let (model, config) = (self.model, &self.model.config);
+        let anchors: Vec<Vec<Slot>> =
+            self.rows.iter().map(|row| self.is_due(row).then_some(row.last).into_iter().collect()).collect();
+        let due: Vec<usize> = (0..anchors.len()).filter(|&row| !anchors[row].is_empty()).collect();
+        let (Some(cache), false) = (&self.tokens_alone, due.is_empty()) else { return Ok(()) };
+        let table =
+            model.roll_out(gather_rows(first, &due), &anchors, &Context { cache, uncached: None, dropout: None })?;
+
+        let is_decoded = |row: usize, latent: &Slot| {
+            let distance = config.distance(latent.position - anchors[row][0].position);
+            distance.is_some_and(|distance| distance <= config.decoded_tokens)
+        };
+        let pass = Pass::default().with_vectors(LATENT, table).reading(Read::Where(&is_decoded));
+        let output = model.backbone.forward(&self.cache, &config.latent_slots(&anchors, config.latents), &pass)?;
+        let known: usize = self.conclusions.iter().map(|states| states.dims()[0]).sum();
+        for (rank, &row) in due.iter().enumerate() {
+            let (row, start) = (&mut self.rows[row], known + rank * config.decoded_tokens);
+            row.anchors.push(row.last.position);
+            row.unread = start..start + config.decoded_tokens;
+        }
+        self.tokens_alone.take_if(|_| self.rows.iter().all(|row| row.anchors.len() == config.thoughts));
+        self.cache.append(&output);
+        self.conclusions.push(output.hidden);
+        Ok(())
+    }
+
+    /// Where a row has an unread latent, its next token comes from that and not from its last token.
+    fn read_conclusions(&mut self) {
+        if self.rows.iter().all(|row| row.unread.is_empty()) {
+            return self.conclusions.clear();
+        }
+        let count = self.rows.len();
+        let source = |(index, row): (usize, &mut Row)| row.unread.next().map_or(index, |latent| count + latent);
+        let sources: Vec<_> = self.rows.iter_mut().enumerate().map(source).collect();
+        let states = [&self.hidden].into_iter().chain(&self.conclusions).cloned().collect();
+        self.hidden = gather_rows(Tensor::cat(states, 0), &sources);
+    }
+}
+
+fn read_last(model: &Lookahead, cache: &mut Cache, rows: &[impl AsRef<[Slot]>]) -> Result<Output> {
+    let output = model.backbone.forward(cache, rows, &Pass::default().reading(Read::Last))?;
+    cache.append(&output);
+    Ok(output)
+}
+
+impl Stepper for Thinker<'_> {
+    fn logits(&self) -> Tensor<2> {
+        self.model.backbone.logits(self.hidden.clone())
+    }
+
+    fn advance(&mut self, kept: &[usize], tokens: &[Token]) -> Result<()> {
+        let follow = |(&row, &token): (&usize, _)| Row {
+            last: self.rows[row].last.followed_by(token),
+            ..self.rows[row].clone()
+        };
+        self.rows = kept.iter().zip(tokens).map(follow).collect();
+        let slots: Vec<_> = self.rows.iter().map(|row| [row.last]).collect();
+        self.cache.select_rows(kept);
+        self.hidden = read_last(self.model, &mut self.cache, &slots)?.hidden;
+        if let Some(cache) = &mut self.tokens_alone {
+            cache.select_rows(kept);
+            let first = read_last(self.model, cache, &slots)?.hidden;
+            self.think(first)?;
+        }
+        self.read_conclusions();
+        Ok(())
+    }
+}

@@ -1,0 +1,181 @@
+//! Training, after the paper's algorithm 1.
+//!
+//! One thing differs. There, later tokens see earlier thoughts while those are half built, which
+//! generation cannot repeat. Here every thought is rolled out from the context without latents,
+//! and tokens see the thoughts only in the final pass.
+
+use burn::prelude::*;
+use tacit_backbone::{Backbone, Cache, Output, Pass, Read};
+use tacit_core::{
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, Streams,
+};
+use tacit_ops::gather_rows;
+
+use crate::{LookaheadConfig, Placement, Thinker};
+
+/// The name of the latents' loss, and of the table of their input vectors.
+pub const LATENT: &str = "latent";
+
+/// A backbone that thinks ahead. It adds no weights. Make one with [`LookaheadConfig::init`].
+#[derive(Module, Debug)]
+pub struct Lookahead {
+    pub(crate) backbone: Backbone,
+    #[module(skip)]
+    pub(crate) config: LookaheadConfig,
+}
+
+impl LookaheadConfig {
+    /// Teaches `backbone` to think ahead.
+    pub fn init(&self, backbone: Backbone) -> Result<Lookahead> {
+        self.check()?;
+        Ok(Lookahead { backbone, config: self.clone() })
+    }
+
+    /// The indices of the tokens that a thought follows in training, in order.
+    pub fn anchors(&self, layout: &Layout, rng: &mut Rng) -> Vec<usize> {
+        let places = layout.anchors();
+        let count = self.thoughts.min(places.len());
+        if self.placement == Placement::Sequential || count <= 1 {
+            return places.take(count).collect();
+        }
+        let later = rand::seq::index::sample(rng, places.len() - 1, count - 1);
+        let mut anchors: Vec<_> = later.iter().map(|index| places.start + 1 + index).chain([places.start]).collect();
+        anchors.sort_unstable();
+        anchors
+    }
+
+    /// The slots of the first `steps` latents of each row's thoughts, given the slots that they follow.
+    ///
+    /// Thoughts are numbered through the batch. Latent `j` of thought `t` among `n` reads row
+    /// `(j - 1) n + t` of the table [`LATENT`], and sits `j` positions past its anchor. Tokens keep
+    /// their own positions.
+    pub fn latent_slots(&self, anchors: &[Vec<Slot>], steps: usize) -> Vec<Vec<Slot>> {
+        let (count, mut thought) = (anchors.iter().map(Vec::len).sum::<usize>(), 0);
+        let mut rows = vec![Vec::new(); anchors.len()];
+        for (row, anchors) in rows.iter_mut().zip(anchors) {
+            for anchor in anchors {
+                row.extend((1..=steps).map(|step| {
+                    let input = Input::Vector { source: LATENT, row: (step - 1) * count + thought };
+                    let sight = anchor.sight.after(if self.causal_thoughts { step } else { 1 });
+                    Slot::new(input, anchor.position + step, sight.in_group(anchor.sight.token))
+                }));
+                thought += 1;
+            }
+        }
+        rows
+    }
+}
+
+/// What thoughts are rolled out from: the tokens, without any latent.
+pub(crate) struct Context<'a> {
+    pub cache: &'a Cache,
+    /// Tokens that the cache lacks, to be computed again at each step.
+    pub uncached: Option<&'a [&'a [Slot]]>,
+    pub dropout: Option<Streams>,
+}
+
+impl Lookahead {
+    /// The backbone. Alone it generates without thoughts, which is not how it was trained.
+    pub fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
+
+    /// Equation 5: from each thought's first latent `[thoughts, width]`, the table of all τ.
+    pub(crate) fn roll_out(&self, first: Tensor<2>, anchors: &[Vec<Slot>], context: &Context<'_>) -> Result<Tensor<2>> {
+        let (count, mut table) = (first.dims()[0], first);
+        for step in 1..self.config.latents {
+            // Latents attend both ways, so the whole thought runs again; only the newest is read.
+            let mut rows = self.config.latent_slots(anchors, step);
+            for (row, tokens) in rows.iter_mut().zip(context.uncached.unwrap_or_default()) {
+                row.iter_mut().for_each(|latent| latent.sight = latent.sight.hidden());
+                row.splice(0..0, tokens.iter().copied());
+            }
+            let newest = |_, slot: &Slot| matches!(slot.input, Input::Vector { row, .. } if row / count == step - 1);
+            let pass = Pass::new(context.dropout.map(|streams| streams.at(step as u64)));
+            let pass = pass.with_vectors(LATENT, table.clone()).reading(Read::Where(&newest));
+            let next = self.backbone.forward(context.cache, &rows, &pass)?.hidden; // [thoughts, width]
+            table = Tensor::cat(vec![table, next], 0);
+        }
+        Ok(table)
+    }
+
+    /// The passes that the losses come from, for thoughts after the tokens `anchors`.
+    pub(crate) fn supervised_passes(
+        &self,
+        layouts: &[Layout],
+        anchors: &[Vec<usize>],
+        step: &Step<'_>,
+    ) -> Result<Vec<Output>> {
+        let (backbone, mut outputs) = (&self.backbone, Vec::new());
+        let pairs = || layouts.iter().zip(anchors);
+        let anchor_slots: Vec<Vec<Slot>> =
+            pairs().map(|(layout, at)| at.iter().map(|&at| layout.slots[at]).collect()).collect();
+        let is_anchor =
+            |row: usize, slot: &Slot| anchor_slots[row].iter().any(|anchor| anchor.position == slot.position);
+        let at_anchors = |pass| Pass::new(step.dropout(pass)).reading(Read::Where(&is_anchor));
+        let contexts: Vec<_> = pairs().map(|(layout, at)| &layout.slots[..=at[at.len() - 1]]).collect();
+
+        // A prompt never sees a thought, so the roll-out and the final pass share its keys and values.
+        let mut prompts = Cache::default();
+        let shared = |layout: &Layout| if self.config.cache_context { layout.prompt_length() } else { 0 };
+        let table = if self.config.cache_context {
+            let (given, rest): (Vec<_>, Vec<_>) =
+                layouts.iter().zip(&contexts).map(|(layout, slots)| slots.split_at(shared(layout))).unzip();
+            let output = backbone.forward(&prompts, &given, &at_anchors(0))?;
+            prompts.append(&output);
+            let (mut cache, mut first) = (prompts.clone(), output.hidden.clone());
+            outputs.push(output);
+            if rest.iter().any(|slots| !slots.is_empty()) {
+                let output = backbone.forward(&cache, &rest, &at_anchors(1))?;
+                cache.append(&output);
+                first = gather_rows(Tensor::cat(vec![first, output.hidden], 0), &row_by_row(anchors));
+            }
+            self.roll_out(first, &anchor_slots, &Context { cache: &cache, uncached: None, dropout: step.dropout(2) })?
+        } else {
+            let first = backbone.forward(&prompts, &contexts, &at_anchors(0))?.hidden;
+            self.roll_out(
+                first,
+                &anchor_slots,
+                &Context { cache: &prompts, uncached: Some(&contexts), dropout: step.dropout(2) },
+            )?
+        };
+
+        // Equations 6 and 7. A thought near the end keeps all τ latents, or it would give away the length.
+        let mut rows = self.config.latent_slots(&anchor_slots, self.config.latents);
+        for (row, layout) in rows.iter_mut().zip(layouts) {
+            for (latent, step) in row.iter_mut().zip((1..=self.config.latents).cycle()) {
+                let target =
+                    self.config.distance(step).and_then(|distance| layout.token(latent.sight.token + distance));
+                *latent = latent.predicting(target, LATENT);
+            }
+            row.extend(&layout.slots[shared(layout)..]);
+        }
+        outputs.push(backbone.forward(&prompts, &rows, &Pass::new(step.dropout(3)).with_vectors(LATENT, table))?);
+        Ok(outputs)
+    }
+}
+
+/// Reorders [every row's first anchor, then every row's later anchors] to go row by row.
+fn row_by_row(anchors: &[Vec<usize>]) -> Vec<usize> {
+    let (mut order, mut later) = (Vec::new(), anchors.len()..);
+    for (row, anchors) in anchors.iter().enumerate() {
+        order.push(row);
+        order.extend(later.by_ref().take(anchors.len() - 1));
+    }
+    order
+}
+
+impl Method for Lookahead {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        let layouts = self.backbone.layouts(batch)?;
+        let place =
+            |(row, layout)| self.config.anchors(layout, &mut step.of_row(row, &batch[row]).named("anchors").rng());
+        let anchors: Vec<_> = layouts.iter().enumerate().map(place).collect();
+        let outputs = self.supervised_passes(&layouts, &anchors, step)?;
+        Ok(self.backbone.losses(&outputs.iter().collect::<Vec<_>>()).weighted(LATENT, self.config.weight))
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        self.backbone.decode(Thinker::new(self, prompts, decoding)?, prompts, decoding)
+    }
+}
