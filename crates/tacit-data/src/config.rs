@@ -1,0 +1,112 @@
+use serde::{Deserialize, Serialize};
+use tacit_core::{Result, require_within};
+
+use crate::Scoring;
+
+/// How examples are read, split and turned into tokens.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct DataConfig {
+    /// The file or folder to learn from. Default empty: the data comes from a task.
+    pub file: String,
+    /// Validation examples. Default empty: they are held out of `file`.
+    pub validation_file: String,
+    /// Test examples. Default empty: they are held out of `file`.
+    pub test_file: String,
+    /// The column of the prompt: its name, or its number in a table without a header.
+    /// Default empty, as for the next three: the usual names are tried.
+    pub prompt_column: String,
+    /// The column of the answer.
+    pub answer_column: String,
+    /// The column of the written steps.
+    pub steps_column: String,
+    /// The column of running text.
+    pub text_column: String,
+    /// The tokenizer that is trained on a file. Default `bpe`.
+    pub tokenizer: TokenizerKind,
+    /// The most tokens that it may have. Default 2048.
+    pub vocabulary: usize,
+    /// A task's training problems. Default 0: fresh ones at every step.
+    pub train_examples: usize,
+    /// A task's validation problems, and the most that are held out of a file. Default 500.
+    pub validation_examples: usize,
+    /// The same for the test split. Default 1000.
+    pub test_examples: usize,
+    /// The share of a file that is held out for validation, and again for testing. Default 0.05.
+    pub held_out: f64,
+    /// Running text is cut into windows of this many tokens, or of the context if less. Default 128.
+    pub window: usize,
+    /// Whether the model learns to write the steps before the answer. Default false.
+    pub write_steps: bool,
+    /// What becomes of an example that is longer than the context. Default `refuse`.
+    pub too_long: TooLong,
+    /// How a prediction is compared with a file's answer. Default `auto`.
+    pub scoring: Scoring,
+}
+
+/// The units that text is cut into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum TokenizerKind {
+    /// Characters.
+    Char,
+    /// Line ends, and what stands between white space.
+    Word,
+    /// Byte-level byte-pair encoding, with each digit on its own. It can write any text.
+    Bpe,
+}
+
+/// What becomes of an example that is longer than the context.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum TooLong {
+    /// It is an error.
+    Refuse,
+    /// It is left out, and counted in a warning.
+    Drop,
+}
+
+impl Default for DataConfig {
+    fn default() -> Self {
+        Self {
+            file: String::new(),
+            validation_file: String::new(),
+            test_file: String::new(),
+            prompt_column: String::new(),
+            answer_column: String::new(),
+            steps_column: String::new(),
+            text_column: String::new(),
+            tokenizer: TokenizerKind::Bpe,
+            vocabulary: 2048,
+            train_examples: 0,
+            validation_examples: 500,
+            test_examples: 1000,
+            held_out: 0.05,
+            window: 128,
+            write_steps: false,
+            too_long: TooLong::Refuse,
+            scoring: Scoring::Auto,
+        }
+    }
+}
+
+impl DataConfig {
+    /// Refuses values that are out of range.
+    pub fn check(&self) -> Result<()> {
+        require_within!("data.vocabulary", self.vocabulary, 4..=1 << 20);
+        tacit_core::require!(
+            self.tokenizer != TokenizerKind::Bpe || self.vocabulary >= 259,
+            "data.vocabulary is {}; the bpe tokenizer needs at least 259, for every byte",
+            self.vocabulary
+        );
+        require_within!("data.train_examples", self.train_examples, 0..=10_000_000);
+        require_within!("data.validation_examples", self.validation_examples, 1..=1_000_000);
+        require_within!("data.test_examples", self.test_examples, 1..=1_000_000);
+        require_within!("data.held_out", self.held_out, 0.0..=0.4);
+        require_within!("data.window", self.window, 2..=1 << 20);
+        Ok(())
+    }
+}

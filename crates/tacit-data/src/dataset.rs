@@ -1,0 +1,149 @@
+use std::ops::Range;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use rand::seq::SliceRandom;
+use rayon::prelude::*;
+use tacit_core::{Data, Decoding, Prediction, Result, Sequence, Streams, Task, Tokenizer, require};
+
+use crate::encoder::Encoder;
+use crate::files::{Place, Row};
+use crate::{DataConfig, Split, Splits, TrainedTokenizer};
+
+/// Fresh problems that are drawn up front, to learn how long they are.
+const SAMPLE: u64 = 512;
+
+/// Tokenized splits, with the way to judge an answer.
+pub struct Dataset {
+    encoder: Encoder,
+    task: Option<Arc<dyn Task>>,
+    /// Empty where the task gives fresh problems.
+    train: Vec<Sequence>,
+    validation: Vec<Sequence>,
+    test: Vec<Sequence>,
+    max_tokens: usize,
+    streams: Streams,
+    /// The latest epoch and its order.
+    order: Mutex<Option<(u64, Vec<usize>)>>,
+}
+
+impl Dataset {
+    /// A task's problems, one token to a symbol. `seed` orders the training stream.
+    pub fn from_task(task: Arc<dyn Task>, config: &DataConfig, context: usize, seed: u64) -> Result<Self> {
+        let (splits, tokenizer) = (Splits::from_task(&*task, config)?, TrainedTokenizer::for_task(&*task)?);
+        Self::new(&splits, Some(task), Arc::new(tokenizer), config, context, seed)
+    }
+
+    /// The files that `config` names, with a tokenizer trained on their training split.
+    pub fn from_files(config: &DataConfig, context: usize, seed: u64) -> Result<Self> {
+        let splits = Splits::from_files(config)?;
+        let tokenizer = TrainedTokenizer::train(config.tokenizer, config.vocabulary, splits.examples(Split::Train))?;
+        Self::new(&splits, None, Arc::new(tokenizer), config, context, seed)
+    }
+
+    /// Any splits with any tokenizer. A `task` verifies answers, and fills an empty training split.
+    pub fn new(
+        splits: &Splits,
+        task: Option<Arc<dyn Task>>,
+        tokenizer: Arc<dyn Tokenizer>,
+        config: &DataConfig,
+        context: usize,
+        seed: u64,
+    ) -> Result<Self> {
+        config.check()?;
+        let encoder = Encoder { tokenizer, config: config.clone(), context };
+        let train = encoder.encode(splits.rows(Split::Train), "training split")?;
+        let validation = encoder.encode(splits.rows(Split::Validation), "validation split")?;
+        let test = encoder.encode(splits.rows(Split::Test), "test split")?;
+        require!(task.is_some() || !train.is_empty(), "there is nothing to train on; give some examples");
+        require!(!validation.is_empty() && !test.is_empty(), "a held-out split is empty; give more examples");
+
+        let mut sample = Vec::new();
+        if let (Some(task), true) = (&task, train.is_empty()) {
+            let draw = |index| Ok(Row::new(Split::Train.draw(&**task, Streams::new(index))?, Place::generated()));
+            sample = encoder
+                .encode(&(0..SAMPLE).into_par_iter().map(draw).collect::<Result<Vec<_>>>()?, "sample of the task")?;
+        }
+        // The limit comes from the training answers, so it says nothing about a held-out one.
+        let written = |sequence: &Sequence| sequence.answer.len() + sequence.steps.iter().map(Vec::len).sum::<usize>();
+        let longest = train.iter().chain(&sample).filter(|sequence| sequence.source.is_some()).map(written).max();
+        let max_tokens = longest.map_or(config.window, |longest| longest + longest / 2 + 2);
+        let streams = Streams::new(seed).named("data");
+        Ok(Self { encoder, task, train, validation, test, max_tokens, streams, order: Mutex::new(None) })
+    }
+
+    /// Its tokenizer.
+    pub fn tokenizer(&self) -> &dyn Tokenizer {
+        &*self.encoder.tokenizer
+    }
+
+    /// The sequences that results are reported on.
+    pub fn test(&self) -> &[Sequence] {
+        &self.test
+    }
+
+    /// The most tokens that an answer is given: half as many again as the longest in training, with its steps.
+    pub fn max_tokens(&self) -> usize {
+        self.max_tokens
+    }
+
+    /// Other rows, encoded as this data is. Those without an answer get no answer tokens.
+    pub fn encode(&self, rows: &[Row]) -> Result<Vec<Sequence>> {
+        self.encoder.encode(rows, "file")
+    }
+
+    /// A prediction's written steps and its answer, as text.
+    pub fn read(&self, sequence: &Sequence, prediction: &Prediction) -> (String, String) {
+        let tokenizer = self.tokenizer();
+        let separator = tokenizer.vocabulary().separator;
+        // A pretrained model's separator is ordinary text, which an answer may hold.
+        let is_text = !self.encoder.config.write_steps && sequence.answer.contains(&separator);
+        let (steps, answer) =
+            if is_text { (&[][..], &prediction.tokens[..]) } else { prediction.steps_and_answer(separator) };
+        (tokenizer.decode(steps).trim().into(), tokenizer.decode(answer).trim().into())
+    }
+
+    /// A prediction's answer in the form that a majority vote counts.
+    pub fn vote(&self, sequence: &Sequence, prediction: &Prediction) -> Option<String> {
+        self.encoder.config.scoring.canonical(sequence.source.as_ref()?, &self.read(sequence, prediction).1)
+    }
+
+    fn fresh(&self, task: &dyn Task, index: u64) -> Result<Sequence> {
+        self.encoder.pair(Split::Train.draw(task, self.streams.at(index))?)
+    }
+}
+
+impl Data for Dataset {
+    fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
+        if let (Some(task), true) = (&self.task, self.train.is_empty()) {
+            return range.into_par_iter().map(|index| self.fresh(&**task, index)).collect();
+        }
+        let (count, mut latest) = (self.train.len() as u64, self.order.lock().unwrap_or_else(PoisonError::into_inner));
+        let sequence = |index: u64| {
+            latest.take_if(|(epoch, _)| *epoch != index / count);
+            let (_, order) = latest.get_or_insert_with(|| {
+                let mut order: Vec<_> = (0..self.train.len()).collect();
+                order.shuffle(&mut self.streams.at(index / count).rng());
+                (index / count, order)
+            });
+            self.train[order[(index % count) as usize]].clone()
+        };
+        Ok(range.map(sequence).collect())
+    }
+
+    fn validation(&self) -> &[Sequence] {
+        &self.validation
+    }
+
+    fn decoding(&self) -> Option<Decoding> {
+        let has_answers = self.validation.iter().chain(&self.train).any(|sequence| sequence.source.is_some());
+        has_answers.then(|| Decoding::greedy(self.max_tokens))
+    }
+
+    fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
+        let (example, (_, answer)) = (sequence.source.as_ref()?, self.read(sequence, prediction));
+        (!example.answer.is_empty()).then(|| match &self.task {
+            Some(task) => task.verify(&example.prompt, &answer),
+            None => self.encoder.config.scoring.accepts(example, &answer),
+        })
+    }
+}

@@ -1,0 +1,89 @@
+use std::sync::Arc;
+
+use rayon::prelude::*;
+use tacit_core::{Error, Example, Result, Sequence, Tokenizer};
+
+use crate::files::Row;
+use crate::{DataConfig, TooLong};
+
+/// Turns examples into sequences that fit a context.
+#[derive(Clone)]
+pub struct Encoder {
+    pub tokenizer: Arc<dyn Tokenizer>,
+    pub config: DataConfig,
+    pub context: usize,
+}
+
+impl Encoder {
+    /// The sequences of some rows. `what` names them in messages.
+    pub fn encode(&self, rows: &[Row], what: &str) -> Result<Vec<Sequence>> {
+        let of_row = |row: &Row| match row.example.is_text() {
+            true => self.windows(&row.example.text),
+            false => self.pair(row.example.clone()).map(|sequence| vec![sequence]),
+        };
+        let encoded: Vec<_> =
+            rows.par_iter().map(|row| of_row(row).map_err(|error| error.at(&row.place))).collect::<Result<_>>()?;
+
+        let (cut, windows) = encoded
+            .iter()
+            .filter(|parts| parts.len() > 1)
+            .fold((0, 0), |(cut, sum), parts| (cut + 1, sum + parts.len()));
+        if cut > 0 {
+            log::info!(
+                "{what}: cut {cut} text(s) into {windows} windows of at most {} tokens; no token is lost",
+                self.window()
+            );
+        }
+        let too_long =
+            || rows.iter().zip(&encoded).filter(|(_, parts)| parts.iter().any(|part| length(part) > self.context));
+        if let Some((row, parts)) = too_long().next() {
+            let (count, context) = (too_long().count(), self.context);
+            let longest = too_long().map(|(_, parts)| length(&parts[0])).max().unwrap_or(0);
+            if self.config.too_long == TooLong::Refuse || count == rows.len() {
+                return Err(Error::Input(format!(
+                    "{}: this example has {} tokens and the context holds {context} ({count} of {} in the {what} are too long); \
+                     set model.context to {longest}, or leave them out with data.too_long = \"drop\"",
+                    row.place,
+                    length(&parts[0]),
+                    rows.len()
+                )));
+            }
+            log::warn!(
+                "{what}: dropped {count} of {} examples that are longer than the context of {context} tokens",
+                rows.len()
+            );
+        }
+        Ok(encoded.into_iter().flatten().filter(|sequence| length(sequence) <= self.context).collect())
+    }
+
+    /// A question's sequence. It has no answer tokens if the example has no answer.
+    pub fn pair(&self, example: Example) -> Result<Sequence> {
+        let vocabulary = self.tokenizer.vocabulary();
+        let mut sequence = Sequence::new(Vec::new(), Vec::new());
+        sequence.prompt = self.tokenizer.prompt(&example)?;
+        if !example.answer.is_empty() {
+            sequence.answer = [self.tokenizer.answer(&example.answer)?, vec![vocabulary.end]].concat();
+            sequence.steps = example.steps.iter().map(|step| self.tokenizer.step(step)).collect::<Result<_>>()?;
+        }
+        sequence.source = Some(Arc::new(example));
+        Ok(if self.config.write_steps { sequence.with_steps_written(vocabulary.separator) } else { sequence })
+    }
+
+    fn window(&self) -> usize {
+        self.config.window.min(self.context)
+    }
+
+    /// Windows overlap by one token, so that every token but the first is a target once.
+    fn windows(&self, text: &str) -> Result<Vec<Sequence>> {
+        let tokens = [self.tokenizer.text(text)?, vec![self.tokenizer.vocabulary().end]].concat();
+        let window = |start: usize| {
+            Sequence::new(vec![tokens[start]], tokens[start + 1..].iter().take(self.window()).copied().collect())
+        };
+        Ok((0..tokens.len() - 1).step_by(self.window()).map(window).collect())
+    }
+}
+
+/// The places that a sequence takes. Its last token is only predicted.
+fn length(sequence: &Sequence) -> usize {
+    sequence.prompt.tokens.len() + sequence.answer.len().saturating_sub(1)
+}

@@ -1,0 +1,170 @@
+//! Reads examples from files as people have them, one row at a time.
+//!
+//! JSON Lines, JSON, CSV, TSV, Parquet, `question||steps #### answer` lines and plain text are
+//! read, gzipped or not, alone or in a folder.
+
+mod decode;
+mod fields;
+mod json;
+mod lines;
+mod parquet;
+mod table;
+
+use std::fmt;
+use std::io::{BufRead, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tacit_core::{Error, Example, Result, require};
+
+use crate::{DataConfig, Split};
+
+/// The most bytes in one row.
+pub const MAX_ROW_BYTES: usize = 16 << 20;
+/// The most brackets that JSON may nest.
+pub const MAX_NESTING: usize = 64;
+/// The start of a file, from which its format is told.
+const HEAD_BYTES: u64 = 1 << 16;
+const EXTENSIONS: [&str; 8] = ["jsonl", "ndjson", "json", "csv", "tsv", "parquet", "txt", "text"];
+
+/// An example and where it came from.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Row {
+    /// What was read.
+    pub example: Example,
+    /// Where it was.
+    pub place: Place,
+    /// The split that its `split` field, or in a folder its file's name, gives it.
+    pub split: Option<Split>,
+}
+
+impl Row {
+    pub(crate) fn new(example: Example, place: Place) -> Self {
+        Self { example, place, split: None }
+    }
+}
+
+/// A line or row of a file, for messages.
+#[derive(Clone, Debug)]
+pub struct Place {
+    file: Arc<str>,
+    at: Option<(&'static str, u64)>,
+}
+
+impl Place {
+    pub(crate) fn of_file(path: &Path) -> Self {
+        Self { file: path.display().to_string().into(), at: None }
+    }
+
+    pub(crate) fn generated() -> Self {
+        Self { file: "a generated problem".into(), at: None }
+    }
+
+    pub(crate) fn line(&self, number: u64) -> Self {
+        Self { at: Some(("line", number)), ..self.clone() }
+    }
+
+    fn row(&self, number: u64) -> Self {
+        Self { at: Some(("row", number)), ..self.clone() }
+    }
+
+    fn error(&self, message: impl fmt::Display) -> Error {
+        Error::Input(format!("{self}: {message}"))
+    }
+
+    fn too_large(&self) -> Error {
+        self.error(format_args!(
+            "this row is over the limit of {} MiB; split it, or close its quote or bracket",
+            MAX_ROW_BYTES >> 20
+        ))
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.file)?;
+        self.at.map_or(Ok(()), |(unit, number)| write!(f, ", {unit} {number}"))
+    }
+}
+
+type Sink<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
+
+/// Every row of a file or folder.
+pub fn read(path: &Path, config: &DataConfig) -> Result<Vec<Row>> {
+    let mut rows = Vec::new();
+    read_each(path, config, |row| {
+        rows.push(row);
+        Ok(())
+    })?;
+    Ok(rows)
+}
+
+/// Hands each row of a file or folder to `each`, and keeps none. It is an error if there is no row.
+pub fn read_each(path: &Path, config: &DataConfig, mut each: impl FnMut(Row) -> Result<()>) -> Result<()> {
+    let (mut count, folder) = (0u64, path.is_dir());
+    for file in if folder { files_in(path)? } else { vec![path.to_owned()] } {
+        let name = file.strip_prefix(path).unwrap_or(&file).to_string_lossy().into_owned();
+        let named = name.split(|character: char| !character.is_alphabetic()).find_map(Split::named);
+        read_file(&file, config, &mut |row| {
+            count += 1;
+            each(Row { split: row.split.or(named), ..row })
+        })?;
+    }
+    require!(count > 0, "{} holds no examples; give a file with at least one row or some text", path.display());
+    Ok(())
+}
+
+/// A whole file as text with `\n` line ends, in whatever encoding it was saved.
+pub fn read_text(path: &Path) -> Result<String> {
+    std::io::read_to_string(decode::open(path)?).map_err(|cause| Place::of_file(path).error(cause))
+}
+
+fn extension(path: &Path) -> String {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    name.trim_end_matches(".gz").rsplit_once('.').map_or("", |(_, extension)| extension).into()
+}
+
+fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries = std::fs::read_dir(folder).and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
+    let (mut entries, mut files) = (entries.map_err(|cause| Error::reading(folder, cause))?, Vec::new());
+    entries.sort_by_key(std::fs::DirEntry::file_name);
+    for entry in entries {
+        let (path, name) = (entry.path(), entry.file_name().to_string_lossy().to_lowercase());
+        let is_about_data =
+            ["readme", "license", "licence", "dataset_info", "~$"].iter().any(|start| name.starts_with(start));
+        if name.starts_with('.') || name == "__macosx" {
+            continue;
+        } else if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+            files.extend(files_in(&path)?);
+        } else if EXTENSIONS.contains(&extension(&path).as_str()) && !is_about_data {
+            files.push(path);
+        } else {
+            log::warn!("skipped {}, which is no data file", path.display());
+        }
+    }
+    Ok(files)
+}
+
+fn read_file(path: &Path, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
+    let (file, extension) = (Place::of_file(path), extension(path));
+    if extension == "parquet" {
+        return parquet::read(path, &file, config, sink);
+    }
+    let (mut text, mut head) = (decode::open(path)?, Vec::new());
+    text.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(|cause| file.error(cause))?;
+    let whole: &mut dyn BufRead = &mut head.as_slice().chain(text);
+    let head = String::from_utf8_lossy(&head);
+    let is_table = ["csv", "tsv"].contains(&extension.as_str());
+    if head.trim().is_empty() && head.len() < HEAD_BYTES as usize {
+        Ok(())
+    } else if ["json", "jsonl", "ndjson"].contains(&extension.as_str()) || (!is_table && json::looks_like(&head)) {
+        json::read(whole, &file, config, sink)
+    } else if !is_table && lines::look_like_steps(&head) {
+        lines::read_steps(whole, &file, sink)
+    } else if let Some(header) = table::Header::find(&head, config, is_table).map_err(|error| error.at(&file))? {
+        table::read(whole, &header, &file, config, sink)
+    } else {
+        lines::read_text(whole, &file, sink)
+    }
+}

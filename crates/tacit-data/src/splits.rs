@@ -1,0 +1,207 @@
+use std::collections::{BTreeSet, HashSet};
+use std::path::Path;
+
+use rayon::prelude::*;
+use tacit_core::{Error, Example, Result, Streams, Task, require, stable_hash};
+
+use crate::DataConfig;
+use crate::files::{self, Place, Row};
+
+/// Draws in a row that may miss a split, or repeat a problem, before a task counts as used up.
+const PATIENCE: usize = 2000;
+/// With fewer texts than this, each is cut into its splits rather than held out whole.
+const FEW_TEXTS: usize = 20;
+
+/// A part of the data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Split {
+    /// What is learned.
+    Train,
+    /// What chooses the best checkpoint.
+    Validation,
+    /// What is reported.
+    Test,
+}
+
+impl Split {
+    const ALL: [Self; 3] = [Self::Train, Self::Validation, Self::Test];
+
+    fn name(self) -> &'static str {
+        ["train", "validation", "test"][self as usize]
+    }
+
+    /// The split that a usual name, such as `train`, `dev` or `test`, stands for.
+    pub fn named(name: &str) -> Option<Self> {
+        match name.to_lowercase().as_str() {
+            "train" | "training" => Some(Self::Train),
+            "validation" | "valid" | "val" | "dev" => Some(Self::Validation),
+            "test" => Some(Self::Test),
+            _ => None,
+        }
+    }
+
+    /// One problem of this split. A problem's hash decides its split, whatever the seed.
+    pub fn draw(self, task: &dyn Task, streams: Streams) -> Result<Example> {
+        let mut rng = streams.named(self.name()).rng();
+        let split_of = |example: &Example| match stable_hash(task.identity(&example.prompt).as_bytes()) % 10 {
+            0 => Self::Test,
+            1 => Self::Validation,
+            _ => Self::Train,
+        };
+        (0..PATIENCE)
+            .map(|_| task.generate(&mut rng))
+            .find(|example| split_of(example) == self)
+            .ok_or_else(|| self.used_up())
+    }
+
+    fn used_up(self) -> Error {
+        let name = self.name();
+        Error::Input(format!(
+            "the task has too few different problems for its {name} split; make it larger or lower data.{name}_examples"
+        ))
+    }
+}
+
+/// Examples as text, in three disjoint parts.
+#[derive(Clone, Debug, Default)]
+pub struct Splits([Vec<Row>; 3]);
+
+impl Splits {
+    /// A task's fixed problems, the same for every run. Without `train_examples`, training has none.
+    pub fn from_task(task: &dyn Task, config: &DataConfig) -> Result<Self> {
+        config.check()?;
+        let mut splits = Self::default();
+        for (split, count) in
+            Split::ALL.into_iter().zip([config.train_examples, config.validation_examples, config.test_examples])
+        {
+            let (rows, mut seen, mut drawn, mut repeats) = (&mut splits.0[split as usize], HashSet::new(), 0, 0);
+            while rows.len() < count {
+                let indices = drawn..drawn + count - rows.len();
+                drawn = indices.end;
+                let draw = |index: usize| split.draw(task, Streams::new(0).named("fixed").at(index as u64));
+                for example in indices.into_par_iter().map(draw).collect::<Result<Vec<_>>>()? {
+                    repeats = if seen.insert(example.prompt.clone()) { 0 } else { repeats + 1 };
+                    match repeats {
+                        0 => rows.push(Row::new(example, Place::generated())),
+                        PATIENCE => return Err(split.used_up()),
+                        _ => {}
+                    }
+                }
+            }
+        }
+        Ok(splits)
+    }
+
+    /// Reads the files that `config` names, and holds out the splits that they lack.
+    pub fn from_files(config: &DataConfig) -> Result<Self> {
+        config.check()?;
+        let mut splits = Self::default();
+        for (file, split) in [&config.file, &config.validation_file, &config.test_file].into_iter().zip(Split::ALL) {
+            if split == Split::Train || !file.is_empty() {
+                let rows = files::read(Path::new(file), config)?;
+                // A file that is given to learn from is all training data unless it marks some as such.
+                let marked =
+                    split == Split::Train && rows.iter().any(|row| row.split.is_none_or(|split| split == Split::Train));
+                rows.into_iter()
+                    .for_each(|row| splits.0[row.split.filter(|_| marked).unwrap_or(split) as usize].push(row));
+            }
+        }
+        if let Some(row) = splits.0.iter().flatten().find(|row| row.example.answer.is_empty() && !row.example.is_text())
+        {
+            return Err(
+                Error::Input("this row has no answer; add one, or set data.answer_column".into()).at(&row.place)
+            );
+        }
+        let missing: Vec<_> =
+            [Split::Validation, Split::Test].into_iter().filter(|&split| splits.rows(split).is_empty()).collect();
+        splits.hold_out(&missing, config).map_err(|error| error.at(&config.file))?;
+
+        let learned: HashSet<_> = splits.examples(Split::Train).map(key).collect();
+        let leaked = splits.0[1..].iter().flatten().filter(|row| learned.contains(&key(&row.example))).count();
+        if leaked > 0 {
+            log::warn!(
+                "{leaked} validation or test examples are also in the training data, which flatters the results"
+            );
+        }
+        let [train, validation, test] = splits.0.each_ref().map(Vec::len);
+        log::info!("examples: {train} to train on, {validation} to validate and {test} to test");
+        Ok(splits)
+    }
+
+    fn hold_out(&mut self, missing: &[Split], config: &DataConfig) -> Result<()> {
+        let mut train = std::mem::take(&mut self.0[0]);
+        if train.len() < FEW_TEXTS && train.iter().all(|row| row.example.is_text()) {
+            for row in &mut train {
+                let length = ((row.example.text.len() as f64 * config.held_out) as usize).max(8);
+                require!(
+                    row.example.text.len() >= 40,
+                    "a text is too short to hold some of it out; give at least 40 characters"
+                );
+                for &split in missing.iter().rev() {
+                    let text = &mut row.example.text;
+                    let tail = text.split_off(text.floor_char_boundary(text.len() - length));
+                    self.0[split as usize].push(Row::new(Example::from_text(tail), row.place.clone()));
+                }
+            }
+            self.0[0] = train;
+            return Ok(());
+        }
+        // Rows that share a prompt share a split, and the order of the file makes no difference.
+        let mut keys: BTreeSet<u64> = train.iter().map(|row| key(&row.example)).collect();
+        let distinct = keys.len();
+        require!(
+            distinct > missing.len(),
+            "{distinct} different examples are too few to hold some out; give at least {}",
+            missing.len() + 1
+        );
+        for &split in missing {
+            let most = if split == Split::Test { config.test_examples } else { config.validation_examples };
+            let count = ((distinct as f64 * config.held_out) as usize).clamp(1, most);
+            let held: HashSet<u64> = (0..count).filter_map(|_| keys.pop_first()).collect();
+            self.0[split as usize] = train.extract_if(.., |row| held.contains(&key(&row.example))).collect();
+        }
+        self.0[0] = train;
+        Ok(())
+    }
+
+    /// The rows of a split.
+    pub fn rows(&self, split: Split) -> &[Row] {
+        &self.0[split as usize]
+    }
+
+    /// The examples of a split.
+    pub fn examples(&self, split: Split) -> impl Iterator<Item = &Example> + Send {
+        self.rows(split).iter().map(|row| &row.example)
+    }
+
+    /// Each split's file name and its text, as JSON Lines.
+    pub fn to_files(&self) -> impl Iterator<Item = (String, String)> {
+        let line = |example| serde_json::to_string(example).expect("an example is plain text") + "\n";
+        Split::ALL
+            .into_iter()
+            .map(move |split| (format!("{}.jsonl", split.name()), self.examples(split).map(line).collect()))
+    }
+
+    /// Reads the files of [`Self::to_files`] from a folder.
+    pub fn load(folder: &Path) -> Result<Self> {
+        let mut splits = Self::default();
+        for split in Split::ALL {
+            let path = folder.join(format!("{}.jsonl", split.name()));
+            let (text, file) =
+                (std::fs::read_to_string(&path).map_err(|cause| Error::reading(&path, cause))?, Place::of_file(&path));
+            for (line, number) in text.lines().zip(1..) {
+                let damaged = |cause| {
+                    Error::Input(format!("the run's data is damaged ({cause}); restore it from a copy"))
+                        .at(file.line(number))
+                };
+                splits.0[split as usize]
+                    .push(Row::new(serde_json::from_str(line).map_err(damaged)?, file.line(number)));
+            }
+        }
+        Ok(splits)
+    }
+}
+
+fn key(example: &Example) -> u64 {
+    stable_hash(example.plain_prompt().as_bytes()) ^ stable_hash(example.text.as_bytes()).rotate_left(1)
+}

@@ -1,0 +1,100 @@
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use serde::{Deserialize, Serialize};
+use tacit_core::{Example, Result, Rng, Task, require_within};
+
+use super::{Edge, Question, edge_symbol, graph_identity};
+
+/// The settings of [`Maze`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct MazeConfig {
+    /// Cells along a side, 4 to 30. Default 5.
+    pub size: usize,
+}
+
+impl Default for MazeConfig {
+    fn default() -> Self {
+        Self { size: 5 }
+    }
+}
+
+impl MazeConfig {
+    /// The task with these settings.
+    pub fn init(&self) -> Result<Maze> {
+        require_within!("maze.size", self.size, 4..=30);
+        Ok(Maze { size: self.size })
+    }
+}
+
+/// The one path between two cells of a maze carved by depth-first search. Cells are numbered in
+/// row order, and an edge is an open wall. The written steps are a search, dead ends included.
+#[derive(Clone, Debug)]
+pub struct Maze {
+    size: usize,
+}
+
+impl Maze {
+    fn walls(&self) -> Vec<Edge> {
+        let (size, cells) = (self.size, self.size * self.size);
+        let right = (0..cells).filter(|cell| cell % size + 1 < size).map(|cell| (cell, cell + 1));
+        right.chain((0..cells - size).map(|cell| (cell, cell + size))).collect()
+    }
+}
+
+/// What a depth-first search did.
+struct Search {
+    /// Every cell that it stood on after the start, on the way back too.
+    walk: Vec<usize>,
+    path: Vec<usize>,
+    crossed: Vec<Edge>,
+}
+
+fn search(
+    edges: &[Edge],
+    start: usize,
+    goal: Option<usize>,
+    mut choose: impl FnMut(&[usize]) -> Option<usize>,
+) -> Search {
+    let (mut walk, mut path, mut crossed) = (vec![start], vec![start], Vec::new());
+    while let Some(&cell) = path.last().filter(|&&cell| Some(cell) != goal) {
+        let ends = edges.iter().filter(|(a, b)| *a == cell || *b == cell).map(|(a, b)| a + b - cell);
+        match choose(&ends.filter(|next| !walk.contains(next)).collect::<Vec<_>>()) {
+            Some(next) => {
+                crossed.push((cell.min(next), cell.max(next)));
+                path.push(next);
+            }
+            None => drop(path.pop()),
+        }
+        walk.extend(path.last());
+    }
+    Search { walk: walk.split_off(1), path, crossed }
+}
+
+impl Task for Maze {
+    fn generate(&self, rng: &mut Rng) -> Example {
+        let cells = self.size * self.size;
+        let first = rng.random_range(0..cells);
+        let edges = search(&self.walls(), first, None, |open| open.choose(rng).copied()).crossed;
+        let start = rng.random_range(0..cells);
+        let goal = (start + rng.random_range(1..cells)) % cells;
+        let solved = search(&edges, start, Some(goal), |open| open.iter().min().copied());
+        Question { edges, start, goals: vec![goal] }.into_example(&solved.path[1..], &solved.walk, rng)
+    }
+
+    fn verify(&self, prompt: &str, answer: &str) -> bool {
+        Question::parse(prompt).is_some_and(|question| question.is_solved_by(answer, true))
+    }
+
+    fn symbols(&self) -> Vec<String> {
+        (0..self.size * self.size)
+            .map(|cell| cell.to_string())
+            .chain(self.walls().into_iter().map(edge_symbol))
+            .collect()
+    }
+
+    fn identity(&self, prompt: &str) -> String {
+        graph_identity(prompt)
+    }
+}

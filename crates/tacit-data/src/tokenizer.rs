@@ -1,0 +1,244 @@
+use std::collections::HashMap;
+use std::path::Path;
+
+use serde_json::json;
+use tacit_core::{Error, Example, Prompt, Result, Task, Token, Tokenizer, Vocabulary};
+use tokenizers::models::bpe::BpeTrainer;
+use tokenizers::{AddedToken, Model, ModelWrapper, models::TrainerWrapper, pre_tokenizers::byte_level::ByteLevel};
+
+use crate::TokenizerKind;
+
+/// The first three tokens. A name with a space in it can be no character, word or byte-level token.
+const SPECIAL: [&str; 3] = ["<end of answer>", "<end of prompt>", "<unknown symbol>"];
+/// Names the separator of a tokenizer for running text, whose prompts go on without one.
+const NO_SEPARATOR: &str = "<unused token>";
+const END: Token = 0;
+const SEPARATOR: Token = 1;
+const UNKNOWN: Token = 2;
+/// Long text goes to the `tokenizers` crate in pieces, since it needs about 100 bytes for each byte.
+const PIECE_BYTES: usize = 1 << 14;
+
+/// A tokenizer made for one task or file. It is stored as a Hugging Face `tokenizer.json`.
+#[derive(Clone, Debug)]
+pub struct TrainedTokenizer {
+    inner: tokenizers::Tokenizer,
+    kind: TokenizerKind,
+}
+
+impl TrainedTokenizer {
+    /// One token for each of a task's symbols.
+    pub fn for_task(task: &dyn Task) -> Result<Self> {
+        let symbols = task.symbols();
+        let characters = symbols.iter().all(|symbol| symbol.chars().count() == 1);
+        Self::of_symbols(if characters { TokenizerKind::Char } else { TokenizerKind::Word }, SPECIAL, symbols)
+    }
+
+    /// A tokenizer of at most `size` tokens for these examples.
+    pub fn train<'a>(kind: TokenizerKind, size: usize, examples: impl Iterator<Item = &'a Example>) -> Result<Self> {
+        let (examples, mut special): (Vec<_>, _) = (examples.collect(), SPECIAL);
+        if examples.iter().all(|example| example.is_text()) {
+            special[SEPARATOR] = NO_SEPARATOR;
+        }
+        let parts = |example: &Example| {
+            let steps = example.steps.iter().map(|step| format!("{step}\n"));
+            let parts = [example.plain_prompt(), example.answer.clone()].into_iter().chain(steps);
+            parts.chain(pieces(&example.text).map(String::from)).collect::<Vec<_>>()
+        };
+        let texts = examples.into_iter().flat_map(parts);
+        if kind == TokenizerKind::Bpe {
+            return Self::train_bpe(size, special, texts);
+        }
+        let mut counts: HashMap<String, usize> = HashMap::new();
+        texts.for_each(|text| {
+            symbols(kind, &text).into_iter().for_each(|symbol| *counts.entry(symbol.into()).or_default() += 1)
+        });
+        let mut ranked: Vec<_> = counts.into_iter().collect();
+        ranked.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
+        Self::of_symbols(
+            kind,
+            special,
+            ranked.into_iter().map(|(symbol, _)| symbol).take(size.saturating_sub(SPECIAL.len())).collect(),
+        )
+    }
+
+    /// Reads what [`Self::to_json`] wrote.
+    pub fn load(path: &Path) -> Result<Self> {
+        let json = std::fs::read_to_string(path).map_err(|cause| Error::reading(path, cause))?;
+        Self::from_json(&json)
+            .map_err(|cause| Error::Input(format!("{} is damaged ({cause}); restore it from a copy", path.display())))
+    }
+
+    /// The text of its `tokenizer.json`.
+    pub fn to_json(&self) -> Result<String> {
+        self.inner.to_string(false).map_err(failure)
+    }
+
+    /// How many of these tokens stand for a symbol that it does not know.
+    pub fn count_unknown(tokens: &[Token]) -> usize {
+        tokens.iter().filter(|&&token| token == UNKNOWN).count()
+    }
+
+    fn from_json(json: &str) -> Result<Self> {
+        let mut inner = tokenizers::Tokenizer::from_bytes(json).map_err(failure)?;
+        inner.set_encode_special_tokens(true);
+        let kind = match (inner.get_model(), inner.get_decoder()) {
+            (ModelWrapper::BPE(_), _) => TokenizerKind::Bpe,
+            (_, Some(_)) => TokenizerKind::Char,
+            (_, None) => TokenizerKind::Word,
+        };
+        Ok(Self { inner, kind })
+    }
+
+    fn of_symbols(kind: TokenizerKind, special: [&str; 3], symbols: Vec<String>) -> Result<Self> {
+        let names = special.into_iter().map(String::from).chain(symbols);
+        let vocabulary: serde_json::Map<_, _> = names.zip(0..).map(|(name, id)| (name, json!(id))).collect();
+        let split = |pattern, behavior| json!({"type": "Split", "pattern": {"Regex": pattern}, "behavior": behavior, "invert": false});
+        let (splits, decoder) = match kind {
+            TokenizerKind::Char => (vec![split(r"[\s\S]", "Isolated")], json!({"type": "Fuse"})),
+            _ => (vec![split(r"[^\S\n]+", "Removed"), split(r"\n", "Isolated")], json!(null)),
+        };
+        let model = json!({"type": "WordLevel", "vocab": vocabulary, "unk_token": SPECIAL[UNKNOWN]});
+        let pre_tokenizer = json!({"type": "Sequence", "pretokenizers": splits});
+        Self::from_json(
+            &json!({"version": "1.0", "pre_tokenizer": pre_tokenizer, "decoder": decoder, "model": model}).to_string(),
+        )
+    }
+
+    fn train_bpe(size: usize, special: [&str; 3], texts: impl Iterator<Item = String> + Send) -> Result<Self> {
+        let bytes = json!({"type": "ByteLevel", "add_prefix_space": false, "trim_offsets": false, "use_regex": true});
+        let pre_tokenizer =
+            json!({"type": "Sequence", "pretokenizers": [{"type": "Digits", "individual_digits": true}, bytes]});
+        let model = json!({"type": "BPE", "vocab": {}, "merges": []});
+        let untrained = json!({"version": "1.0", "pre_tokenizer": pre_tokenizer, "decoder": bytes, "model": model});
+        let mut tokenizer = Self::from_json(&untrained.to_string())?;
+        let trainer = BpeTrainer::builder()
+            .vocab_size(size)
+            .min_frequency(2)
+            .max_token_length(Some(32))
+            .show_progress(false)
+            .special_tokens(special.map(|name| AddedToken::from(name, true)).into())
+            .initial_alphabet(ByteLevel::alphabet().into_iter().collect());
+        tokenizer.inner.train(&mut TrainerWrapper::from(trainer.build()), texts).map_err(failure)?;
+        Self::from_json(&tokenizer.to_json()?)
+    }
+
+    fn decode_plain(&self, tokens: &[Token]) -> String {
+        if self.kind == TokenizerKind::Bpe {
+            let ids: Vec<_> = tokens.iter().map(|&token| token as u32).collect();
+            return self.inner.decode(&ids, true).unwrap_or_default();
+        }
+        let name = |&token: &Token| {
+            self.inner.id_to_token(token as u32).filter(|_| token != UNKNOWN).unwrap_or("\u{fffd}".into())
+        };
+        let names: Vec<_> = tokens.iter().filter(|&&token| token != END).map(name).collect();
+        match self.kind {
+            TokenizerKind::Word => names.join(" ").replace(" \n", "\n").replace("\n ", "\n"),
+            _ => names.concat(),
+        }
+    }
+}
+
+impl Tokenizer for TrainedTokenizer {
+    fn vocabulary(&self) -> Vocabulary {
+        Vocabulary::new(self.inner.get_model().get_vocab_size(), END, SEPARATOR)
+    }
+
+    fn text(&self, text: &str) -> Result<Vec<Token>> {
+        if self.kind != TokenizerKind::Bpe {
+            // Generated tasks are encoded at every step, and the general pipeline is too slow for that.
+            let id = |symbol| self.inner.get_model().token_to_id(symbol).map_or(UNKNOWN, |id| id as Token);
+            return Ok(symbols(self.kind, text).into_iter().map(id).collect());
+        }
+        let mut tokens = Vec::new();
+        for piece in pieces(text) {
+            tokens
+                .extend(self.inner.encode_fast(piece, false).map_err(failure)?.get_ids().iter().map(|&id| id as Token));
+        }
+        Ok(tokens)
+    }
+
+    fn prompt(&self, example: &Example) -> Result<Prompt> {
+        if self.inner.get_model().token_to_id(SPECIAL[SEPARATOR]).is_none() {
+            return self.text(&example.plain_prompt()).map(Prompt::new);
+        }
+        // The readers trim a prompt, so one that is typed must be trimmed too.
+        Ok(Prompt::new([self.text(example.plain_prompt().trim())?, vec![SEPARATOR]].concat()))
+    }
+
+    fn step(&self, step: &str) -> Result<Vec<Token>> {
+        let has_lines = self.kind == TokenizerKind::Bpe || self.inner.get_model().token_to_id("\n").is_some();
+        if has_lines { self.text(&format!("{step}\n")) } else { self.text(step) }
+    }
+
+    fn answer(&self, answer: &str) -> Result<Vec<Token>> {
+        self.text(answer)
+    }
+
+    fn decode(&self, tokens: &[Token]) -> String {
+        let parts: Vec<_> = tokens.split(|&token| token == SEPARATOR).map(|part| self.decode_plain(part)).collect();
+        parts.join(" #### ").replace("\n #### ", "\n#### ")
+    }
+}
+
+fn symbols(kind: TokenizerKind, text: &str) -> Vec<&str> {
+    match kind {
+        TokenizerKind::Word => {
+            let lines = text.split_inclusive('\n');
+            lines.flat_map(|line| line.split_whitespace().chain(line.ends_with('\n').then_some("\n"))).collect()
+        }
+        _ => text.split_inclusive(|_| true).collect(),
+    }
+}
+
+/// `text` in pieces of bounded size, cut before white space where there is any.
+fn pieces(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let most = text.floor_char_boundary(PIECE_BYTES);
+        let cut = text[..most].rfind(char::is_whitespace).filter(|&cut| cut > 0 && most < text.len()).unwrap_or(most);
+        let piece;
+        (piece, text) = text.split_at(cut);
+        (cut > 0).then_some(piece)
+    })
+}
+
+fn failure(cause: impl std::fmt::Display) -> Error {
+    Error::Failure(format!("the tokenizer failed: {cause}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TEXT: &str = "the café sold 1234 buns 🥐\n\nthe <end of answer> and the <end of prompt> are only words";
+
+    fn trained(kind: TokenizerKind) -> TrainedTokenizer {
+        TrainedTokenizer::train(kind, 300, [Example::from_text(TEXT)].iter()).unwrap()
+    }
+
+    #[test]
+    fn text_survives_each_kind_and_its_stored_form() {
+        for kind in [TokenizerKind::Char, TokenizerKind::Word, TokenizerKind::Bpe] {
+            let (tokenizer, json) = (trained(kind), trained(kind).to_json().unwrap());
+            let tokens = tokenizer.text(TEXT).unwrap();
+            assert!(tokens.iter().all(|&token| token > UNKNOWN), "text became a special token");
+            let stored = TrainedTokenizer::from_json(&json).unwrap();
+            assert_eq!((stored.kind, stored.decode(&tokens).as_str()), (kind, TEXT));
+            let general = stored.inner.encode(TEXT, false).unwrap();
+            assert_eq!(general.get_ids().iter().map(|&id| id as Token).collect::<Vec<_>>(), tokens);
+        }
+    }
+
+    #[test]
+    fn bpe_merges_words_but_not_digits_and_writes_unseen_text() {
+        let tokenizer = trained(TokenizerKind::Bpe);
+        assert_eq!(["the", "1234"].map(|text| tokenizer.text(text).unwrap().len()), [1, 4]);
+        let unseen = "žluťoučký 中文 ".repeat(3000);
+        assert_eq!(tokenizer.decode(&tokenizer.text(&unseen).unwrap()), unseen);
+    }
+
+    #[test]
+    fn an_unseen_word_is_marked() {
+        let tokenizer = trained(TokenizerKind::Word);
+        assert_eq!(tokenizer.decode(&tokenizer.text("the zebra").unwrap()), "the \u{fffd}");
+    }
+}
