@@ -1,0 +1,229 @@
+//! A checkpoint is one safetensors file. Its tensors are `weights/NAME`, `first/NAME`,
+//! `second/NAME`, `average/NAME` and `carry/PASS/NAME`, and its metadata is a [`Header`].
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Path, PathBuf};
+
+use burn::prelude::*;
+use safetensors::{Dtype, SafeTensors, View};
+use serde::{Deserialize, Serialize};
+use tacit_core::parameters::{self, Flat};
+use tacit_core::{Carry, Error, Method, Result, require};
+use tacit_ops::Moments;
+
+use crate::folder;
+use crate::session::{Position, Session};
+
+const FORMAT: u64 = 1;
+const METADATA_KEY: &str = "tacit";
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Header {
+    format: u64,
+    pub position: Position,
+    /// The loss of the latest update.
+    pub loss: Option<f64>,
+    pub best: Option<Best>,
+}
+
+/// The best validation so far.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Best {
+    pub step: u64,
+    pub stage: usize,
+    pub accuracy: Option<f64>,
+    pub loss: Option<f64>,
+}
+
+impl Best {
+    /// A later stage wins, then a higher accuracy, then a lower loss.
+    pub fn beats(&self, other: &Self) -> bool {
+        let rank = |best: &Self| (best.stage, best.accuracy, best.loss.map(|loss| -loss));
+        rank(self) >= rank(other)
+    }
+}
+
+impl Header {
+    pub fn new(position: Position, loss: Option<f64>, best: Option<Best>) -> Self {
+        Self { format: FORMAT, position, loss, best }
+    }
+}
+
+/// A tensor that is read from its device only when the file gets to it.
+struct Stored(Flat);
+
+impl View for Stored {
+    fn dtype(&self) -> Dtype {
+        Dtype::F32
+    }
+
+    fn shape(&self) -> &[usize] {
+        &self.0.shape
+    }
+
+    fn data(&self) -> Cow<'_, [u8]> {
+        self.0.values.to_data().convert::<f32>().as_bytes().to_vec().into()
+    }
+
+    fn data_len(&self) -> usize {
+        4 * self.0.shape.iter().product::<usize>()
+    }
+}
+
+fn write(path: &Path, header: &Header, tensors: Vec<(String, Flat)>) -> Result<()> {
+    let header = serde_json::to_string(header).map_err(|cause| Error::writing(path, cause))?;
+    let (tensors, metadata) =
+        (tensors.into_iter().map(|(name, flat)| (name, Stored(flat))), HashMap::from([(METADATA_KEY.into(), header)]));
+    folder::replace(path, |draft| {
+        safetensors::serialize_to_file(tensors, Some(metadata), draft).map_err(std::io::Error::other)
+    })
+}
+
+fn weights(model: &impl Module) -> Vec<(String, Flat)> {
+    parameters::trainable(model).into_iter().map(|(name, flat)| (format!("weights/{name}"), flat)).collect()
+}
+
+pub fn save_weights(path: &Path, header: &Header, model: &impl Module) -> Result<()> {
+    write(path, header, weights(model))
+}
+
+pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Result<()> {
+    let mut tensors = weights(&session.learnable().method);
+    for (name, moments) in &session.optimiser.0 {
+        let kinds =
+            [("first", Some(&moments.first)), ("second", Some(&moments.second)), ("average", moments.average.as_ref())];
+        tensors.extend(
+            kinds.into_iter().filter_map(|(kind, values)| Some((format!("{kind}/{name}"), Flat::new(values?.clone())))),
+        );
+    }
+    for (pass, carry) in session.carries.iter().enumerate() {
+        tensors.extend(carry.0.iter().map(|(name, flat)| (format!("carry/{pass}/{name}"), flat.clone())));
+    }
+    write(path, header, tensors)
+}
+
+struct Checkpoint {
+    path: PathBuf,
+    header: Header,
+    tensors: BTreeMap<String, Flat>,
+}
+
+impl Checkpoint {
+    fn read(path: &Path, model: &impl Module) -> Result<Self> {
+        let damaged = |cause: &dyn std::fmt::Display| {
+            Error::Input(format!(
+                "{} is cut short or damaged ({cause}); restore it, or delete it to use an earlier checkpoint",
+                path.display()
+            ))
+        };
+        let bytes = std::fs::read(path).map_err(|cause| Error::reading(path, cause))?;
+        let (_, contents) = SafeTensors::read_metadata(&bytes).map_err(|cause| damaged(&cause))?;
+        let header = contents
+            .metadata()
+            .as_ref()
+            .and_then(|metadata| metadata.get(METADATA_KEY))
+            .ok_or_else(|| damaged(&"it has no header"))?;
+        let header: serde_json::Value = serde_json::from_str(header).map_err(|cause| damaged(&cause))?;
+        require!(
+            header["format"] == FORMAT,
+            "{} has format {}, and this tacit reads {FORMAT}; upgrade tacit",
+            path.display(),
+            header["format"]
+        );
+
+        let device =
+            model.devices().pop().ok_or_else(|| Error::Input("the model has no weights".into()))?.without_autodiff();
+        let mut tensors = BTreeMap::new();
+        for (name, view) in SafeTensors::deserialize(&bytes).map_err(|cause| damaged(&cause))?.iter() {
+            if view.dtype() != Dtype::F32 {
+                return Err(damaged(&format_args!("{name} is not f32")));
+            }
+            let values: Vec<f32> = view.data().as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
+            let length = values.len();
+            tensors.insert(
+                name.into(),
+                Flat::from_parts(view.shape().into(), Tensor::from_data(TensorData::new(values, [length]), &device)),
+            );
+        }
+        let checkpoint = Self {
+            path: path.into(),
+            header: serde_json::from_value(header).map_err(|cause| damaged(&cause))?,
+            tensors,
+        };
+        checkpoint.require_fit(model)?;
+        Ok(checkpoint)
+    }
+
+    fn require_fit(&self, model: &impl Module) -> Result<()> {
+        let wanted: BTreeMap<_, _> = weights(model).into_iter().collect();
+        let stored = self.tensors.keys().filter(|name| name.starts_with("weights/"));
+        for name in wanted.keys().chain(stored) {
+            let [here, there] = [&wanted, &self.tensors]
+                .map(|tensors| tensors.get(name).map_or("absent".into(), |flat| format!("{:?}", flat.shape)));
+            require!(
+                here == there,
+                "{name} is {there} in {} and {here} in the model; use the settings that it was trained with",
+                self.path.display()
+            );
+        }
+        Ok(())
+    }
+
+    fn load_into<M: Module>(&mut self, model: M) -> M {
+        parameters::map(model, |name, old| self.tensors.remove(&format!("weights/{name}")).unwrap_or(old))
+    }
+}
+
+/// Puts `session` where the checkpoint at `path` left off.
+pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: bool) -> Result<Header> {
+    let mut checkpoint = Checkpoint::read(path, &session.learnable().method)?;
+    require!(
+        checkpoint.header.position.stage < session.stages().len(),
+        "{} is from a method with more stages",
+        path.display()
+    );
+    session.position = checkpoint.header.position;
+    session.change_model(|model| checkpoint.load_into(model));
+    for (name, weights) in parameters::values(&session.learnable().method) {
+        let [first, second, average] = ["first", "second", "average"]
+            .map(|kind| Some(checkpoint.tensors.remove(&format!("{kind}/{name}"))?.values));
+        let fits =
+            [&first, &second, &average].into_iter().flatten().all(|moment| moment.dims() == weights.values.dims());
+        require!(
+            fits,
+            "{} is damaged: the optimiser's state does not fit {name}; delete it to use an earlier checkpoint",
+            path.display()
+        );
+        if let (Some(first), Some(second)) = (first, second) {
+            session
+                .optimiser
+                .0
+                .insert(name, Moments::new(first, second, keeps_average.then(|| average.unwrap_or(weights.values))));
+        }
+    }
+    for (name, flat) in checkpoint.tensors {
+        if let Some((Ok(pass), name)) = name
+            .strip_prefix("carry/")
+            .and_then(|rest| rest.split_once('/'))
+            .map(|(pass, name)| (pass.parse::<u16>(), name))
+        {
+            session.carries.resize(session.carries.len().max(usize::from(pass) + 1), Carry::default());
+            session.carries[usize::from(pass)].0.insert(name.into(), flat);
+        }
+    }
+    Ok(checkpoint.header)
+}
+
+/// `model` with the best weights of the run in `folder`, ready for inference, and their step.
+///
+/// A run that has not been validated yet gives its latest weights. Build `model` as it was built
+/// for training: parameters that `no_grad` took out are not stored.
+pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
+    let path = Some(folder::best_path(folder))
+        .filter(|best| best.exists())
+        .or_else(|| Some(folder::checkpoints(folder).pop()?.1));
+    let path = path.ok_or_else(|| Error::Input(format!("{} has no checkpoint; train it first", folder.display())))?;
+    let mut checkpoint = Checkpoint::read(&path, &model)?;
+    Ok((checkpoint.load_into(model.valid()), checkpoint.header.position.step))
+}

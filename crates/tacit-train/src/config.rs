@@ -1,0 +1,144 @@
+use serde::{Deserialize, Serialize};
+use tacit_core::{Result, require_within};
+
+/// How a model is trained. Each stage of a method gets the same settings.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct TrainConfig {
+    /// Updates in a stage. Default 1000.
+    pub steps: u64,
+    /// Sequences in one forward pass. Default 32.
+    pub batch_size: usize,
+    /// Forward passes in one update, each weighted by its answer tokens. Default 1.
+    pub accumulation: usize,
+    /// AdamW's rate after the warm-up. Default 1e-3.
+    pub learning_rate: f64,
+    /// Steps over which the rate rises from 0. Default 100.
+    pub warmup_steps: u64,
+    /// How the rate falls after that. Default `cosine`.
+    pub decay: Decay,
+    /// The share of the rate that is left at the end. Default 0.1.
+    pub final_rate: f64,
+    /// The decay of AdamW's first moment. Default 0.9.
+    pub beta1: f64,
+    /// The decay of its second moment. Default 0.999.
+    pub beta2: f64,
+    /// Added to its denominator. Default 1e-8.
+    pub epsilon: f64,
+    /// Decoupled weight decay, on matrices only. Default 0.01.
+    pub weight_decay: f64,
+    /// The largest global norm of a gradient; 0 is no limit. Default 1.
+    pub clip: f64,
+    /// The decay of an average of the weights, which is then validated and kept in their place.
+    /// At step `t` it is at most `t / (t + 9)`, so that the initial weights fade. Default 0: none.
+    pub ema: f64,
+    /// Parts that stay as they are, by parameter name or a dotted prefix of it. Default none.
+    pub frozen: Vec<String>,
+    /// Steps between validations; 0 is only at the end of a stage. Default 250.
+    pub validate_every: u64,
+    /// Steps between checkpoints; 0 is only at the start and the end. Default 250.
+    pub checkpoint_every: u64,
+    /// Steps between lines of `metrics.jsonl`. Default 10.
+    pub log_every: u64,
+}
+
+/// How the learning rate falls after its warm-up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Decay {
+    /// Along half a cosine.
+    Cosine,
+    /// Along a line.
+    Linear,
+    /// Not at all.
+    Constant,
+}
+
+impl Default for TrainConfig {
+    fn default() -> Self {
+        Self {
+            steps: 1000,
+            batch_size: 32,
+            accumulation: 1,
+            learning_rate: 1e-3,
+            warmup_steps: 100,
+            decay: Decay::Cosine,
+            final_rate: 0.1,
+            beta1: 0.9,
+            beta2: 0.999,
+            epsilon: 1e-8,
+            weight_decay: 0.01,
+            clip: 1.0,
+            ema: 0.0,
+            frozen: Vec::new(),
+            validate_every: 250,
+            checkpoint_every: 250,
+            log_every: 10,
+        }
+    }
+}
+
+impl TrainConfig {
+    /// Refuses values that are out of range.
+    pub fn check(&self) -> Result<()> {
+        require_within!("train.steps", self.steps, 1..=1_000_000_000);
+        require_within!("train.batch_size", self.batch_size, 1..=65_536);
+        require_within!("train.accumulation", self.accumulation, 1..=4096);
+        let rate = self.learning_rate;
+        tacit_core::require!(
+            rate > 0.0 && rate.is_finite(),
+            "train.learning_rate is {rate}; use a number above 0, such as 0.001"
+        );
+        require_within!("train.final_rate", self.final_rate, 0.0..=1.0);
+        require_within!("train.beta1", self.beta1, 0.0..1.0);
+        require_within!("train.beta2", self.beta2, 0.0..1.0);
+        require_within!("train.epsilon", self.epsilon, 1e-20..=1.0);
+        require_within!("train.weight_decay", self.weight_decay, 0.0..=100.0);
+        require_within!("train.clip", self.clip, 0.0..=1e9);
+        require_within!("train.ema", self.ema, 0.0..1.0);
+        require_within!("train.log_every", self.log_every, 1..=1_000_000_000);
+        Ok(())
+    }
+
+    /// The learning rate of a stage's update number `step`, from 1.
+    pub fn rate_at(&self, step: u64) -> f64 {
+        if step <= self.warmup_steps {
+            return self.learning_rate * step as f64 / self.warmup_steps as f64;
+        }
+        let done = ((step - self.warmup_steps) as f64 / self.steps.saturating_sub(self.warmup_steps) as f64).min(1.0);
+        let left = match self.decay {
+            Decay::Cosine => 0.5 * (1.0 + (std::f64::consts::PI * done).cos()),
+            Decay::Linear => 1.0 - done,
+            Decay::Constant => 1.0,
+        };
+        self.learning_rate * (self.final_rate + (1.0 - self.final_rate) * left)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[track_caller]
+    fn check(decay: Decay, expected: [f64; 5]) {
+        let config = TrainConfig {
+            steps: 40,
+            warmup_steps: 10,
+            learning_rate: 2.0,
+            final_rate: 0.2,
+            decay,
+            ..TrainConfig::default()
+        };
+        let rates = [1, 10, 20, 25, 40].map(|step| config.rate_at(step));
+        assert!(rates.iter().zip(expected).all(|(rate, expected)| (rate - expected).abs() < 1e-9), "{rates:?}");
+    }
+
+    #[test]
+    fn the_rate_warms_up_and_then_decays() {
+        check(Decay::Cosine, [0.2, 2.0, 1.6, 1.2, 0.4]);
+        check(Decay::Linear, [0.2, 2.0, 0.4 + 3.2 / 3.0, 1.2, 0.4]);
+        check(Decay::Constant, [0.2, 2.0, 2.0, 2.0, 2.0]);
+    }
+}

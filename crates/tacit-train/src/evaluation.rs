@@ -1,0 +1,110 @@
+use std::collections::BTreeMap;
+
+use burn::prelude::*;
+use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
+
+/// How a model does on some sequences.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Evaluation {
+    /// The method's objective; `None` if no sequence has an answer.
+    pub loss: Option<f64>,
+    /// Each term's mean over its targets.
+    pub terms: BTreeMap<&'static str, f64>,
+    /// The share of whole answers that generation got right; `None` if none can be judged.
+    pub accuracy: Option<f64>,
+    /// What was generated for each sequence, in order. Empty without a [`Decoding`].
+    pub predictions: Vec<Prediction>,
+}
+
+/// Measures the loss on `sequences`, and with `decoding` generates from their prompts and judges that.
+pub fn evaluate(
+    model: &impl Method,
+    data: &dyn Data,
+    sequences: &[Sequence],
+    decoding: Option<&Decoding>,
+    batch_size: usize,
+) -> Result<Evaluation> {
+    in_stage(model, data, sequences, decoding, batch_size, model.stages().len().saturating_sub(1))
+}
+
+pub(crate) fn in_stage(
+    model: &impl Method,
+    data: &dyn Data,
+    sequences: &[Sequence],
+    decoding: Option<&Decoding>,
+    batch_size: usize,
+    stage: usize,
+) -> Result<Evaluation> {
+    let model = model.valid();
+    let mut answered: Vec<_> = sequences.iter().filter(|sequence| !sequence.answer.is_empty()).cloned().collect();
+    answered.sort_by_key(|sequence| sequence.prompt.tokens.len() + sequence.answer.len());
+    let mut tally = Tally::default();
+    for batch in answered.chunks(batch_size.max(1)) {
+        let mut step = Step::evaluation();
+        (step.stage, step.data) = (stage, Some(data));
+        tally.add(&model.loss(batch, &mut step)?);
+    }
+    let prompts: Vec<_> = sequences.iter().map(|sequence| sequence.prompt.clone()).collect();
+    let predictions = decoding.map_or(Ok(Vec::new()), |decoding| predict(&model, &prompts, decoding, batch_size))?;
+    let verdicts: Vec<_> = sequences
+        .iter()
+        .zip(&predictions)
+        .filter_map(|(sequence, prediction)| data.is_right(sequence, prediction))
+        .collect();
+    let accuracy =
+        (!verdicts.is_empty()).then(|| verdicts.iter().filter(|&&right| right).count() as f64 / verdicts.len() as f64);
+    let (loss, terms) = tally.means();
+    Ok(Evaluation { loss: (!terms.is_empty()).then_some(loss), terms, accuracy, predictions })
+}
+
+/// Generates for any number of prompts, in batches of similar length. The results keep their order.
+pub fn predict(
+    model: &impl Method,
+    prompts: &[Prompt],
+    decoding: &Decoding,
+    batch_size: usize,
+) -> Result<Vec<Prediction>> {
+    let (model, mut predictions) = (model.valid(), vec![Prediction::default(); prompts.len()]);
+    let mut order: Vec<_> = (0..prompts.len()).collect();
+    order.sort_by_key(|&index| prompts[index].tokens.len());
+    for indices in order.chunks(batch_size.max(1)) {
+        let batch: Vec<_> = indices.iter().map(|&index| prompts[index].clone()).collect();
+        indices
+            .iter()
+            .zip(model.predict(&batch, decoding)?)
+            .for_each(|(&index, prediction)| predictions[index] = prediction);
+    }
+    Ok(predictions)
+}
+
+/// The terms of several batches. They stay on the device until all are read at once.
+#[derive(Default)]
+pub(crate) struct Tally {
+    means: Vec<Tensor<1>>,
+    terms: Vec<(&'static str, f64, usize)>,
+}
+
+impl Tally {
+    pub fn add(&mut self, losses: &Losses) {
+        self.means.extend(losses.terms().iter().map(|term| term.mean.clone().without_autodiff()));
+        self.terms.extend(losses.terms().iter().map(|term| (term.name, term.weight, term.count)));
+    }
+
+    /// The weighted total, and each term's mean over all of its targets.
+    pub fn means(self) -> (f64, BTreeMap<&'static str, f64>) {
+        if self.means.is_empty() {
+            return (0.0, BTreeMap::new());
+        }
+        let mut sums: BTreeMap<_, (f64, f64, f64)> = BTreeMap::new();
+        for ((name, weight, count), mean) in
+            self.terms.into_iter().zip(Tensor::cat(self.means, 0).into_data().iter::<f64>())
+        {
+            let sum = sums.entry(name).or_default();
+            *sum = (sum.0 + mean * count as f64, sum.1 + count as f64, weight);
+        }
+        let total =
+            sums.values().filter(|(.., weight)| *weight != 0.0).map(|(sum, count, weight)| sum / count * weight).sum();
+        (total, sums.into_iter().map(|(name, (sum, count, _))| (name, sum / count)).collect())
+    }
+}

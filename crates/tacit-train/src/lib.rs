@@ -1,0 +1,23 @@
+//! One trainer for every [`Method`](tacit_core::Method), as a strategy of burn-train.
+//!
+//! A [`Trainer`] writes metrics and checkpoints into a folder. Given a folder that has some, it
+//! goes on from the latest, and ends bit for bit as an unbroken run would.
+
+mod checkpoint;
+mod config;
+mod evaluation;
+mod folder;
+mod learner;
+mod optimiser;
+mod progress;
+mod session;
+mod trainer;
+
+pub use burn::train::Interrupter;
+pub use checkpoint::load_best;
+pub use config::{Decay, TrainConfig};
+pub use evaluation::{Evaluation, evaluate, predict};
+pub use folder::write_atomically;
+pub use progress::Progress;
+pub use session::{Report, Session};
+pub use trainer::{Outcome, Trainer};

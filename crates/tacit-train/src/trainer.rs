@@ -1,0 +1,238 @@
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use burn::data::dataloader::{self, DataLoader, DataLoaderIterator};
+use burn::optim::AdamWConfig;
+use burn::prelude::*;
+use burn::train::{
+    EventProcessorTraining, Interrupter, Learner, LearnerEvent, SupervisedLearningStrategy, SupervisedTraining,
+    SupervisedTrainingEventProcessor, TrainLoader, TrainingComponents, TrainingItem, TrainingStrategy, ValidLoader,
+};
+use serde_json::{Value, json};
+use tacit_core::{Data, Error, Method, Result};
+
+use crate::checkpoint::{self, Best, Header};
+use crate::folder::{self, Folder};
+use crate::learner::{Item, Learnable};
+use crate::progress::{Display, Loss, Renderer, Unlogged};
+use crate::session::require_finite;
+use crate::{Progress, Session, TrainConfig};
+
+/// Trains a method in a run folder.
+#[derive(Clone)]
+pub struct Trainer {
+    config: TrainConfig,
+    seed: u64,
+    folder: PathBuf,
+    interrupter: Interrupter,
+    display: Option<Display>,
+}
+
+/// How a run ended.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Outcome<M> {
+    /// The model for inference: the best in validation, or the latest if the run was interrupted.
+    pub model: M,
+    /// The step of that model.
+    pub best_step: u64,
+    /// The updates taken, over all stages and all resumptions.
+    pub step: u64,
+    /// The loss of the last of them.
+    pub loss: Option<f64>,
+    /// Whether the [`Interrupter`] stopped it early.
+    pub interrupted: bool,
+}
+
+impl Trainer {
+    /// A trainer that writes into `folder`, and goes on from the latest checkpoint there.
+    pub fn new(config: TrainConfig, seed: u64, folder: impl Into<PathBuf>) -> Self {
+        Self { config, seed, folder: folder.into(), interrupter: Interrupter::new(), display: None }
+    }
+
+    /// The same, saving and stopping when `interrupter` says so.
+    pub fn with_interrupter(self, interrupter: Interrupter) -> Self {
+        Self { interrupter, ..self }
+    }
+
+    /// The same, calling `display` after each update, on another thread.
+    pub fn with_progress(self, display: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self { display: Some(Arc::new(display)), ..self }
+    }
+
+    /// Trains to the end of the last stage. A loss that is not finite is an error.
+    pub fn fit<M: Method>(&self, model: M, data: Arc<dyn Data>) -> Result<Outcome<M>> {
+        let strategy = Arc::new(BySteps { trainer: self.clone(), data, end: Mutex::new(None) });
+        let renderer = Renderer { display: self.display.clone(), progress: Progress { step: 0, steps: 0, loss: 0.0 } };
+        let training = SupervisedTraining::new(&self.folder, Arc::new(NoLoader), Arc::new(NoLoader))
+            .with_training_strategy(TrainingStrategy::Custom(strategy.clone()))
+            .with_interrupter(self.interrupter.clone())
+            .with_application_logger(None)
+            .with_metric_logger(Unlogged)
+            .metric_train(Loss(0.0))
+            .renderer(Box::new(renderer));
+        // A learner must have an optimiser and a rate. The strategy uses the fused ones instead.
+        let result = training.launch(Learner::new(
+            Learnable { method: model },
+            AdamWConfig::new().init(),
+            self.config.learning_rate,
+        ));
+        let end = strategy.end.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let (header, interrupted) = end.expect("burn-train runs its strategy")?;
+        if let Some(error) = result.error {
+            return Err(Error::Failure(format!("training failed: {error}")));
+        }
+        let (model, step) = (result.model.method, header.position.step);
+        let (model, best_step) = if interrupted { (model, step) } else { crate::load_best(model, &self.folder)? };
+        Ok(Outcome { model, best_step, step, loss: header.loss, interrupted })
+    }
+
+    /// Returns where the run stands, and whether it was interrupted.
+    fn run<M: Method>(&self, session: &mut Session<M>, mut show: impl FnMut(Progress)) -> Result<(Header, bool)> {
+        let (config, mut folder) = (&self.config, Folder::lock(&self.folder)?);
+        let mut header = Header::new(session.position, None, None);
+        let mut saved = None;
+        if let Some((step, path)) = folder::checkpoints(&self.folder).pop() {
+            (header, saved) = (checkpoint::resume(&path, session, config.ema > 0.0)?, Some(step));
+            log::info!("going on from step {step}");
+        }
+        folder.rewind_metrics(header.position.step)?;
+        let is_due = |every: u64, step: u64| step.is_multiple_of(every);
+        loop {
+            let unfinished = session.enter_next_stage();
+            // Weights are saved only once they have given a finite loss, so no checkpoint is spoilt.
+            let pending = unfinished.then(|| session.prepare()).transpose()?;
+            let (step, interrupted) = (session.position.step, unfinished && self.interrupter.should_stop());
+            header.position = session.position;
+            if saved != Some(step) && (interrupted || !unfinished || is_due(config.checkpoint_every, step)) {
+                checkpoint::save(&folder.checkpoint_path(step), &header, session)?;
+                folder.prune()?;
+            }
+            let Some(pending) = pending.filter(|_| !interrupted) else { return Ok((header, interrupted)) };
+
+            let report = session.apply(pending);
+            (header.position, header.loss) = (session.position, Some(report.loss));
+            let (position, stage_ends) = (session.position, session.position.stage_step == config.steps);
+            let ahead = (session.stages().len() - position.stage) as u64 * config.steps - position.stage_step;
+            show(Progress { step: position.step, steps: position.step + ahead, loss: report.loss });
+            if stage_ends || is_due(config.log_every, position.step) {
+                let figures = json!({"loss": report.loss, "learning_rate": report.learning_rate, "gradient_norm": report.gradient_norm});
+                folder.log(&line(session, "train", figures, report.terms))?;
+            }
+            if stage_ends || is_due(config.validate_every, position.step) {
+                validate(session, &mut header, &mut folder)?;
+            }
+        }
+    }
+}
+
+fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut Folder) -> Result<()> {
+    let (evaluation, step) = (session.validate()?, session.position.step);
+    require_finite(&evaluation.terms, step).map_err(|error| error.at("in validation"))?;
+    let (accuracy, loss) = (evaluation.accuracy, evaluation.loss);
+    let shown = accuracy.map_or(String::new(), |accuracy| format!(", accuracy {:.1}%", 100.0 * accuracy));
+    log::info!("step {step}: validation loss {:.4}{shown}", loss.unwrap_or(0.0));
+    folder.log(&line(session, "validation", json!({"loss": loss, "accuracy": accuracy}), evaluation.terms))?;
+    let latest = Best { step, stage: session.position.stage, accuracy, loss };
+    if header.best.is_none_or(|best| latest.beats(&best)) {
+        header.best = Some(latest);
+        checkpoint::save_weights(&folder::best_path(&folder.path), header, &session.model())?;
+    }
+    Ok(())
+}
+
+fn line<M: Method>(
+    session: &Session<M>,
+    split: &str,
+    figures: Value,
+    terms: impl IntoIterator<Item = (&'static str, f64)>,
+) -> Value {
+    let mut line =
+        json!({"step": session.position.step, "stage": session.stages()[session.position.stage].name, "split": split});
+    figures.as_object().into_iter().flatten().for_each(|(name, value)| line[name] = value.clone());
+    terms.into_iter().for_each(|(name, value)| line[format!("{name}_loss")] = value.into());
+    line
+}
+
+/// Burn's own strategies go by epochs, with one update to a batch and no exact resume.
+struct BySteps {
+    trainer: Trainer,
+    data: Arc<dyn Data>,
+    end: Mutex<Option<Result<(Header, bool)>>>,
+}
+
+impl<M: Method> SupervisedLearningStrategy<Learnable<M>> for BySteps {
+    fn fit(
+        &self,
+        components: TrainingComponents<Learnable<M>>,
+        learner: Learner<Learnable<M>>,
+        _: TrainLoader<Learnable<M>>,
+        _: ValidLoader<Learnable<M>>,
+        _: usize,
+    ) -> (Learnable<M>, SupervisedTrainingEventProcessor<Learnable<M>>) {
+        let (mut events, interrupter, mut started) = (components.event_processor, components.interrupter, false);
+        let show = |Progress { step, steps, loss }| {
+            if !std::mem::replace(&mut started, true) {
+                interrupter.fail_on_error(
+                    events.process_train(LearnerEvent::StartSplit { epoch_number: 1, total_items: steps as usize }),
+                );
+            }
+            let item = TrainingItem::new(
+                Item::showing(loss),
+                dataloader::Progress::new(step as usize, steps as usize, None),
+                None,
+                None,
+            );
+            interrupter.fail_on_error(events.process_train(LearnerEvent::ProcessedItem(item)));
+        };
+        let (method, end) =
+            match Session::new(learner.model().method, self.data.clone(), &self.trainer.config, self.trainer.seed) {
+                Ok(mut session) => {
+                    // It would keep a second copy of the weights alive.
+                    drop(learner);
+                    let end = tacit_ops::on_pool(|| self.trainer.run(&mut session, show));
+                    (session.model(), end)
+                }
+                Err(error) => (learner.model().method, Err(error)),
+            };
+        *self.end.lock().unwrap_or_else(PoisonError::into_inner) = Some(end);
+        (Learnable { method }, events)
+    }
+}
+
+/// Fills the place of Burn's loaders. Batches come from [`Data`], which can seek to any step.
+struct NoLoader;
+
+impl<T: 'static> DataLoader<T> for NoLoader {
+    fn iter<'a>(&'a self) -> Box<dyn DataLoaderIterator<T> + 'a> {
+        Box::new(NoItems(std::marker::PhantomData))
+    }
+
+    fn num_items(&self) -> usize {
+        0
+    }
+
+    fn to_device(&self, _: &Device) -> Arc<dyn DataLoader<T>> {
+        Arc::new(Self)
+    }
+
+    fn slice(&self, _: usize, _: usize) -> Arc<dyn DataLoader<T>> {
+        Arc::new(Self)
+    }
+}
+
+struct NoItems<T>(std::marker::PhantomData<T>);
+
+impl<T> Iterator for NoItems<T> {
+    type Item = Result<T, burn::data::dataset::DatasetError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        None
+    }
+}
+
+impl<T> DataLoaderIterator<T> for NoItems<T> {
+    fn progress(&self) -> dataloader::Progress {
+        dataloader::Progress::new(0, 0, None)
+    }
+}
