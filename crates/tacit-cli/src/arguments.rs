@@ -1,0 +1,252 @@
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args, Parser, Subcommand};
+
+/// Teach a transformer to think before it answers, without writing the thought out.
+#[derive(Parser)]
+#[command(name = "tacit", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print the result as one JSON object
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List the built-in recipes, or print one as TOML
+    Recipes {
+        /// The recipe to print
+        name: Option<String>,
+    },
+    /// Train a model, and report on the test split
+    Train(Train),
+    /// Evaluate a run's best checkpoint
+    Eval(Eval),
+    /// Continue a prompt
+    Generate(Generate),
+    /// Print examples as they are read, one JSON object a line
+    Data(Data),
+    /// Compare methods, or measure speed
+    Bench(Bench),
+}
+
+#[derive(Args, Clone, Default)]
+pub struct Settings {
+    /// Set a recipe key, such as train.learning_rate=3e-4; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+    /// Seeds the weights, the order of the data and all sampling
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+}
+
+#[derive(Args, Clone)]
+pub struct Hardware {
+    /// cpu, wgpu or cuda[:N]
+    #[arg(long, default_value = "cpu")]
+    pub device: String,
+}
+
+#[derive(Args, Clone, Default)]
+pub struct Length {
+    /// Updates in each stage
+    #[arg(long, value_name = "N")]
+    pub steps: Option<u64>,
+    /// Sequences in a forward pass
+    #[arg(long, value_name = "N")]
+    pub batch_size: Option<usize>,
+    /// Steps between checkpoints
+    #[arg(long, value_name = "N")]
+    pub checkpoint_every: Option<u64>,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true).args(["recipe", "method", "resume"])))]
+pub struct Train {
+    /// A built-in recipe, such as lookahead-star, or a TOML file
+    pub recipe: Option<String>,
+    /// The method: ntp, pause, mtp, looped, cot, lookahead or mutor
+    #[arg(long)]
+    pub method: Option<String>,
+    /// The generated task: star, sudoku4, sudoku, maze or graph
+    #[arg(long, conflicts_with_all = ["data", "recipe", "resume"])]
+    pub task: Option<String>,
+    /// A file or folder of your own examples
+    #[arg(long, value_name = "FILE", conflicts_with = "resume")]
+    pub data: Option<String>,
+    /// Go on with this run from its latest checkpoint
+    #[arg(long, value_name = "RUN", conflicts_with_all = ["out", "overwrite"])]
+    pub resume: Option<PathBuf>,
+    /// The run folder [default: a new one under runs/]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Replace the run that is in --out
+    #[arg(long, requires = "out")]
+    pub overwrite: bool,
+    #[command(flatten)]
+    pub length: Length,
+    #[command(flatten)]
+    pub settings: Settings,
+    #[command(flatten)]
+    pub hardware: Hardware,
+}
+
+#[derive(Args)]
+pub struct Eval {
+    /// The run folder
+    pub run: PathBuf,
+    /// Evaluate on all of this file [default: the run's test split]
+    #[arg(long, value_name = "FILE")]
+    pub data: Option<String>,
+    /// Write each prompt and its prediction here, one JSON object a line
+    #[arg(long, value_name = "FILE")]
+    pub predictions: Option<PathBuf>,
+    /// Sequences in a forward pass
+    #[arg(long, value_name = "N")]
+    pub batch_size: Option<usize>,
+    #[command(flatten)]
+    pub sampling: Sampling,
+    #[command(flatten)]
+    pub settings: Settings,
+    #[command(flatten)]
+    pub hardware: Hardware,
+}
+
+#[derive(Args)]
+pub struct Sampling {
+    /// The most tokens to write
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub max_tokens: Option<u32>,
+    /// 0, the default, is greedy
+    #[arg(long, value_name = "T", allow_negative_numbers = true)]
+    pub temperature: Option<f64>,
+    /// Sample among this many likeliest tokens
+    #[arg(long, value_name = "K")]
+    pub top_k: Option<usize>,
+    /// Sample among the likeliest tokens that have this much probability
+    #[arg(long, value_name = "P")]
+    pub top_p: Option<f64>,
+}
+
+#[derive(Args)]
+pub struct Generate {
+    /// The run folder
+    pub run: PathBuf,
+    /// The question, or the text to continue
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub prompt: String,
+    #[command(flatten)]
+    pub sampling: Sampling,
+    #[command(flatten)]
+    pub settings: Settings,
+    #[command(flatten)]
+    pub hardware: Hardware,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("source").required(true).args(["file", "task"])))]
+pub struct Data {
+    /// A file or folder to read
+    pub file: Option<String>,
+    /// A task to draw from
+    #[arg(long)]
+    pub task: Option<String>,
+    /// The most examples to print [default: all of a file, 10 of a task]
+    #[arg(long, value_name = "N")]
+    pub count: Option<u64>,
+    /// The split of a task to draw from
+    #[arg(long, value_parser = ["train", "validation", "test"], default_value = "train", conflicts_with = "file")]
+    pub split: String,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+#[derive(Args)]
+pub struct Bench {
+    /// A suite: default, planning, ablations, speed or scaling. Or one measurement: step or generate
+    #[arg(default_value = "default")]
+    pub suite: String,
+    /// The folder of the suite's runs and results [default: runs/bench/SUITE]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Train again what the suite has finished before
+    #[arg(long)]
+    pub overwrite: bool,
+    /// Only the suite's tables whose title holds this text
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    pub only: String,
+    /// For speed: a Python that has the peer's packages [default: a new virtual environment]
+    #[arg(long, value_name = "FILE")]
+    pub python: Option<PathBuf>,
+    #[command(flatten)]
+    pub length: Length,
+    #[command(flatten)]
+    pub settings: Settings,
+    #[command(flatten)]
+    pub hardware: Hardware,
+    #[command(flatten)]
+    pub shape: Shape,
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "For step and generate")]
+pub struct Shape {
+    /// Blocks
+    #[arg(long, default_value_t = 2)]
+    pub layers: usize,
+    /// Channels of a hidden state
+    #[arg(long, default_value_t = 128)]
+    pub dim: usize,
+    /// Attention heads
+    #[arg(long, default_value_t = 4)]
+    pub heads: usize,
+    /// Tokens in a sequence
+    #[arg(long, default_value_t = 48)]
+    pub seq: usize,
+    /// Sequences in a batch
+    #[arg(long, default_value_t = 64)]
+    pub batch: usize,
+    /// Tokens in the vocabulary
+    #[arg(long, default_value_t = 16)]
+    pub vocab: usize,
+    /// How many of a sequence's tokens are its prompt
+    #[arg(long, default_value_t = 1)]
+    pub prompt: usize,
+    /// The method
+    #[arg(long, default_value = "ntp")]
+    pub method: String,
+}
+
+fn assignment(key: &str, value: Option<impl std::fmt::Debug>) -> Option<String> {
+    value.map(|value| format!("{key}={value:?}"))
+}
+
+impl Settings {
+    /// These and the other flags' assignments. Later ones win.
+    pub fn with(&self, flags: impl IntoIterator<Item = String>) -> Vec<String> {
+        self.set.iter().cloned().chain(assignment("seed", self.seed)).chain(flags).collect()
+    }
+}
+
+impl Length {
+    pub fn assignments(&self) -> Vec<String> {
+        let batch_size = assignment("train.batch_size", self.batch_size);
+        [assignment("train.steps", self.steps), batch_size, assignment("train.checkpoint_every", self.checkpoint_every)]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+}
+
+impl Sampling {
+    pub fn assignments(&self) -> Vec<String> {
+        let limits = [assignment("eval.max_tokens", self.max_tokens), assignment("eval.top_k", self.top_k)];
+        limits
+            .into_iter()
+            .chain([assignment("eval.temperature", self.temperature), assignment("eval.top_p", self.top_p)])
+            .flatten()
+            .collect()
+    }
+}

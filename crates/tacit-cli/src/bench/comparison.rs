@@ -1,0 +1,248 @@
+//! Suites that train several recipes alike and put their results side by side.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+use std::time::Instant;
+
+use burn::prelude::*;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tacit_core::{Error, Result};
+
+use super::table::{markdown, mean, median, spread};
+use crate::arguments::Bench;
+use crate::commands::train::train;
+use crate::console::{self, Answer};
+use crate::recipe::{FORMAT, Recipe, built_in};
+use crate::run::Run;
+
+pub const SUITES: &[(&str, &str)] = &[
+    ("default", include_str!("../../suites/default.toml")),
+    ("planning", include_str!("../../suites/planning.toml")),
+    ("ablations", include_str!("../../suites/ablations.toml")),
+];
+/// Recipes are tuned on seed 0, so suites start after it.
+const FIRST_SEED: u64 = 1;
+/// Test prompts that are answered one at a time to measure latency.
+const TIMED_PROMPTS: usize = 25;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Suite {
+    tables: Vec<Table>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Table {
+    title: String,
+    rows: Vec<Row>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Row {
+    recipe: String,
+    /// Another recipe, whose number of steps this one is trained for.
+    as_long_as: Option<String>,
+    #[serde(default)]
+    set: Vec<String>,
+    seeds: Option<u64>,
+}
+
+/// One run of a suite.
+#[derive(Clone, PartialEq)]
+struct Job {
+    name: String,
+    recipe: Recipe,
+}
+
+/// What a finished run leaves in its folder, so that the suite can go on without it.
+#[derive(Serialize, Deserialize)]
+struct Finished {
+    format: i64,
+    recipe: String,
+    device: String,
+    accuracy: f64,
+    seconds: f64,
+    threads: usize,
+    parameters: usize,
+    latency_ms: f64,
+}
+
+impl Row {
+    fn label(&self) -> String {
+        let changes =
+            self.set.iter().map(|assignment| assignment.split_once('.').map_or(assignment.as_str(), |parts| parts.1));
+        [self.recipe.as_str()].into_iter().chain(changes).collect::<Vec<_>>().join(" ")
+    }
+
+    fn jobs(&self, arguments: &Bench) -> Result<Vec<Job>> {
+        let steps = built_in(self.as_long_as.as_ref().unwrap_or(&self.recipe))?.draft().resolve(&[])?.train.steps;
+        let first = arguments.settings.seed.unwrap_or(FIRST_SEED);
+        let job = |count: u64| {
+            let flags = arguments.settings.with(arguments.length.assignments());
+            let assignments = [
+                &[format!("train.steps={steps}")][..],
+                &self.set,
+                &flags,
+                &[format!("seed={}", first.saturating_add(count))],
+            ]
+            .concat();
+            let recipe = built_in(&self.recipe)?.draft().resolve(&assignments)?;
+            Ok(Job {
+                name: format!(
+                    "{}-{}-steps-seed-{}",
+                    self.label().replace([' ', '='], "-"),
+                    recipe.train.steps,
+                    recipe.seed
+                ),
+                recipe,
+            })
+        };
+        (0..self.seeds.unwrap_or(1)).map(job).collect()
+    }
+}
+
+struct Runner<'a> {
+    arguments: &'a Bench,
+    folder: &'a Path,
+    device: Device,
+}
+
+impl Runner<'_> {
+    fn result_path(&self, job: &Job) -> PathBuf {
+        self.folder.join(&job.name).join("result.json")
+    }
+
+    fn finished(&self, job: &Job) -> Option<Finished> {
+        let finished: Finished = serde_json::from_slice(&std::fs::read(self.result_path(job)).ok()?).ok()?;
+        (finished.recipe == job.recipe.to_toml() && finished.device == self.arguments.hardware.device)
+            .then_some(finished)
+    }
+
+    /// A run that was cut short starts again, since its time would otherwise be wrong.
+    fn train(&self, job: &Job) -> Result<()> {
+        let ready = Run::create(job.recipe.clone(), &self.folder.join(&job.name), true, &self.device)?;
+        let _ = std::fs::remove_file(self.result_path(job));
+        let (data, decoding) = (ready.data.clone(), ready.run.recipe.decoding());
+        let (figures, model) = train(ready)?;
+        let Some(accuracy) = figures["accuracy"].as_f64() else { return Ok(()) };
+        let time = |sequence: &tacit_core::Sequence| {
+            let start = Instant::now();
+            model
+                .predict(std::slice::from_ref(&sequence.prompt), &decoding, 1)
+                .map(|_| 1e3 * start.elapsed().as_secs_f64())
+        };
+        let finished = Finished {
+            format: FORMAT,
+            recipe: job.recipe.to_toml(),
+            device: self.arguments.hardware.device.clone(),
+            accuracy,
+            seconds: figures["seconds"].as_f64().unwrap_or_default(),
+            threads: rayon::current_num_threads(),
+            parameters: model.parameters(),
+            latency_ms: median(&data.test().iter().take(TIMED_PROMPTS).map(time).collect::<Result<Vec<_>>>()?),
+        };
+        tacit_train::write_atomically(&self.result_path(job), json!(finished).to_string())
+    }
+
+    /// Small models use cores best as one run on each, so a CPU trains several at once.
+    fn train_all(&self, mut jobs: Vec<Job>) -> Result<()> {
+        let (cores, on_cpu) = (rayon::current_num_threads(), self.arguments.hardware.device == "cpu");
+        // The longest go first, so that no core waits at the end.
+        jobs.sort_by_key(|job| job.recipe.train.steps);
+        let queue = Mutex::new(jobs);
+        let next =
+            || queue.lock().unwrap_or_else(PoisonError::into_inner).pop().filter(|_| !console::was_interrupted());
+        let work = || {
+            while let Some(job) = next() {
+                let name = job.name.clone();
+                let pool = rayon::ThreadPoolBuilder::new()
+                    .num_threads(if on_cpu { 1 } else { cores })
+                    .thread_name(move |_| name.clone())
+                    .build();
+                let trained = pool
+                    .map_err(|cause| Error::Failure(format!("cannot start a thread: {cause}")))?
+                    .install(|| self.train(&job));
+                trained
+                    .map_err(|error| error.at(&job.name))
+                    .inspect_err(|_| queue.lock().unwrap_or_else(PoisonError::into_inner).clear())?;
+            }
+            Ok(())
+        };
+        std::thread::scope(|scope| {
+            let workers: Vec<_> = (0..if on_cpu { cores } else { 1 }).map(|_| scope.spawn(work)).collect();
+            workers
+                .into_iter()
+                .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        })
+    }
+}
+
+pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
+    let runner = Runner { arguments, folder, device: crate::device::open(&arguments.hardware.device)? };
+    let mut tables = toml::from_str::<Suite>(suite).expect("a suite is valid").tables;
+    tables.retain(|table| arguments.wants(&table.title));
+    let mut jobs = Vec::new();
+    for row in tables.iter().flat_map(|table| &table.rows) {
+        let new: Vec<_> = row.jobs(arguments)?.into_iter().filter(|job| !jobs.contains(job)).collect();
+        jobs.extend(new);
+    }
+    let count = jobs.len();
+    jobs.retain(|job| arguments.overwrite || runner.finished(job).is_none());
+    log::info!(
+        "{} runs to train, and {} finished before (--overwrite trains those again)",
+        jobs.len(),
+        count - jobs.len()
+    );
+    runner.train_all(jobs)?;
+    if console::was_interrupted() {
+        log::info!("the same command goes on from the runs that have finished");
+        return Ok(Answer { text: String::new(), json: json!({"interrupted": true}) });
+    }
+
+    let (mut text, mut results) = (String::new(), Vec::new());
+    for table in &tables {
+        let mut lines = Vec::new();
+        for row in &table.rows {
+            let jobs = row.jobs(arguments)?;
+            let lost =
+                |job| Error::Failure(format!("{} is gone; run the suite again", runner.result_path(job).display()));
+            let runs =
+                jobs.iter().map(|job| runner.finished(job).ok_or_else(|| lost(job))).collect::<Result<Vec<_>>>()?;
+            let each = |figure: fn(&Finished) -> f64| runs.iter().map(figure).collect::<Vec<_>>();
+            let (accuracies, seconds, latency) =
+                (each(|run| run.accuracy), mean(&each(|run| run.seconds)), mean(&each(|run| run.latency_ms)));
+            let (recipe, parameters) = (&jobs[0].recipe, runs[0].parameters);
+            let accuracy = format!(
+                "{:.1}{}",
+                100.0 * mean(&accuracies),
+                spread(&accuracies).map_or(String::new(), |spread| format!(" ± {:.1}", 100.0 * spread))
+            );
+            let costs = [format!("{seconds:.0}"), parameters.to_string(), format!("{latency:.2}")];
+            lines.push(
+                [row.label(), recipe.train.steps.to_string(), accuracy, runs.len().to_string()]
+                    .into_iter()
+                    .chain(costs)
+                    .collect(),
+            );
+            results.push(json!({
+                "table": table.title, "recipe": row.recipe, "method": recipe.method, "task": recipe.task, "set": row.set,
+                "steps": recipe.train.steps, "accuracy": mean(&accuracies), "spread": spread(&accuracies), "accuracies": accuracies,
+                "seeds": jobs.iter().map(|job| job.recipe.seed).collect::<Vec<_>>(), "examples": recipe.data.test_examples,
+                "seconds": seconds, "threads": runs[0].threads, "parameters": parameters, "latency_ms": latency,
+            }));
+        }
+        text += &markdown(
+            &table.title,
+            &["Recipe", "Steps", "Accuracy, %", "Seeds", "Training, s", "Parameters", "Latency, ms"],
+            &lines,
+        );
+    }
+    if !text.is_empty() {
+        text += "Accuracy is of whole generated answers on the test split, ± the standard deviation over seeds.\n";
+        text += "Training includes validation, and latency is of one answer. On a CPU each run has one thread.\n";
+    }
+    Ok(Answer { text, json: json!({"format": FORMAT, "results": results}) })
+}

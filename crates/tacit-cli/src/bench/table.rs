@@ -1,0 +1,41 @@
+/// A Markdown table under a title, with its columns lined up for a terminal.
+pub fn markdown(title: &str, header: &[&str], rows: &[Vec<String>]) -> String {
+    let header: Vec<String> = header.iter().map(|&name| name.into()).collect();
+    let width =
+        |column: usize| rows.iter().chain([&header]).map(|row| row[column].chars().count()).max().unwrap_or(0).max(3);
+    let rule =
+        (0..header.len()).map(|column| "-".repeat(width(column) - 1) + if column == 0 { "-" } else { ":" }).collect();
+    let line = |row: &Vec<String>| {
+        let pad = |(column, cell): (usize, &String)| {
+            if column == 0 { format!("{cell:<0$}", width(0)) } else { format!("{cell:>0$}", width(column)) }
+        };
+        format!("| {} |\n", row.iter().enumerate().map(pad).collect::<Vec<_>>().join(" | "))
+    };
+    format!("{title}\n\n{}\n", [&header, &rule].into_iter().chain(rows).map(line).collect::<String>())
+}
+
+pub fn median(values: &[f64]) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    (sorted[(sorted.len() - 1) / 2] + sorted[sorted.len() / 2]) / 2.0
+}
+
+pub fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}
+
+/// The sample standard deviation; `None` for one value.
+pub fn spread(values: &[f64]) -> Option<f64> {
+    let squares: f64 = values.iter().map(|value| (value - mean(values)).powi(2)).sum();
+    (values.len() > 1).then(|| (squares / (values.len() - 1) as f64).sqrt())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn statistics_match_a_worked_case() {
+        assert_eq!((median(&[9.0, 1.0, 3.0, 2.0]), spread(&[1.0, 3.0, 5.0]), spread(&[1.0])), (2.5, Some(2.0), None));
+    }
+}

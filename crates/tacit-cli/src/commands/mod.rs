@@ -1,0 +1,5 @@
+pub mod data;
+pub mod eval;
+pub mod generate;
+pub mod recipes;
+pub mod train;

@@ -1,0 +1,77 @@
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use serde_json::{Value, json};
+use tacit_core::Result;
+use tacit_train::Trainer;
+
+use super::eval::measure;
+use crate::arguments::Train;
+use crate::bench::peak_memory_mb;
+use crate::console::{self, Answer};
+use crate::device;
+use crate::model::Model;
+use crate::recipe::{Draft, built_in};
+use crate::run::{Ready, Run};
+
+pub fn run(arguments: &Train) -> Result<Answer> {
+    let (device, assignments) =
+        (device::open(&arguments.hardware.device)?, arguments.settings.with(arguments.length.assignments()));
+    let ready = match &arguments.resume {
+        Some(folder) => Run::resume(folder, &assignments, &device)?,
+        None => {
+            let draft = match arguments.recipe.as_deref() {
+                Some(file) if file.to_lowercase().ends_with(".toml") || Path::new(file).is_file() => {
+                    Draft::read(Path::new(file))?
+                }
+                Some(name) => built_in(name)?.draft(),
+                None => Draft::new(
+                    arguments.method.as_deref().unwrap_or_default(),
+                    arguments.task.as_deref().unwrap_or_default(),
+                ),
+            };
+            let recipe =
+                arguments.data.iter().fold(draft, |draft, file| draft.with_data(file)).resolve(&assignments)?;
+            let subject = Path::new(&recipe.data.file)
+                .file_prefix()
+                .map_or(recipe.task.as_str().into(), |name| name.to_string_lossy());
+            let folder =
+                arguments.out.clone().unwrap_or_else(|| unused_folder(&format!("{}-{subject}", recipe.method)));
+            Run::create(recipe, &folder, arguments.overwrite, &device)?
+        }
+    };
+    let (mut figures, _) = train(ready)?;
+    figures["peak_memory_mb"] = json!(peak_memory_mb());
+    Ok(Answer::figures(figures))
+}
+
+fn unused_folder(name: &str) -> PathBuf {
+    let names = std::iter::once(name.into()).chain((2..).map(|count| format!("{name}-{count}")));
+    names.map(|name| Path::new("runs").join(name)).find(|folder| !folder.exists()).expect("the names are endless")
+}
+
+/// Trains, then reports on the test split. Returns the figures and the best model.
+pub fn train(Ready { run, data, model }: Ready) -> Result<(Value, Box<dyn Model>)> {
+    let (recipe, shown) = (&run.recipe, run.folder.display());
+    log::info!("training {} with {} parameters into {shown}", recipe.method, model.parameters());
+    let display = console::progress_display(&run.folder.file_name().unwrap_or_default().to_string_lossy());
+    let trainer =
+        Trainer::new(recipe.train.clone(), recipe.seed, &run.folder).with_interrupter(console::catch_interrupts());
+    let start = Instant::now();
+    let trained = model.fit(&trainer.with_progress(display), data.clone())?;
+    let seconds = start.elapsed().as_secs_f64();
+
+    let mut figures = json!({"step": trained.step, "loss": trained.loss, "accuracy": null, "examples": 0});
+    if trained.interrupted {
+        log::info!("saved step {}; go on with `tacit train --resume` and the folder {shown}", trained.step);
+        figures["interrupted"] = true.into();
+    } else {
+        for (name, value) in measure(&*trained.model, &data, data.test(), recipe)?.0 {
+            figures[if name == "loss" { "test_loss" } else { &name }] = value;
+        }
+        figures["best_step"] = trained.best_step.into();
+    }
+    (figures["parameters"], figures["seconds"]) = (trained.model.parameters().into(), seconds.into());
+    figures["run"] = shown.to_string().into();
+    Ok((figures, trained.model))
+}

@@ -1,0 +1,132 @@
+//! All that reaches the terminal: results, logs, the progress display, and Ctrl-C.
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::{LazyLock, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressStyle};
+use log::{Level, LevelFilter, Metadata, Record};
+use serde_json::Value;
+use tacit_core::{Error, Result};
+use tacit_train::{Interrupter, Progress};
+
+/// The exit code of a program that Ctrl-C stopped, by the shell's convention.
+pub const INTERRUPTED: u8 = 130;
+/// The time between plain progress lines.
+const LINE_EVERY: Duration = Duration::from_secs(10);
+
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+static INTERRUPTER: LazyLock<Interrupter> = LazyLock::new(Interrupter::new);
+
+/// A command's result, for people and for programs.
+pub struct Answer {
+    pub text: String,
+    pub json: Value,
+}
+
+impl Answer {
+    /// An object, shown to people as a line for each of its keys.
+    pub fn figures(json: Value) -> Self {
+        let line = |(key, value): (&String, &Value)| match value {
+            Value::Null => String::new(),
+            Value::Number(number) if number.is_f64() => {
+                format!("{key:<20}{:.4}\n", number.as_f64().unwrap_or_default())
+            }
+            Value::String(text) => format!("{key:<20}{text}\n"),
+            other => format!("{key:<20}{other}\n"),
+        };
+        Self { text: json.as_object().into_iter().flatten().map(line).collect(), json }
+    }
+
+    pub fn print(&self, json: bool) -> Result<()> {
+        let mut stdout = io::stdout().lock();
+        written(
+            if json { writeln!(stdout, "{}", self.json) } else { stdout.write_all(self.text.as_bytes()) }
+                .and_then(|()| stdout.flush()),
+        )
+    }
+}
+
+/// The outcome of writing to stdout. A reader such as `head` that has had enough ends the program.
+pub fn written(result: io::Result<()>) -> Result<()> {
+    match result {
+        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
+        other => other.map_err(|cause| Error::Failure(format!("cannot write the result: {cause}"))),
+    }
+}
+
+struct Logger;
+
+impl log::Log for Logger {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.target().starts_with("tacit")
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        let label = match record.level() {
+            Level::Error => "error: ".into(),
+            Level::Warn => "warning: ".into(),
+            // A suite names each of its threads after the run that it trains.
+            _ => std::thread::current()
+                .name()
+                .filter(|&name| name != "main")
+                .map_or(String::new(), |name| format!("{name}: ")),
+        };
+        if self.enabled(record.metadata()) {
+            say(&format!("{label}{}", record.args()));
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+fn say(line: &str) {
+    // A closed stderr is no reason to lose a run.
+    let _ = BARS.suspend(|| writeln!(io::stderr(), "{line}"));
+}
+
+pub fn start_logging() {
+    if log::set_logger(&Logger).is_ok() {
+        log::set_max_level(LevelFilter::Info);
+    }
+}
+
+/// From now on the first Ctrl-C asks training to save and stop, and the second ends the program.
+pub fn catch_interrupts() -> Interrupter {
+    let _ = ctrlc::set_handler(|| {
+        if was_interrupted() {
+            std::process::exit(INTERRUPTED.into());
+        }
+        say("saving and stopping; press Ctrl-C again to quit at once");
+        INTERRUPTER.stop(None);
+    });
+    INTERRUPTER.clone()
+}
+
+pub fn was_interrupted() -> bool {
+    INTERRUPTER.should_stop()
+}
+
+/// Shows a run's loss and time left: as a bar on a terminal, and otherwise as a line now and then.
+pub fn progress_display(name: &str) -> impl Fn(Progress) + Send + Sync + use<> {
+    let template = "{prefix} {bar:24} {pos}/{len}  {msg}";
+    let bar = BARS.add(ProgressBar::no_length().with_prefix(name.to_owned()));
+    bar.set_style(ProgressStyle::with_template(template).expect("the template is valid"));
+    let (name, has_bar, clocks) = (name.to_owned(), io::stderr().is_terminal() && !bar.is_hidden(), Mutex::new(None));
+    move |Progress { step, steps, loss, .. }| {
+        let mut clocks = clocks.lock().unwrap_or_else(PoisonError::into_inner);
+        let (first_step, start, last_line) = clocks.get_or_insert_with(|| (step, Instant::now(), Instant::now()));
+        let left =
+            (step > *first_step).then(|| start.elapsed().mul_f64((steps - step) as f64 / (step - *first_step) as f64));
+        let status =
+            format!("loss {loss:.4}{}", left.map_or(String::new(), |left| format!(", {} left", HumanDuration(left))));
+        if has_bar {
+            bar.set_length(steps);
+            bar.set_position(step);
+            bar.set_message(status);
+        } else if step == *first_step || last_line.elapsed() >= LINE_EVERY {
+            *last_line = Instant::now();
+            say(&format!("{name}: step {step}/{steps}, {status}"));
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! The `tacit` command. Results go to stdout, and progress and logs to stderr.
+
+mod arguments;
+mod bench;
+mod commands;
+mod console;
+mod device;
+mod model;
+mod recipe;
+mod registry;
+mod run;
+
+use std::process::ExitCode;
+
+use arguments::{Arguments, Command};
+use clap::Parser;
+use tacit_core::Error;
+
+/// The system's allocator maps and unmaps each large tensor, which costs a third of a small step.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let Arguments { command, json } = Arguments::parse();
+    console::start_logging();
+    let result = tacit_ops::on_pool(|| match command {
+        Command::Recipes { name } => commands::recipes::run(name.as_deref()),
+        Command::Train(arguments) => commands::train::run(&arguments),
+        Command::Eval(arguments) => commands::eval::run(&arguments),
+        Command::Generate(arguments) => commands::generate::run(&arguments),
+        Command::Data(arguments) => commands::data::run(&arguments, json),
+        Command::Bench(arguments) => bench::run(&arguments),
+    });
+    match result.and_then(|answer| answer.print(json)) {
+        Ok(()) if console::was_interrupted() => ExitCode::from(console::INTERRUPTED),
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            log::error!("{error}");
+            ExitCode::from(if matches!(error, Error::Input(_)) { 2 } else { 1 })
+        }
+    }
+}

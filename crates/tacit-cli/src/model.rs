@@ -1,0 +1,74 @@
+//! Any method behind one type, so that the commands are written once.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use tacit_core::{Data, Decoding, Method, Prediction, Prompt, Result, Sequence};
+use tacit_train::{Evaluation, Report, Session, TrainConfig, Trainer};
+
+/// How training ended.
+pub struct Trained {
+    pub model: Box<dyn Model>,
+    pub step: u64,
+    pub best_step: u64,
+    pub loss: Option<f64>,
+    pub interrupted: bool,
+}
+
+pub type Stepper = Box<dyn FnMut() -> Result<Report>>;
+
+pub trait Model: Send {
+    fn parameters(&self) -> usize;
+    /// Refuses what the trainer would refuse, before anything is written.
+    fn check(&self, data: Arc<dyn Data>, config: &TrainConfig) -> Result<()>;
+    fn fit(self: Box<Self>, trainer: &Trainer, data: Arc<dyn Data>) -> Result<Trained>;
+    fn into_steps(self: Box<Self>, data: Arc<dyn Data>, config: &TrainConfig) -> Result<Stepper>;
+    fn load_best(self: Box<Self>, folder: &Path) -> Result<(Box<dyn Model>, u64)>;
+    fn evaluate(
+        &self,
+        data: &dyn Data,
+        sequences: &[Sequence],
+        decoding: Option<&Decoding>,
+        batch_size: usize,
+    ) -> Result<Evaluation>;
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding, batch_size: usize) -> Result<Vec<Prediction>>;
+}
+
+impl<M: Method> Model for M {
+    fn parameters(&self) -> usize {
+        burn::module::Module::num_params(self)
+    }
+
+    fn check(&self, data: Arc<dyn Data>, config: &TrainConfig) -> Result<()> {
+        Session::new(self.clone(), data, config, 0).map(drop)
+    }
+
+    fn fit(self: Box<Self>, trainer: &Trainer, data: Arc<dyn Data>) -> Result<Trained> {
+        let tacit_train::Outcome { model, step, best_step, loss, interrupted, .. } = trainer.fit(*self, data)?;
+        Ok(Trained { model: Box::new(model), step, best_step, loss, interrupted })
+    }
+
+    fn into_steps(self: Box<Self>, data: Arc<dyn Data>, config: &TrainConfig) -> Result<Stepper> {
+        let mut session = Session::new(*self, data, config, 0)?;
+        Ok(Box::new(move || session.step()))
+    }
+
+    fn load_best(self: Box<Self>, folder: &Path) -> Result<(Box<dyn Model>, u64)> {
+        let (model, step) = tacit_train::load_best(*self, folder)?;
+        Ok((Box::new(model), step))
+    }
+
+    fn evaluate(
+        &self,
+        data: &dyn Data,
+        sequences: &[Sequence],
+        decoding: Option<&Decoding>,
+        batch_size: usize,
+    ) -> Result<Evaluation> {
+        tacit_train::evaluate(self, data, sequences, decoding, batch_size)
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding, batch_size: usize) -> Result<Vec<Prediction>> {
+        tacit_train::predict(self, prompts, decoding, batch_size)
+    }
+}

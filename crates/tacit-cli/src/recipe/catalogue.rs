@@ -1,0 +1,58 @@
+//! The built-in recipes: each method on each task, and the papers' own settings.
+
+use tacit_core::Result;
+
+use super::{Draft, unknown};
+use crate::registry::{METHODS, TASKS};
+
+const LOOKAHEAD_PAPER: &str = include_str!("../../recipes/lookahead-paper.toml");
+const MUTOR_PAPER: &str = include_str!("../../recipes/mutor-paper.toml");
+
+/// A method, a task, and the settings of its paper: those of the whole paper, then the task's own.
+const PAPERS: &[(&str, &str, [&str; 2])] = &[
+    ("lookahead", "sudoku4", [LOOKAHEAD_PAPER, "lookahead.latents = 19\ndata.train_examples = 1800"]),
+    ("lookahead", "sudoku", [LOOKAHEAD_PAPER, "lookahead.latents = 70\ndata.train_examples = 3600"]),
+    ("lookahead", "maze", [LOOKAHEAD_PAPER, "lookahead.latents = 20\ndata.train_examples = 3600\nmaze.size = 7"]),
+    (
+        "lookahead",
+        "graph",
+        [
+            LOOKAHEAD_PAPER,
+            "lookahead.latents = 5\nmodel.dropout = 0.3\ngraph = { nodes = 24, min_hops = 3, extra_edges = 6 }",
+        ],
+    ),
+    ("mutor", "star", [MUTOR_PAPER, ""]),
+];
+
+pub struct Listed {
+    pub name: String,
+    pub method: &'static str,
+    pub task: &'static str,
+    presets: &'static [&'static str],
+}
+
+impl Listed {
+    pub fn is_paper(&self) -> bool {
+        !self.presets.is_empty()
+    }
+
+    pub fn draft(&self) -> Draft {
+        self.presets.iter().fold(Draft::new(self.method, self.task), |draft, preset| draft.with_preset(preset))
+    }
+}
+
+pub fn catalogue() -> Vec<Listed> {
+    let listed = |method, task, presets: &'static [_]| Listed {
+        name: format!("{method}-{task}{}", if presets.is_empty() { "" } else { "-paper" }),
+        method,
+        task,
+        presets,
+    };
+    let small = TASKS.iter().flat_map(|task| METHODS.iter().map(|method| listed(method.name, task.name, &[])));
+    small.chain(PAPERS.iter().map(|(method, task, presets)| listed(method, task, presets))).collect()
+}
+
+pub fn built_in(name: &str) -> Result<Listed> {
+    let missing = || unknown("recipe", name, catalogue().iter().map(|listed| listed.name.as_str()));
+    catalogue().into_iter().find(|listed| listed.name == name).ok_or_else(missing)
+}

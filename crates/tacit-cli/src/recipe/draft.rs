@@ -1,0 +1,194 @@
+//! From what the user wrote to a whole recipe. Later layers win: the defaults, the preset of the
+//! task or of files, the recipe file, and the flags.
+
+use std::path::Path;
+
+use tacit_core::{Error, Result, require};
+use toml::{Table, Value};
+
+use super::{FORMAT, Recipe, table_of, typed, unknown};
+use crate::registry;
+
+const FILES_PRESET: &str = include_str!("../../recipes/files.toml");
+const MAX_RECIPE_BYTES: u64 = 1 << 20;
+
+/// Some of a recipe's settings.
+#[derive(Clone, Default)]
+pub struct Draft {
+    table: Table,
+    /// The file that they came from, for messages.
+    origin: Option<String>,
+}
+
+impl Draft {
+    pub fn new(method: &str, task: &str) -> Self {
+        Self { table: Table::from_iter([("method".into(), method.into()), ("task".into(), task.into())]), origin: None }
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        let size = std::fs::metadata(path).map_err(|cause| Error::reading(path, cause))?.len();
+        require!(
+            size <= MAX_RECIPE_BYTES,
+            "{} is over 1 MiB, so it is no recipe; give data with --data",
+            path.display()
+        );
+        let table: Table = tacit_data::files::read_text(path)?
+            .parse()
+            .map_err(|cause| Error::Input(format!("{}: {cause}", path.display())))?;
+        let format = table.get("format").cloned().unwrap_or(FORMAT.into());
+        require!(
+            format == FORMAT.into(),
+            "{} has format {format}, and this tacit reads {FORMAT}; upgrade tacit",
+            path.display()
+        );
+        Ok(Self { table, origin: Some(path.display().to_string()) })
+    }
+
+    /// The same with a preset's settings on top.
+    pub fn with_preset(mut self, preset: &str) -> Self {
+        let preset = self.relevant(preset);
+        merge(&mut self.table, preset);
+        self
+    }
+
+    /// The same, learning from a file in place of its own task or file.
+    pub fn with_data(mut self, file: &str) -> Self {
+        let task = self.text("task").to_owned();
+        if let Ok(entry) = registry::task(&task) {
+            let mut table = self.relevant(entry.preset);
+            merge(&mut table, self.table);
+            table.remove(&task);
+            self.table = table;
+        }
+        self.table.insert("task".into(), "".into());
+        merge(&mut self.table, nested("data.file", file.into()));
+        self
+    }
+
+    fn text(&self, key: &str) -> &str {
+        self.table.get(key).and_then(Value::as_str).unwrap_or_default()
+    }
+
+    /// A preset without the sections of other methods, and with its `[only.METHOD]` part on top.
+    fn relevant(&self, preset: &str) -> Table {
+        let (mut table, method): (Table, _) = (preset.parse().expect("a preset is TOML"), self.text("method"));
+        if let Some(Value::Table(own)) = table.remove("only").and_then(|only| only.get(method).cloned()) {
+            merge(&mut table, own);
+        }
+        table.retain(|name, _| name == method || registry::method(name).is_err());
+        table
+    }
+
+    /// The whole recipe, with each `key=value` of `assignments` on top.
+    pub fn resolve(&self, assignments: &[String]) -> Result<Recipe> {
+        let in_origin = |error: Error| self.origin.iter().fold(error, Error::at);
+        let mut table = self.defaults().map_err(in_origin)?;
+        let known = leaves(&table);
+        for (key, _) in leaves(&self.table) {
+            find(&known, &key, false).map_err(in_origin)?;
+        }
+        merge(&mut table, self.table.clone());
+        for assignment in assignments {
+            let malformed = || Error::Input(format!("--set {assignment} has no value; write it as key=value"));
+            let (key, value) = assignment.split_once('=').ok_or_else(malformed)?;
+            let (key, default) = find(&known, key.trim(), true)?;
+            require!(
+                !["method", "task", "format"].contains(&key.as_str()),
+                "--set cannot change {key}; use --method, --task or another recipe"
+            );
+            merge(&mut table, nested(key, parse(value, default)));
+        }
+        let recipe: Result<Recipe> = typed(table.into(), "");
+        let recipe = recipe.and_then(|recipe| recipe.check().map(|()| recipe));
+        recipe.map_err(|error| if assignments.is_empty() { in_origin(error) } else { error })
+    }
+
+    fn defaults(&self) -> Result<Table> {
+        require!(
+            !self.text("method").is_empty(),
+            "the recipe names no method; add a line such as method = \"lookahead\""
+        );
+        let method = registry::method(self.text("method"))?;
+        let task = Some(self.text("task")).filter(|task| !task.is_empty()).map(registry::task).transpose()?;
+        let mut recipe = Recipe { format: FORMAT, ..Recipe::default() };
+        recipe.data.write_steps = method.name == "cot";
+        let sections =
+            task.map(|task| (task.name, (task.defaults)())).into_iter().chain([(method.name, (method.defaults)())]);
+        recipe.sections.extend(
+            sections.filter(|(_, section)| !section.is_empty()).map(|(name, section)| (name.into(), section.into())),
+        );
+        let mut table = table_of(recipe);
+        merge(&mut table, self.relevant(task.map_or(FILES_PRESET, |task| task.preset)));
+        Ok(table)
+    }
+}
+
+/// Every setting, by dotted key.
+pub fn leaves(table: &Table) -> Vec<(String, Value)> {
+    let of_entry = |(name, value): (&String, &Value)| match value {
+        Value::Table(inner) => leaves(inner).into_iter().map(|(key, value)| (format!("{name}.{key}"), value)).collect(),
+        _ => vec![(name.clone(), value.clone())],
+    };
+    table.iter().flat_map(of_entry).collect()
+}
+
+/// A key and its default. With `bare`, the section may be left out where only one has the key.
+fn find<'a>(known: &'a [(String, Value)], key: &str, bare: bool) -> Result<&'a (String, Value)> {
+    let exact = known.iter().find(|(name, _)| name == key);
+    let endings: Vec<_> =
+        known.iter().filter(|(name, _)| bare && name.split_once('.').is_some_and(|(_, last)| last == key)).collect();
+    let section = key.split_once('.').map_or("", |(section, _)| section);
+    let is_foreign = (registry::method(section).is_ok() || registry::task(section).is_ok())
+        && !known.iter().any(|(name, _)| name.starts_with(&format!("{section}.")));
+    match (exact, &endings[..]) {
+        (Some(found), _) | (None, &[found]) => Ok(found),
+        (None, [first, second, ..]) => {
+            Err(Error::Input(format!("{key} could be {} or {}; write the whole key", first.0, second.0)))
+        }
+        (None, []) if is_foreign => {
+            Err(Error::Input(format!("{key} is no setting of this recipe's method or task; remove it")))
+        }
+        (None, []) => Err(unknown("key", key, known.iter().map(|(name, _)| name.as_str()))),
+    }
+}
+
+/// A value from the command line, where text needs no quotes and a list of texts no brackets.
+fn parse(text: &str, default: &Value) -> Value {
+    match (default, text.trim().parse::<Value>()) {
+        (Value::String(_), Ok(quoted @ Value::String(_))) | (Value::Array(_), Ok(quoted @ Value::Array(_))) => quoted,
+        (Value::Array(_), _) => text
+            .trim_matches(['[', ']'])
+            .split(',')
+            .map(str::trim)
+            .filter(|item| !item.is_empty())
+            .collect::<Vec<_>>()
+            .into(),
+        (Value::String(_), _) => text.into(),
+        (_, Ok(value)) => value,
+        (_, Err(_)) => text.trim().parse::<f64>().map_or(text.into(), Value::from),
+    }
+}
+
+fn nested(key: &str, value: Value) -> Table {
+    match key.split_once('.') {
+        Some((section, rest)) => Table::from_iter([(section.into(), nested(rest, value).into())]),
+        None => Table::from_iter([(key.into(), value)]),
+    }
+}
+
+fn merge(base: &mut Table, top: Table) {
+    for (key, value) in top {
+        match (base.get_mut(&key), value) {
+            (Some(Value::Table(base)), Value::Table(top)) => merge(base, top),
+            (_, value) => drop(base.insert(key, value)),
+        }
+    }
+}
+
+impl Recipe {
+    /// The keys whose values differ between two recipes of one method and task.
+    pub fn changes_from(&self, other: &Self) -> Vec<String> {
+        let theirs = leaves(&table_of(other));
+        leaves(&table_of(self)).into_iter().filter(|leaf| !theirs.contains(leaf)).map(|(key, _)| key).collect()
+    }
+}
