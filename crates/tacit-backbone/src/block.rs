@@ -1,10 +1,12 @@
 use burn::prelude::*;
 use tacit_core::Streams;
-use tacit_ops::{Dropout, KeyValues, Precision, Rotation, attention, dropout, gather_rows, gelu, rope, swiglu};
+use tacit_ops::{
+    Dropout, KeyValues, Precision, Rotation, attention, dropout, gather_rows, gelu, recompute, rope, swiglu,
+};
 
 use crate::grid::Queries;
 use crate::layers::{Linear, Norm};
-use crate::{Activation, BackboneConfig, Hooks, NormPlacement, Sublayer};
+use crate::{Activation, BackboneConfig, Bias, Hooks, NormPlacement, Projection, Sublayer};
 
 /// Attention, then an MLP, each on a residual branch.
 #[derive(Module, Debug)]
@@ -13,80 +15,132 @@ pub struct Block {
     query: Linear,
     key: Linear,
     value: Linear,
+    query_norm: Option<Norm>,
+    key_norm: Option<Norm>,
     output: Linear,
-    mlp_norm: Norm,
+    mlp: Mlp,
+}
+
+#[derive(Module, Debug)]
+struct Mlp {
+    norm: Norm,
     gate: Option<Linear>,
     up: Linear,
     down: Linear,
 }
 
-/// All that a block needs besides its input.
-pub struct Surroundings<'a> {
+/// How both halves of a block compute.
+#[derive(Clone, Copy)]
+pub struct Manner<'a> {
     pub config: &'a BackboneConfig,
     pub precision: Precision,
     pub layer: usize,
-    pub queries: &'a Queries,
-    pub key_rotation: Option<&'a Rotation>,
-    pub cached: Vec<KeyValues>,
-    pub extra: Option<KeyValues>,
     pub dropout: Option<Streams>,
     pub hooks: Option<&'a dyn Hooks>,
 }
 
+/// What a block's slots attend to, and which of them do.
+pub struct Surroundings<'a> {
+    pub queries: &'a Queries,
+    pub key_rotation: Option<&'a Rotation>,
+    pub cached: Vec<KeyValues>,
+    pub extra: Option<KeyValues>,
+}
+
 impl Block {
     pub fn new(config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
-        let (width, inner, key_width) = (config.width, config.inner_width(), config.key_heads() * config.head_size());
-        let layer = |name, inputs, outputs| Linear::new(inputs, outputs, config, streams.named(name), device);
+        let (width, inner, head) = (config.width, config.inner_width(), config.head_channels());
+        let layer = |name, dims, bias| Linear::new(dims, bias, config.init_std, streams.named(name), device);
+        let (qkv_bias, mlp_bias) = (config.bias != Bias::None, config.bias == Bias::All);
         Self {
-            attention_norm: Norm::new(config, device),
-            query: layer("query", width, width),
-            key: layer("key", width, key_width),
-            value: layer("value", width, key_width),
-            output: layer("output", width, width),
-            mlp_norm: Norm::new(config, device),
-            gate: (config.activation == Activation::Swiglu).then(|| layer("gate", width, inner)),
-            up: layer("up", width, inner),
-            down: layer("down", inner, width),
+            attention_norm: Norm::new(width, config, device),
+            query: layer("query", [config.heads * head, width], qkv_bias),
+            key: layer("key", [config.key_heads() * head, width], qkv_bias),
+            value: layer("value", [config.key_heads() * head, width], qkv_bias),
+            query_norm: config.query_key_norm.then(|| Norm::new(head, config, device)),
+            key_norm: config.query_key_norm.then(|| Norm::new(head, config, device)),
+            output: layer("output", [width, config.heads * head], mlp_bias || config.bias == Bias::Attention),
+            mlp: Mlp {
+                norm: Norm::new(width, config, device),
+                gate: (config.activation != Activation::Gelu).then(|| layer("gate", [inner, width], mlp_bias)),
+                up: layer("up", [inner, width], mlp_bias),
+                down: layer("down", [width, inner], mlp_bias),
+            },
         }
     }
 
+    pub fn projections(&mut self) -> impl Iterator<Item = (Projection, &mut Linear)> {
+        use Projection::*;
+        let Self { query, key, value, output, mlp: Mlp { gate, up, down, .. }, .. } = self;
+        [(Query, query), (Key, key), (Value, value), (Output, output), (Up, up), (Down, down)]
+            .into_iter()
+            .chain(gate.iter_mut().map(|gate| (Gate, gate)))
+    }
+
     /// Takes `[batch, slots, width]`. Returns `[batch, queries, width]`, and the slots' keys and values.
-    pub fn forward(&self, x: Tensor<3>, around: &Surroundings<'_>) -> (Tensor<3>, KeyValues) {
-        let project = |layer: &Linear, x| layer.forward(x, None, around.precision);
-        let rotate = |x, rotation: Option<&Rotation>| rotation.into_iter().fold(x, rope);
-
-        let normed = around.norm(NormPlacement::Pre, &self.attention_norm, Sublayer::Attention, x.clone());
-        let source = around.hooks.into_iter().fold(normed.clone(), |x, hooks| hooks.key_value_input(around.layer, x));
-        let keys = rotate(project(&self.key, source.clone()), around.key_rotation);
-        let own = KeyValues::new(keys, project(&self.value, source));
-        let memory: Vec<_> = around.cached.iter().chain([&own]).chain(&around.extra).cloned().collect();
-        let queries = rotate(project(&self.query, around.pick(normed)), around.queries.rotation.as_ref());
-        let mixed = attention(queries, &memory, around.config.heads, &around.queries.mask, around.draw("weights"));
-        let x = around.join(&self.output, mixed, around.pick(x), "attention");
-        let x = around.norm(NormPlacement::Post, &self.attention_norm, Sublayer::Attention, x);
-
-        let normed = around.norm(NormPlacement::Pre, &self.mlp_norm, Sublayer::Mlp, x.clone());
-        let inner = match &self.gate {
-            Some(gate) => swiglu(project(gate, normed.clone()), project(&self.up, normed)),
-            None => gelu(project(&self.up, normed)),
+    pub fn forward(&self, x: Tensor<3>, around: &Surroundings<'_>, manner: Manner<'_>) -> (Tensor<3>, KeyValues) {
+        let Manner { config, precision, layer, dropout, hooks } = manner;
+        let by_head = |projection: &Linear, norm: &Option<Norm>, rotation: Option<&Rotation>, x| {
+            let x: Tensor<3> = projection.forward(x, None, precision);
+            let dims = x.dims();
+            let x = norm
+                .iter()
+                .fold(x, |x, norm| norm.forward(x.reshape([-1, config.head_channels() as i64]), config).reshape(dims));
+            rotation.into_iter().fold(x, rope)
         };
-        let x = around.join(&self.down, inner, x, "mlp");
-        (around.norm(NormPlacement::Post, &self.mlp_norm, Sublayer::Mlp, x), own)
+        let [batch, count, _] = around.queries.mask.dims();
+        let pick = |x| {
+            around
+                .queries
+                .picks
+                .iter()
+                .fold(x, |x: Tensor<3>, picks| gather_rows(x, picks).reshape([batch, count, config.width]))
+        };
+
+        let normed = manner.norm(NormPlacement::Pre, &self.attention_norm, Sublayer::Attention, x.clone());
+        let source = hooks.into_iter().fold(normed.clone(), |x, hooks| hooks.key_value_input(layer, x));
+        let keys = by_head(&self.key, &self.key_norm, around.key_rotation, source.clone());
+        let own = KeyValues::new(keys, self.value.forward(source, None, precision));
+        let memory: Vec<_> = around.cached.iter().chain([&own]).chain(&around.extra).cloned().collect();
+        let queries = by_head(&self.query, &self.query_norm, around.queries.rotation.as_ref(), pick(normed));
+        let mixed = attention(queries, &memory, config.heads, &around.queries.mask, manner.draw("weights"));
+        let x = manner.join(&self.output, mixed, pick(x), "attention");
+        let x = manner.norm(NormPlacement::Post, &self.attention_norm, Sublayer::Attention, x);
+
+        // Hooks are borrowed, so they cannot wait for the backward pass.
+        if !config.activation_checkpointing || hooks.is_some() {
+            return (self.mlp.forward(x, manner), own);
+        }
+        let config = config.clone();
+        (
+            recompute(&self.mlp, x, move |mlp, x| {
+                mlp.forward(x, Manner { config: &config, precision, layer, dropout, hooks: None })
+            }),
+            own,
+        )
     }
 }
 
-impl Surroundings<'_> {
+impl Mlp {
+    fn forward(&self, x: Tensor<3>, manner: Manner<'_>) -> Tensor<3> {
+        let normed = manner.norm(NormPlacement::Pre, &self.norm, Sublayer::Mlp, x.clone());
+        let project = |layer: &Linear| layer.forward(normed.clone(), None, manner.precision);
+        let inner = match (&self.gate, manner.config.activation) {
+            (Some(gate), Activation::Swiglu) => swiglu(project(gate), project(&self.up)),
+            (Some(gate), _) => gelu(project(gate)) * project(&self.up),
+            (None, _) => gelu(project(&self.up)),
+        };
+        manner.norm(NormPlacement::Post, &self.norm, Sublayer::Mlp, manner.join(&self.down, inner, x, "mlp"))
+    }
+}
+
+impl Manner<'_> {
     /// Normalises `x` if this model does so at `placement`.
     fn norm(&self, placement: NormPlacement, norm: &Norm, sublayer: Sublayer, x: Tensor<3>) -> Tensor<3> {
         if placement != self.config.norm_placement {
             return x;
         }
         self.hooks.into_iter().fold(norm.forward(x, self.config), |x, hooks| hooks.normed(self.layer, sublayer, x))
-    }
-
-    fn pick(&self, x: Tensor<3>) -> Tensor<3> {
-        let ([batch, queries, _], width) = (self.queries.mask.dims(), self.config.width);
-        self.queries.picks.iter().fold(x, |x, picks| gather_rows(x, picks).reshape([batch, queries, width]))
     }
 
     fn draw(&self, place: &str) -> Option<Dropout> {

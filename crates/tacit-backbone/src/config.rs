@@ -1,8 +1,8 @@
 use serde::{Deserialize, Serialize};
 use tacit_core::{Result, require, require_within};
 
-/// More weights than this are taken for a typing mistake, and refused before memory runs out.
-const MAX_WEIGHTS: usize = 16_000_000_000;
+/// More weights than this are taken for a typing mistake.
+const MAX_WEIGHTS: usize = 1_000_000_000_000;
 
 /// The shape of a [`Backbone`](crate::Backbone). The default is a small model for a CPU.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -13,10 +13,12 @@ pub struct BackboneConfig {
     pub layers: usize,
     /// Channels of a hidden state. Default 64.
     pub width: usize,
-    /// Attention heads; they divide `width`. Default 4.
+    /// Attention heads. Default 4.
     pub heads: usize,
     /// Heads of keys and values; they divide `heads`. Default 0: as many as `heads`.
     pub key_value_heads: usize,
+    /// Channels of a head. Default 0: `width / heads`.
+    pub head_size: usize,
     /// Channels inside the MLP. Default 0: four times `width`.
     pub mlp_width: usize,
     /// The most tokens in a prompt and its answer. Default 1024.
@@ -33,8 +35,14 @@ pub struct BackboneConfig {
     pub positions: Positions,
     /// The longest wavelength of rotary positions, over 2π. Default 10,000.
     pub rope_base: f64,
-    /// Whether the blocks' linear layers have biases. Default true.
-    pub bias: bool,
+    /// Slows the long rotary wavelengths, as Llama 3 does. Default: not at all.
+    pub rope_scaling: RopeScaling,
+    /// Which of the blocks' linear layers have biases. Default `all`.
+    pub bias: Bias,
+    /// Whether each head's queries and keys are normalised, as in Qwen3. Default false.
+    pub query_key_norm: bool,
+    /// Multiplies a token's embedding on the way in, as in Gemma. Default 1.
+    pub embedding_scale: f64,
     /// Whether the token embeddings also give the logits. Default true.
     pub tied_embeddings: bool,
     /// Whether a prompt's tokens attend both ways. Default false.
@@ -43,6 +51,45 @@ pub struct BackboneConfig {
     pub dropout: f64,
     /// The standard deviation of the initial weights. Default 0.02, as in GPT-2.
     pub init_std: f64,
+    /// Whether training on a CPU computes each MLP again in the backward pass rather than keep its
+    /// activations. It changes memory and time, and no result. Default false.
+    pub activation_checkpointing: bool,
+}
+
+/// Llama 3's stretching of rotary positions.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RopeScaling {
+    /// How much slower the long wavelengths turn. Default 1.
+    pub factor: f64,
+    /// The context before it was stretched. Default 8192.
+    pub original_context: f64,
+    /// A pair with fewer turns than this in that context is slowed in full. Default 1.
+    pub low_turns: f64,
+    /// A pair with more turns than this is left alone. Default 4.
+    pub high_turns: f64,
+}
+
+impl Default for RopeScaling {
+    fn default() -> Self {
+        Self { factor: 1.0, original_context: 8192.0, low_turns: 1.0, high_turns: 4.0 }
+    }
+}
+
+/// Which linear layers have biases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Bias {
+    /// None of them.
+    None,
+    /// Those of queries, keys and values.
+    Qkv,
+    /// Those, and the attention's output.
+    Attention,
+    /// Those, and the MLP's.
+    All,
 }
 
 /// How hidden states are normalised.
@@ -76,6 +123,8 @@ pub enum Activation {
     Gelu,
     /// A SiLU gate on a second projection.
     Swiglu,
+    /// A GELU gate on a second projection.
+    Geglu,
 }
 
 /// How position ids enter.
@@ -96,6 +145,7 @@ impl Default for BackboneConfig {
             width: 64,
             heads: 4,
             key_value_heads: 0,
+            head_size: 0,
             mlp_width: 0,
             context: 1024,
             norm: NormKind::Layer,
@@ -104,11 +154,15 @@ impl Default for BackboneConfig {
             activation: Activation::Gelu,
             positions: Positions::Rotary,
             rope_base: 10_000.0,
-            bias: true,
+            rope_scaling: RopeScaling::default(),
+            bias: Bias::All,
+            query_key_norm: false,
+            embedding_scale: 1.0,
             tied_embeddings: true,
             bidirectional_prompt: false,
             dropout: 0.0,
             init_std: 0.02,
+            activation_checkpointing: false,
         }
     }
 }
@@ -127,10 +181,21 @@ impl BackboneConfig {
         require_within!("model.rope_base", self.rope_base, 1.0..=1e12);
         require_within!("model.dropout", self.dropout, 0.0..1.0);
         require_within!("model.init_std", self.init_std, 1e-6..=10.0);
+        require_within!("model.head_size", self.head_size, 0..=4096);
+        require_within!("model.embedding_scale", self.embedding_scale, 1e-6..=1e6);
+        let RopeScaling { factor, original_context, low_turns, high_turns } = self.rope_scaling;
+        require_within!("model.rope_scaling.factor", factor, 1.0..=1e6);
+        require_within!("model.rope_scaling.original_context", original_context, 1.0..=1e9);
+        require_within!("model.rope_scaling.low_turns", low_turns, 0.0..high_turns);
         let rotary = self.positions == Positions::Rotary;
+        require!(
+            !rotary || self.head_size.is_multiple_of(2),
+            "model.head_size is {}; rotary positions need an even one",
+            self.head_size
+        );
         let unit = if rotary { 2 * heads } else { heads };
         require!(
-            width.is_multiple_of(unit),
+            self.head_size > 0 || width.is_multiple_of(unit),
             "model.width {width} does not give model.heads {heads} {} number of channels each; try width {} or {}",
             if rotary { "the same even" } else { "the same" },
             (width / unit).max(1) * unit,
@@ -141,7 +206,7 @@ impl BackboneConfig {
             "model.key_value_heads {} does not divide model.heads {heads}; use a divisor, or 0 for as many",
             self.key_value_heads
         );
-        let weights = self.layers * width * (4 * width + 2 * self.inner_width());
+        let weights = self.weights(0);
         require!(
             weights <= MAX_WEIGHTS,
             "the model would have {weights} weights, past the limit of {MAX_WEIGHTS}; lower model.width or model.layers"
@@ -149,21 +214,39 @@ impl BackboneConfig {
         Ok(())
     }
 
-    pub(crate) fn head_size(&self) -> usize {
-        self.width / self.heads
+    /// The weights in its matrices, with a vocabulary of this size. Norms and biases add little.
+    pub fn weights(&self, vocabulary: usize) -> usize {
+        let attention = 2 * (self.heads + self.key_heads()) * self.head_channels();
+        let mlp = if self.activation == Activation::Gelu { 2 } else { 3 } * self.inner_width();
+        let positions = if self.positions == Positions::Learned { self.context } else { 0 };
+        self.width
+            * (self.layers * (attention + mlp) + positions + if self.tied_embeddings { 1 } else { 2 } * vocabulary)
     }
 
-    pub(crate) fn key_heads(&self) -> usize {
+    /// `head_size`, with its default worked out.
+    pub fn head_channels(&self) -> usize {
+        if self.head_size == 0 { self.width / self.heads } else { self.head_size }
+    }
+
+    /// `key_value_heads`, with its default worked out.
+    pub fn key_heads(&self) -> usize {
         if self.key_value_heads == 0 { self.heads } else { self.key_value_heads }
     }
 
-    pub(crate) fn inner_width(&self) -> usize {
+    /// `mlp_width`, with its default worked out.
+    pub fn inner_width(&self) -> usize {
         if self.mlp_width == 0 { 4 * self.width } else { self.mlp_width }
     }
 
     pub(crate) fn rotary_frequencies(&self) -> Option<Vec<f64>> {
-        let half = self.head_size() / 2;
-        let frequency = |pair| self.rope_base.powf(-(pair as f64) / half as f64);
+        let half = self.head_channels() / 2;
+        let RopeScaling { factor, original_context, low_turns, high_turns } = self.rope_scaling;
+        let frequency = |pair| {
+            let plain = self.rope_base.powf(-(pair as f64) / half as f64);
+            let turns = plain * original_context / std::f64::consts::TAU;
+            let kept = ((turns - low_turns) / (high_turns - low_turns)).clamp(0.0, 1.0);
+            plain * (kept + (1.0 - kept) / factor)
+        };
         (self.positions == Positions::Rotary).then(|| (0..half).map(frequency).collect())
     }
 }

@@ -6,31 +6,56 @@ use tacit_ops::{Precision, layer_norm, linear, rms_norm};
 
 use crate::{BackboneConfig, NormKind};
 
-/// A linear layer on the fused kernel.
+/// A linear layer on the fused kernel, with room for a low-rank adapter.
 #[derive(Module, Debug)]
 pub struct Linear {
     /// `[outputs, inputs]`, as PyTorch stores it.
     weight: Param<Tensor<2>>,
     bias: Option<Param<Tensor<1>>>,
+    lora: Option<Adapter>,
+}
+
+/// Adds `scale · up · down` to a weight.
+#[derive(Module, Debug)]
+struct Adapter {
+    down: Param<Tensor<2>>,
+    up: Param<Tensor<2>>,
+    #[module(skip)]
+    scale: f64,
 }
 
 impl Linear {
-    /// A layer that starts as those of a backbone with this `config` do.
-    pub fn new(inputs: usize, outputs: usize, config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
-        Self {
-            weight: normal([outputs, inputs], config.init_std, streams, device),
-            bias: config.bias.then(|| Param::from_tensor(Tensor::zeros([outputs], device))),
-        }
+    /// A layer whose weights `[outputs, inputs]` are drawn with the standard deviation `std`.
+    pub fn new(dims: [usize; 2], bias: bool, std: f64, streams: Streams, device: &Device) -> Self {
+        let bias = bias.then(|| Param::from_tensor(Tensor::zeros([dims[0]], device)));
+        Self { weight: normal(dims, std, streams, device), bias, lora: None }
     }
 
-    /// `x · weightᵀ + bias + residual`.
+    /// `x · weightᵀ + bias + residual`. An adapter's dense weight is never built.
     pub fn forward<const D: usize>(
         &self,
         x: Tensor<D>,
-        residual: Option<Tensor<D>>,
+        mut residual: Option<Tensor<D>>,
         precision: Precision,
     ) -> Tensor<D> {
+        if let Some(Adapter { down, up, scale }) = &self.lora {
+            let narrow = linear(x.clone(), down.val(), None, None, precision) * *scale; // [.., rank]
+            residual = Some(linear(narrow, up.val(), None, residual, precision));
+        }
         linear(x, self.weight.val(), self.bias.as_ref().map(Param::val), residual, precision)
+    }
+
+    /// Adds an adapter that at first changes nothing. Its spread is that of PEFT's.
+    pub(crate) fn adapt(&mut self, rank: usize, scale: f64, streams: Streams) {
+        let ([outputs, inputs], device) = (self.weight.val().dims(), self.weight.val().device());
+        let down = normal([rank, inputs], (3.0 * inputs as f64).powf(-0.5), streams, &device);
+        self.lora = Some(Adapter { down, up: normal([outputs, rank], 0.0, streams, &device), scale });
+    }
+
+    pub(crate) fn merge(&mut self) {
+        if let Some(Adapter { down, up, scale }) = self.lora.take() {
+            self.weight = self.weight.clone().map(|weight| (weight + up.val().matmul(down.val()) * scale).detach());
+        }
     }
 }
 
@@ -41,10 +66,10 @@ pub struct Norm {
 }
 
 impl Norm {
-    pub fn new(config: &BackboneConfig, device: &Device) -> Self {
+    pub fn new(width: usize, config: &BackboneConfig, device: &Device) -> Self {
         Self {
-            weight: Param::from_tensor(Tensor::ones([config.width], device)),
-            bias: (config.norm == NormKind::Layer).then(|| Param::from_tensor(Tensor::zeros([config.width], device))),
+            weight: Param::from_tensor(Tensor::ones([width], device)),
+            bias: (config.norm == NormKind::Layer).then(|| Param::from_tensor(Tensor::zeros([width], device))),
         }
     }
 

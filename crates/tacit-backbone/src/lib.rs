@@ -21,14 +21,16 @@ mod config;
 mod generation;
 mod grid;
 mod layers;
+mod lora;
 mod model;
 mod pass;
 mod sampling;
 
 pub use cache::Cache;
-pub use config::{Activation, BackboneConfig, NormKind, NormPlacement, Positions};
+pub use config::{Activation, BackboneConfig, Bias, NormKind, NormPlacement, Positions, RopeScaling};
 pub use generation::{Continuation, Stepper};
 pub use layers::Linear;
+pub use lora::{LoraConfig, Projection};
 pub use model::Backbone;
 pub use pass::{Hooks, Output, Pass, Read, Sublayer};
 pub use tacit_ops::{KeyValues, Precision};

@@ -2,11 +2,11 @@ use std::collections::HashMap;
 
 use burn::module::Param;
 use burn::prelude::*;
-use tacit_core::parameters::normal;
+use tacit_core::parameters::{self, Flat, normal};
 use tacit_core::{Error, Input, Layout, Losses, Prompt, Result, Sequence, Slot, Streams, Target, Vocabulary, require};
 use tacit_ops::{Dropout, Precision, Rotation, cross_entropy, dropout, gather_rows, linear};
 
-use crate::block::{Block, Surroundings};
+use crate::block::{Block, Manner, Surroundings};
 use crate::grid::Grid;
 use crate::layers::Norm;
 use crate::{BackboneConfig, Cache, NormPlacement, Output, Pass, Positions, Read};
@@ -16,7 +16,7 @@ use crate::{BackboneConfig, Cache, NormPlacement, Output, Pass, Positions, Read}
 pub struct Backbone {
     tokens: Param<Tensor<2>>,
     positions: Option<Param<Tensor<2>>>,
-    blocks: Vec<Block>,
+    pub(crate) blocks: Vec<Block>,
     final_norm: Option<Norm>,
     unembedding: Option<Param<Tensor<2>>>,
     #[module(skip)]
@@ -31,6 +31,37 @@ impl BackboneConfig {
     /// A backbone whose weights follow from `seed` alone. To train it, use `device.autodiff()`.
     pub fn init(&self, vocabulary: Vocabulary, seed: u64, device: &Device) -> Result<Backbone> {
         self.check()?;
+        self.build(vocabulary, seed, device)
+    }
+
+    /// A backbone whose weights come from `source(name, shape)`, flat and in row order.
+    pub fn init_from(
+        &self,
+        vocabulary: Vocabulary,
+        device: &Device,
+        mut source: impl FnMut(&str, &[usize]) -> Result<Tensor<1>>,
+    ) -> Result<Backbone> {
+        self.check()?;
+        let blank =
+            Backbone { config: self.clone(), ..Self { init_std: 0.0, ..self.clone() }.build(vocabulary, 0, device)? };
+        let mut failure = None;
+        let filled =
+            parameters::map(blank, |name, blank| match failure.is_none().then(|| source(name, &blank.shape)) {
+                Some(Ok(values)) if values.dims() == blank.values.dims() => Flat::from_parts(blank.shape, values),
+                Some(other) => {
+                    failure = Some(
+                        other
+                            .err()
+                            .unwrap_or_else(|| Error::Input(format!("{name} needs the shape {:?}", blank.shape))),
+                    );
+                    blank
+                }
+                None => blank,
+            });
+        failure.map_or(Ok(filled), Err)
+    }
+
+    fn build(&self, vocabulary: Vocabulary, seed: u64, device: &Device) -> Result<Backbone> {
         let Vocabulary { size, end, separator, .. } = vocabulary;
         require!(end.max(separator) < size, "a vocabulary of {size} tokens cannot hold token {}", end.max(separator));
         let streams = Streams::new(seed).named("backbone");
@@ -39,7 +70,7 @@ impl BackboneConfig {
             tokens: table("tokens", size),
             positions: (self.positions == Positions::Learned).then(|| table("positions", self.context)),
             blocks: (0..self.layers).map(|layer| Block::new(self, streams.at(layer as u64), device)).collect(),
-            final_norm: (self.norm_placement == NormPlacement::Pre).then(|| Norm::new(self, device)),
+            final_norm: (self.norm_placement == NormPlacement::Pre).then(|| Norm::new(self.width, self, device)),
             unembedding: (!self.tied_embeddings).then(|| table("unembedding", size)),
             config: self.clone(),
             vocabulary,
@@ -139,19 +170,12 @@ impl Backbone {
             let queries = known_queries.entry((extra_keys, pruned)).or_insert_with(|| {
                 grid.queries(if pruned { &wanted } else { &every }, cache, extra_keys, frequencies.as_deref())
             });
-            let around = Surroundings {
-                config,
-                precision: self.precision,
-                layer,
-                queries,
-                key_rotation: key_rotation.as_ref(),
-                cached: cache.memory(layer),
-                extra,
-                dropout: streams.map(|streams| streams.at(layer as u64)),
-                hooks: pass.hooks,
-            };
+            let around =
+                Surroundings { queries, key_rotation: key_rotation.as_ref(), cached: cache.memory(layer), extra };
+            let dropout = streams.map(|streams| streams.at(layer as u64));
+            let manner = Manner { config, precision: self.precision, layer, dropout, hooks: pass.hooks };
             let own;
-            (x, own) = block.forward(x, &around);
+            (x, own) = block.forward(x, &around, manner);
             memory.push(own);
             layers.extend(pass.keep_layers.then(|| x.clone()));
         }
@@ -192,8 +216,13 @@ impl Backbone {
             lookups[table].push(row);
         }
         let starts: Vec<usize> = (0..tables.len()).map(|table| lookups[..table].iter().map(Vec::len).sum()).collect();
-        let used = tables.into_iter().zip(&lookups).filter(|(_, rows)| !rows.is_empty());
-        let found = join(used.map(|(table, rows)| gather_rows(table, rows)).collect());
+        let used = tables.into_iter().zip(&lookups).enumerate().filter(|(_, (_, rows))| !rows.is_empty());
+        let look_up =
+            |(index, (table, rows)): (usize, (_, &Vec<_>))| match index == 0 && self.config.embedding_scale != 1.0 {
+                true => gather_rows(table, rows) * self.config.embedding_scale,
+                false => gather_rows(table, rows),
+            };
+        let found = join(used.map(look_up).collect());
         let mut x = pick(found, &places.iter().map(|&(table, rank)| starts[table] + rank).collect::<Vec<_>>());
         if let Some(table) = &self.positions {
             let positions: Vec<_> =

@@ -12,7 +12,7 @@ fn shapes() -> Vec<BackboneConfig> {
     let [mut gpt, mut llama, mut post] = [config(), config(), config()];
     gpt.positions = Positions::Learned;
     (llama.norm, llama.activation, llama.bias, llama.tied_embeddings) =
-        (NormKind::Rms, Activation::Swiglu, false, false);
+        (NormKind::Rms, Activation::Swiglu, Bias::None, false);
     (llama.heads, llama.key_value_heads, llama.mlp_width) = (4, 2, 23);
     (post.norm_placement, post.bidirectional_prompt) = (NormPlacement::Post, true);
     vec![gpt, llama, post]
@@ -64,6 +64,59 @@ fn gradients_agree_with_finite_differences() {
         config.dropout = 0.1;
         check_gradients(&Plain { backbone: backbone(&config) });
     }
+}
+
+fn loss_and_gradients(model: &Plain) -> Vec<f64> {
+    let loss = model.loss(&batch(), &mut Step::training(0, 0)).unwrap().total().unwrap();
+    let gradients = parameters::gradients(model, loss.backward());
+    values(loss).into_iter().chain(gradients.into_iter().flat_map(|(_, flat)| values(flat.values))).collect()
+}
+
+/// Adapters on every projection, moved off their start at zero.
+fn adapted(config: &BackboneConfig) -> Backbone {
+    let mut lora = LoraConfig::default();
+    lora.rank = 2;
+    let moved = |name: &str, flat: parameters::Flat| match name.ends_with("lora.up") {
+        true => parameters::Flat::from_parts(flat.shape, flat.values + 0.05),
+        false => flat,
+    };
+    parameters::map(backbone(config).with_lora(&lora, 1).unwrap(), moved)
+}
+
+#[test]
+fn activation_checkpointing_changes_no_result() {
+    for (mut config, build) in shapes().into_iter().zip([backbone, adapted, backbone]) {
+        config.dropout = 0.1;
+        let kept = loss_and_gradients(&Plain { backbone: build(&config) });
+        config.activation_checkpointing = true;
+        assert_close(&loss_and_gradients(&Plain { backbone: build(&config) }), &kept);
+    }
+}
+
+#[test]
+fn lora_starts_as_its_base_trains_alone_and_merges() {
+    let (config, mut lora) = (shapes().remove(1), LoraConfig::default());
+    (lora.rank, lora.targets) = (3, vec![Projection::Query, Projection::Down]);
+    let states = |backbone: &Backbone| hidden(backbone, &batch(), &Pass::default());
+    let fresh = backbone(&config).with_lora(&lora, 1).unwrap();
+    assert_close(&states(&fresh), &states(&backbone(&config)));
+    let trained: Vec<_> =
+        parameters::trainable(&fresh).into_iter().map(|(name, flat)| format!("{name} {:?}", flat.shape)).collect();
+    assert_eq!(
+        trained[..4],
+        [
+            "blocks.0.query.lora.down [3, 16]",
+            "blocks.0.query.lora.up [16, 3]",
+            "blocks.0.mlp.down.lora.down [3, 23]",
+            "blocks.0.mlp.down.lora.up [16, 3]"
+        ]
+    );
+    assert_eq!(trained.len(), 8);
+
+    let model = Plain { backbone: adapted(&config) };
+    check_gradients(&model);
+    assert!(distance(&states(&model.backbone), &states(&fresh)) > 0.1);
+    assert_close(&states(&model.backbone), &states(&model.backbone.clone().merged()));
 }
 
 #[test]

@@ -30,7 +30,8 @@ impl MultiTokenConfig {
         require_within!("mtp.horizon", self.horizon, 2..=128);
         require_within!("mtp.weight", self.weight, 0.0..=1000.0);
         let (config, streams) = (backbone.config(), Streams::new(seed).named("future heads"));
-        let layer = |index| Linear::new(config.width, config.width, config, streams.at(index), &backbone.device());
+        let layer =
+            |index| Linear::new([config.width; 2], true, config.init_std, streams.at(index), &backbone.device());
         let heads =
             (1..self.horizon as u64).map(|head| Head { up: layer(2 * head), down: layer(2 * head + 1) }).collect();
         Ok(MultiToken { backbone, heads, weight: self.weight })

@@ -58,8 +58,25 @@ class NextTokenLoss(nn.Module):
         return functional.cross_entropy(logits, tokens[:, 1:].flatten())
 
 
+class AdaptedLoss(nn.Module):
+    """A pretrained model without dropout, with PEFT's rank-8 adapters on every linear layer of its blocks."""
+
+    def __init__(self, name: str) -> None:
+        from peft import LoraConfig, get_peft_model
+        from transformers import AutoModelForCausalLM
+
+        super().__init__()
+        base = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
+        adapters = LoraConfig(r=8, lora_alpha=16, target_modules="all-linear", fan_in_fan_out=True)
+        self.model = get_peft_model(base, adapters).eval()
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        logits = self.model(input_ids=tokens[:, :-1], use_cache=False).logits
+        return functional.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten())
+
+
 def training_step(options: argparse.Namespace) -> Callable[[], object]:
-    model = NextTokenLoss(options)
+    model = AdaptedLoss(options.model) if options.model else NextTokenLoss(options)
     weights = [weight for weight in model.parameters() if weight.requires_grad]
     loss_of = torch.compile(model) if options.compile else model
     adamw = torch.optim.AdamW(weights, lr=1e-4, fused=True)
@@ -116,6 +133,7 @@ def main() -> None:
     for size in ["layers", "dim", "heads", "seq", "batch", "vocab", "threads"]:
         parser.add_argument(f"--{size}", type=int, required=True)
     parser.add_argument("--prompt", type=int, default=1)
+    parser.add_argument("--model")
     parser.add_argument("--precision", choices=["f32", "bf16"], default="f32")
     parser.add_argument("--compile", action="store_true")
     options = parser.parse_args()

@@ -28,6 +28,8 @@ pub enum Command {
     Generate(Generate),
     /// Print examples as they are read, one JSON object a line
     Data(Data),
+    /// Write a run's model as a folder that transformers or PEFT loads
+    Export(Export),
     /// Compare methods, or measure speed
     Bench(Bench),
 }
@@ -73,7 +75,10 @@ pub struct Train {
     /// The generated task: star, sudoku4, sudoku, maze or graph
     #[arg(long, conflicts_with_all = ["data", "recipe", "resume"])]
     pub task: Option<String>,
-    /// A file or folder of your own examples
+    /// Fine-tune this pretrained model
+    #[arg(long, value_name = "HUB_ID|DIR", conflicts_with = "resume")]
+    pub model: Option<String>,
+    /// A file or folder of your own examples, or the name of a public set
     #[arg(long, value_name = "FILE", conflicts_with = "resume")]
     pub data: Option<String>,
     /// Go on with this run from its latest checkpoint
@@ -131,9 +136,13 @@ pub struct Sampling {
 }
 
 #[derive(Args)]
+#[command(group(ArgGroup::new("source").required(true).args(["run", "model"])))]
 pub struct Generate {
     /// The run folder
-    pub run: PathBuf,
+    pub run: Option<PathBuf>,
+    /// A pretrained model, in place of a run
+    #[arg(long, value_name = "HUB_ID|DIR")]
+    pub model: Option<String>,
     /// The question, or the text to continue
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     pub prompt: String,
@@ -148,7 +157,7 @@ pub struct Generate {
 #[derive(Args)]
 #[command(group(ArgGroup::new("source").required(true).args(["file", "task"])))]
 pub struct Data {
-    /// A file or folder to read
+    /// A file or folder to read, or the name of a public set
     pub file: Option<String>,
     /// A task to draw from
     #[arg(long)]
@@ -159,6 +168,20 @@ pub struct Data {
     /// The split of a task to draw from
     #[arg(long, value_parser = ["train", "validation", "test"], default_value = "train", conflicts_with = "file")]
     pub split: String,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+#[derive(Args)]
+pub struct Export {
+    /// The run folder
+    pub run: PathBuf,
+    /// The folder to write, which must be new or empty
+    #[arg(long, value_name = "DIR")]
+    pub to: PathBuf,
+    /// Write the LoRA adapter alone, for PEFT, rather than merge it
+    #[arg(long)]
+    pub adapter: bool,
     #[command(flatten)]
     pub settings: Settings,
 }
@@ -217,6 +240,9 @@ pub struct Shape {
     /// The method
     #[arg(long, default_value = "ntp")]
     pub method: String,
+    /// Time LoRA on this pretrained model, whose shape replaces --layers, --dim and --heads
+    #[arg(long, value_name = "HUB_ID|DIR")]
+    pub model: Option<String>,
 }
 
 fn assignment(key: &str, value: Option<impl std::fmt::Debug>) -> Option<String> {

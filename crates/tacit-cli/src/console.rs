@@ -4,10 +4,11 @@ use std::io::{self, IsTerminal, Write};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressStyle};
+use indicatif::{HumanBytes, HumanDuration, MultiProgress, ProgressBar, ProgressStyle};
 use log::{Level, LevelFilter, Metadata, Record};
 use serde_json::Value;
 use tacit_core::{Error, Result};
+use tacit_hub::Transfer;
 use tacit_train::{Interrupter, Progress};
 
 /// The exit code of a program that Ctrl-C stopped, by the shell's convention.
@@ -105,6 +106,26 @@ pub fn catch_interrupts() -> Interrupter {
 
 pub fn was_interrupted() -> bool {
     INTERRUPTER.should_stop()
+}
+
+/// Shows a download: as a bar on a terminal, and otherwise as a line at its start.
+pub fn download_display() -> impl Fn(Transfer<'_>) + Send + Sync {
+    let bar = Mutex::new(None::<ProgressBar>);
+    move |transfer| {
+        let mut bar = bar.lock().unwrap_or_else(PoisonError::into_inner);
+        let start = || {
+            say(&format!(
+                "downloading {} ({})",
+                transfer.name,
+                transfer.total.map_or("size unknown".into(), |total| HumanBytes(total).to_string())
+            ));
+            let style = ProgressStyle::with_template("{bar:24} {bytes}/{total_bytes}, {eta} left")
+                .expect("the template is valid");
+            BARS.add(ProgressBar::new(transfer.total.unwrap_or(0)).with_style(style))
+        };
+        bar.get_or_insert_with(start).set_position(transfer.done);
+        bar.take_if(|_| transfer.ended).iter().for_each(ProgressBar::finish_and_clear);
+    }
 }
 
 /// Shows a run's loss and time left: as a bar on a terminal, and otherwise as a line now and then.

@@ -1,6 +1,7 @@
 //! The `tacit` command. Results go to stdout, and progress and logs to stderr.
 
 mod arguments;
+mod base;
 mod bench;
 mod commands;
 mod console;
@@ -29,6 +30,7 @@ fn main() -> ExitCode {
         Command::Eval(arguments) => commands::eval::run(&arguments),
         Command::Generate(arguments) => commands::generate::run(&arguments),
         Command::Data(arguments) => commands::data::run(&arguments, json),
+        Command::Export(arguments) => commands::export::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
     });
     match result.and_then(|answer| answer.print(json)) {

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use tacit_core::parameters::{self, Flat};
 use tacit_core::{Data, Decoding, Method, Prediction, Prompt, Result, Sequence};
 use tacit_train::{Evaluation, Report, Session, TrainConfig, Trainer};
 
@@ -19,6 +20,7 @@ pub type Stepper = Box<dyn FnMut() -> Result<Report>>;
 
 pub trait Model: Send {
     fn parameters(&self) -> usize;
+    fn weights(&self) -> Vec<(String, Flat)>;
     /// Refuses what the trainer would refuse, before anything is written.
     fn check(&self, data: Arc<dyn Data>, config: &TrainConfig) -> Result<()>;
     fn fit(self: Box<Self>, trainer: &Trainer, data: Arc<dyn Data>) -> Result<Trained>;
@@ -37,6 +39,10 @@ pub trait Model: Send {
 impl<M: Method> Model for M {
     fn parameters(&self) -> usize {
         burn::module::Module::num_params(self)
+    }
+
+    fn weights(&self) -> Vec<(String, Flat)> {
+        parameters::values(self)
     }
 
     fn check(&self, data: Arc<dyn Data>, config: &TrainConfig) -> Result<()> {

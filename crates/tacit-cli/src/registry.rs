@@ -15,20 +15,29 @@ use crate::recipe::{Recipe, table_of, unknown};
 
 pub struct MethodEntry {
     pub name: &'static str,
+    /// Whether the trained backbone generates alone, as any transformer does, and so can be exported.
+    pub generates_plainly: bool,
     /// Its section of a recipe.
     pub defaults: fn() -> Table,
     pub build: fn(Backbone, &Recipe) -> Result<Box<dyn Model>>,
 }
 
 pub const METHODS: &[MethodEntry] = &[
-    MethodEntry { name: "ntp", defaults: Table::new, build: |backbone, _| Ok(Box::new(NextToken::new(backbone))) },
+    MethodEntry {
+        name: "ntp",
+        generates_plainly: true,
+        defaults: Table::new,
+        build: |backbone, _| Ok(Box::new(NextToken::new(backbone))),
+    },
     MethodEntry {
         name: "pause",
+        generates_plainly: false,
         defaults: || table_of(PauseConfig::default()),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<PauseConfig>()?.init(backbone, recipe.seed)?)),
     },
     MethodEntry {
         name: "mtp",
+        generates_plainly: true,
         defaults: || table_of(MultiTokenConfig::default()),
         build: |backbone, recipe| {
             Ok(Box::new(recipe.method_settings::<MultiTokenConfig>()?.init(backbone, recipe.seed)?))
@@ -36,17 +45,25 @@ pub const METHODS: &[MethodEntry] = &[
     },
     MethodEntry {
         name: "looped",
+        generates_plainly: false,
         defaults: || table_of(LoopedConfig::default()),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<LoopedConfig>()?.init(backbone)?)),
     },
-    MethodEntry { name: "cot", defaults: Table::new, build: |backbone, _| Ok(Box::new(ChainOfThought::new(backbone))) },
+    MethodEntry {
+        name: "cot",
+        generates_plainly: true,
+        defaults: Table::new,
+        build: |backbone, _| Ok(Box::new(ChainOfThought::new(backbone))),
+    },
     MethodEntry {
         name: "lookahead",
+        generates_plainly: false,
         defaults: || table_of(LookaheadConfig::default()),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<LookaheadConfig>()?.init(backbone)?)),
     },
     MethodEntry {
         name: "mutor",
+        generates_plainly: true,
         defaults: || table_of(MutorConfig::default()),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<MutorConfig>()?.init(backbone, recipe.seed)?)),
     },

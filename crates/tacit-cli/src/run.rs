@@ -6,24 +6,26 @@ use std::sync::Arc;
 
 use burn::prelude::*;
 use tacit_backbone::Backbone;
-use tacit_core::{Error, Result, Task, Tokenizer, require};
-use tacit_data::{Dataset, Split, Splits, TrainedTokenizer};
+use tacit_core::{Error, Example, Result, Task, Tokenizer, require};
+use tacit_data::{DataConfig, Dataset, Split, Splits, TrainedTokenizer, files};
+use tacit_hub::Catalogue;
 use tacit_train::write_atomically;
 
+use crate::base::{self, BASE, Base, Purpose, TOKENIZER};
 use crate::model::Model;
 use crate::recipe::{Draft, Recipe};
 use crate::registry;
 
 const RECIPE: &str = "recipe.toml";
-const TOKENIZER: &str = "tokenizer.json";
 const SPLITS: &str = "splits";
 const METRICS: &str = "metrics.jsonl";
-const CONTENTS: [&str; 5] = ["checkpoints", SPLITS, TOKENIZER, METRICS, RECIPE];
+const CONTENTS: [&str; 6] = ["checkpoints", SPLITS, BASE, TOKENIZER, RECIPE, METRICS];
 
 pub struct Run {
     pub recipe: Recipe,
     pub folder: PathBuf,
-    pub tokenizer: Arc<TrainedTokenizer>,
+    pub base: Base,
+    pub tokenizer: Arc<dyn Tokenizer>,
 }
 
 /// A run with its data and its untrained model.
@@ -37,35 +39,25 @@ impl Run {
     /// Starts a run. Nothing is written or removed until every setting and file has passed its checks.
     pub fn create(mut recipe: Recipe, folder: &Path, overwrite: bool, device: &Device) -> Result<Ready> {
         require_vacant(folder, overwrite)?;
-        let (task, config) = (task_of(&recipe)?, &recipe.data);
-        require!(task.is_some() || !config.file.is_empty(), "there is nothing to learn from; give --task or --data");
-        require!(
-            task.is_none() || config.file.is_empty(),
-            "the recipe has both a task and data.file; remove one, or use --data"
-        );
-        let splits =
-            task.as_ref().map_or_else(|| Splits::from_files(config), |task| Splits::from_task(&**task, config))?;
-        let tokenizer = match &task {
-            Some(task) => TrainedTokenizer::for_task(&**task)?,
-            None => TrainedTokenizer::train(config.tokenizer, config.vocabulary, splits.examples(Split::Train))?,
+        let task = task_of(&recipe)?;
+        let splits = splits_of(&mut recipe, task.as_deref())?;
+        let base = match (&task, &recipe.data) {
+            _ if !recipe.pretrained.model.is_empty() => Base::adopt(&mut recipe)?,
+            (Some(task), _) => Base::Scratch(TrainedTokenizer::for_task(&**task)?.into()),
+            (None, data) => Base::Scratch(
+                TrainedTokenizer::train(data.tokenizer, data.vocabulary, splits.examples(Split::Train))?.into(),
+            ),
         };
-        if task.is_none() {
-            let has_steps = splits.examples(Split::Train).any(|example| !example.steps.is_empty());
-            require!(
-                has_steps || !config.write_steps,
-                "{} has no written steps to learn; add a steps column, or use a method without them",
-                config.file
-            );
-            // Running text is trained from one token on, so a longer prompt must be read as it was then.
-            recipe.model.bidirectional_prompt &= !splits.examples(Split::Train).all(tacit_core::Example::is_text);
-        }
-        let mut run = Self { recipe, folder: folder.into(), tokenizer: Arc::new(tokenizer) };
+        let mut run = Self { tokenizer: base.tokenizer(&recipe)?, base, recipe, folder: folder.into() };
         let data = run.encode(&splits)?;
         if run.recipe.eval.max_tokens == 0 {
             run.recipe.eval.max_tokens = data.max_tokens();
         }
-        let model = run.new_model(device)?;
+        let model = run.new_model(Purpose::Start, device)?;
         model.check(data.clone(), &run.recipe.train)?;
+        if let Base::Pretrained(model) = &run.base {
+            run.recipe.pretrained.revision = model.revision()?;
+        }
 
         for path in CONTENTS.map(|name| folder.join(name)).iter().filter(|path| path.exists()) {
             if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
@@ -76,7 +68,7 @@ impl Run {
         })?;
         write_atomically(&folder.join(METRICS), "")?;
         splits.to_files().try_for_each(|(name, text)| write_atomically(&folder.join(SPLITS).join(name), text))?;
-        write_atomically(&folder.join(TOKENIZER), run.tokenizer.to_json()?)?;
+        run.base.files()?.into_iter().try_for_each(|(name, text)| write_atomically(&folder.join(name), text))?;
         run.save_recipe()?;
         Ok(Ready { run, data, model })
     }
@@ -89,26 +81,26 @@ impl Run {
             folder.display()
         );
         let recipe = Draft::read(&folder.join(RECIPE))?.resolve(assignments)?;
-        Ok(Self {
-            recipe,
-            folder: folder.into(),
-            tokenizer: Arc::new(TrainedTokenizer::load(&folder.join(TOKENIZER))?),
-        })
+        let base = Base::of_run(folder, &recipe)?;
+        Ok(Self { tokenizer: base.tokenizer(&recipe)?, base, recipe, folder: folder.into() })
     }
 
     /// Opens a run to go on with it. Only how it trains and is evaluated may change.
     pub fn resume(folder: &Path, assignments: &[String], device: &Device) -> Result<Ready> {
-        let (run, stored) = (Self::open(folder, assignments)?, Self::open(folder, &[])?.recipe);
-        let changes = run.recipe.changes_from(&stored);
-        if let Some(key) =
-            changes.iter().find(|key| !["train.", "eval.", "precision"].iter().any(|start| key.starts_with(start)))
-        {
+        const FREE: [&str; 5] = ["train.", "eval.", "precision", "model.activation_checkpointing", "pretrained.model"];
+        let mut run = Self::open(folder, assignments)?;
+        let changes = run.recipe.changes_from(&Draft::read(&folder.join(RECIPE))?.resolve(&[])?);
+        if let Some(key) = changes.iter().find(|key| !FREE.iter().any(|start| key.starts_with(start))) {
             return Err(Error::Input(format!(
                 "{key} cannot change in a resumed run; leave it out, or start a new run"
             )));
         }
         require_idle(folder)?;
-        let (data, model) = (run.data()?, run.new_model(device)?);
+        let purpose = if tacit_train::can_resume(folder) { Purpose::Resume } else { Purpose::Start };
+        if let (Base::Pretrained(_), Purpose::Start) = (&run.base, purpose) {
+            run.base = Base::Pretrained(base::pinned(&run.recipe)?.into());
+        }
+        let (data, model) = (run.encode(&run.splits()?)?, run.new_model(purpose, device)?);
         model.check(data.clone(), &run.recipe.train)?;
         if !changes.is_empty() {
             log::info!("changed from here on: {}", changes.join(", "));
@@ -117,23 +109,23 @@ impl Run {
         Ok(Ready { run, data, model })
     }
 
-    pub fn data(&self) -> Result<Arc<Dataset>> {
-        self.encode(&Splits::load(&self.folder.join(SPLITS))?)
+    pub fn splits(&self) -> Result<Splits> {
+        Splits::load(&self.folder.join(SPLITS))
     }
 
-    /// The best checkpoint's model, and its step.
-    pub fn best_model(&self, device: &Device) -> Result<(Box<dyn Model>, u64)> {
-        self.new_model(device)?.load_best(&self.folder)
-    }
-
-    fn encode(&self, splits: &Splits) -> Result<Arc<Dataset>> {
+    pub fn encode(&self, splits: &Splits) -> Result<Arc<Dataset>> {
         let recipe = &self.recipe;
         Dataset::new(splits, task_of(recipe)?, self.tokenizer.clone(), &recipe.data, recipe.model.context, recipe.seed)
             .map(Arc::new)
     }
 
-    fn new_model(&self, device: &Device) -> Result<Box<dyn Model>> {
-        with_method(self.recipe.model.init(self.tokenizer.vocabulary(), self.recipe.seed, device)?, &self.recipe)
+    /// The best checkpoint's model, and its step.
+    pub fn best_model(&self, device: &Device) -> Result<(Box<dyn Model>, u64)> {
+        self.new_model(Purpose::Load, device)?.load_best(&self.folder)
+    }
+
+    fn new_model(&self, purpose: Purpose, device: &Device) -> Result<Box<dyn Model>> {
+        with_method(self.base.backbone(&self.recipe, &*self.tokenizer, purpose, device)?, &self.recipe)
     }
 
     fn save_recipe(&self) -> Result<()> {
@@ -153,8 +145,55 @@ pub fn task_of(recipe: &Recipe) -> Result<Option<Arc<dyn Task>>> {
     (!recipe.task.is_empty()).then(|| (registry::task(&recipe.task)?.build)(recipe)).transpose()
 }
 
+/// The path that `--data` means: itself if it is there, or else a public set of that name, fetched.
+pub fn locate(data: &str) -> Result<String> {
+    if data.is_empty() || Path::new(data).exists() {
+        return Ok(data.into());
+    }
+    let Some(set) = Catalogue::from_env()?.sets.into_iter().find(|set| set.name.eq_ignore_ascii_case(data)) else {
+        return Ok(data.into());
+    };
+    let folder = set.fetch(&base::hub())?;
+    let rows = files::read(&folder, &DataConfig::default())?.len();
+    require!(
+        rows == set.rows,
+        "{data} should have {} examples and has {rows}; delete {} and try again",
+        set.rows,
+        folder.display()
+    );
+    Ok(folder.display().to_string())
+}
+
+/// Reads or draws the recipe's examples, and fits the recipe to what they are.
+fn splits_of(recipe: &mut Recipe, task: Option<&dyn Task>) -> Result<Splits> {
+    let mut config = recipe.data.clone();
+    require!(task.is_some() || !config.file.is_empty(), "there is nothing to learn from; give --task or --data");
+    if let Some(task) = task {
+        require!(config.file.is_empty(), "the recipe has both a task and data.file; remove one, or use --data");
+        return Splits::from_task(task, &config);
+    }
+    for file in [&mut config.file, &mut config.validation_file, &mut config.test_file] {
+        *file = locate(file)?;
+    }
+    let splits = Splits::from_files(&config)?;
+    let has_steps = splits.examples(Split::Train).any(|example| !example.steps.is_empty());
+    require!(
+        has_steps || !config.write_steps,
+        "{} has no written steps to learn; add a steps column, or use a method without them",
+        config.file
+    );
+    if has_steps && !config.write_steps {
+        log::info!("learning the answers alone; with --set write_steps=true the written steps are learned too");
+    }
+    // Running text is trained from one token on, so a longer prompt must be read as it was then.
+    if splits.examples(Split::Train).all(Example::is_text) {
+        (recipe.model.bidirectional_prompt, recipe.pretrained.chat_template) = (false, false);
+    }
+    Ok(splits)
+}
+
 fn require_vacant(folder: &Path, overwrite: bool) -> Result<()> {
-    let (shown, is_run) = (folder.display(), folder.join(METRICS).is_file());
+    let (shown, is_run) = (folder.display(), [METRICS, SPLITS].iter().all(|name| folder.join(name).exists()));
     match CONTENTS.iter().find(|name| folder.join(name).exists()) {
         None => Ok(()),
         Some(name) if !is_run => {

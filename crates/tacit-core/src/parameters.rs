@@ -29,6 +29,11 @@ impl Flat {
         Self { shape, values }
     }
 
+    /// Its elements as little-endian f32, which is how safetensors stores them.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.values.to_data().convert::<f32>().as_bytes().to_vec()
+    }
+
     /// The tensor in its own shape.
     ///
     /// # Panics
@@ -40,6 +45,9 @@ impl Flat {
 
 /// A parameter drawn from a normal distribution around 0, the same on every device.
 pub fn normal<const D: usize>(dims: [usize; D], std: f64, streams: Streams, device: &Device) -> Param<Tensor<D>> {
+    if std == 0.0 {
+        return Param::from_tensor(Tensor::zeros(dims, device));
+    }
     let mut rng = streams.rng();
     let draws = (0..dims.iter().product()).map(|_| rng.sample::<f32, _>(rand_distr::StandardNormal) * std as f32);
     Param::from_tensor(Tensor::from_data(TensorData::new(draws.collect::<Vec<f32>>(), dims), device))

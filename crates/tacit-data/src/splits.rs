@@ -99,11 +99,16 @@ impl Splits {
         for (file, split) in [&config.file, &config.validation_file, &config.test_file].into_iter().zip(Split::ALL) {
             if split == Split::Train || !file.is_empty() {
                 let rows = files::read(Path::new(file), config)?;
-                // A file that is given to learn from is all training data unless it marks some as such.
-                let marked =
-                    split == Split::Train && rows.iter().any(|row| row.split.is_none_or(|split| split == Split::Train));
-                rows.into_iter()
-                    .for_each(|row| splits.0[row.split.filter(|_| marked).unwrap_or(split) as usize].push(row));
+                let place = |row: &Row| row.split.filter(|_| split == Split::Train).unwrap_or(split) as usize;
+                rows.into_iter().for_each(|row| splits.0[place(&row)].push(row));
+            }
+            if let Some(stand_in) = Split::ALL
+                .into_iter()
+                .find(|&other| !splits.rows(other).is_empty())
+                .filter(|&first| first != Split::Train)
+            {
+                log::warn!("{file} has no training split, so its {} split is trained on", stand_in.name());
+                splits.0.swap(0, stand_in as usize);
             }
         }
         if let Some(row) = splits.0.iter().flatten().find(|row| row.example.answer.is_empty() && !row.example.is_text())
@@ -116,16 +121,21 @@ impl Splits {
             [Split::Validation, Split::Test].into_iter().filter(|&split| splits.rows(split).is_empty()).collect();
         splits.hold_out(&missing, config).map_err(|error| error.at(&config.file))?;
 
-        let learned: HashSet<_> = splits.examples(Split::Train).map(key).collect();
-        let leaked = splits.0[1..].iter().flatten().filter(|row| learned.contains(&key(&row.example))).count();
-        if leaked > 0 {
-            log::warn!(
-                "{leaked} validation or test examples are also in the training data, which flatters the results"
-            );
-        }
+        splits.warn_of_overlap(splits.0[1..].iter().flatten());
         let [train, validation, test] = splits.0.each_ref().map(Vec::len);
         log::info!("examples: {train} to train on, {validation} to validate and {test} to test");
         Ok(splits)
+    }
+
+    /// Logs a warning if any of these rows, which are to measure a model, are in the training split.
+    pub fn warn_of_overlap<'a>(&self, rows: impl IntoIterator<Item = &'a Row>) {
+        let learned: HashSet<_> = self.examples(Split::Train).map(key).collect();
+        let leaked = rows.into_iter().filter(|row| learned.contains(&key(&row.example))).count();
+        if leaked > 0 {
+            log::warn!(
+                "{leaked} of the examples to measure on are also in the training data, which flatters the results"
+            );
+        }
     }
 
     fn hold_out(&mut self, missing: &[Split], config: &DataConfig) -> Result<()> {

@@ -73,9 +73,23 @@ impl TrainedTokenizer {
         self.inner.to_string(false).map_err(failure)
     }
 
-    /// How many of these tokens stand for a symbol that it does not know.
-    pub fn count_unknown(tokens: &[Token]) -> usize {
-        tokens.iter().filter(|&&token| token == UNKNOWN).count()
+    /// The files with which `transformers` turns a prompt into the tokens that [`Tokenizer::prompt`] gives.
+    pub fn exported_files(&self) -> Result<Vec<(String, String)>> {
+        let mut tokenizer: serde_json::Value = serde_json::from_str(&self.to_json()?).map_err(failure)?;
+        if let separator @ Some(_) =
+            self.inner.get_model().id_to_token(SEPARATOR as u32).filter(|name| name != NO_SEPARATOR)
+        {
+            let form =
+                json!([{"Sequence": {"id": "A", "type_id": 0}}, {"SpecialToken": {"id": "separator", "type_id": 0}}]);
+            let special = json!({"separator": {"id": "separator", "ids": [SEPARATOR], "tokens": [separator]}});
+            tokenizer["post_processor"] =
+                json!({"type": "TemplateProcessing", "single": form, "pair": form, "special_tokens": special});
+        }
+        let settings = json!({"tokenizer_class": "PreTrainedTokenizerFast", "eos_token": SPECIAL[END], "model_input_names": ["input_ids", "attention_mask"]});
+        Ok(vec![
+            ("tokenizer.json".into(), tokenizer.to_string()),
+            ("tokenizer_config.json".into(), settings.to_string()),
+        ])
     }
 
     fn from_json(json: &str) -> Result<Self> {

@@ -24,7 +24,7 @@ fn main() -> tacit_core::Result<()> {
     let model = LookaheadConfig::default().init(backbone)?;
 
     let mut training = TrainConfig::default();
-    (training.steps, training.batch_size, training.learning_rate) = (3000, 64, 2e-3);
+    (training.steps, training.batch_size, training.learning_rate) = (2000, 64, 2e-3);
     let model = Trainer::new(training, SEED, "runs/star-graph-example").fit(model, data.clone())?.model;
 
     let evaluation = evaluate(&model, &*data, data.test(), data.decoding().as_ref(), 64)?;

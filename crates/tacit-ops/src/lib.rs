@@ -31,5 +31,6 @@ pub use ops::dropout::{Dropout, dropout};
 pub use ops::gather::gather_rows;
 pub use ops::linear::linear;
 pub use ops::norm::{layer_norm, rms_norm};
+pub use ops::recompute::recompute;
 pub use ops::rope::{Rotation, rope};
 pub use precision::Precision;

@@ -92,8 +92,8 @@ impl Reference {
                 );
                 *x = norm(
                     NormPlacement::Post,
-                    "mlp_norm",
-                    &self.mlp(&block, &norm(NormPlacement::Pre, "mlp_norm", x), x),
+                    "mlp.norm",
+                    &self.mlp(&format!("{block}.mlp"), &norm(NormPlacement::Pre, "mlp.norm", x), x),
                 );
             }
         }

@@ -18,13 +18,15 @@ use crate::session::{Position, Session};
 const FORMAT: u64 = 1;
 const METADATA_KEY: &str = "tacit";
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Header {
     format: u64,
     pub position: Position,
     /// The loss of the latest update.
     pub loss: Option<f64>,
     pub best: Option<Best>,
+    /// The pretrained model that the weights start from, or that adapters belong to.
+    pub base: Option<String>,
 }
 
 /// The best validation so far.
@@ -45,8 +47,8 @@ impl Best {
 }
 
 impl Header {
-    pub fn new(position: Position, loss: Option<f64>, best: Option<Best>) -> Self {
-        Self { format: FORMAT, position, loss, best }
+    pub fn new(base: Option<String>) -> Self {
+        Self { format: FORMAT, position: Position::default(), loss: None, best: None, base }
     }
 }
 
@@ -63,7 +65,7 @@ impl View for Stored {
     }
 
     fn data(&self) -> Cow<'_, [u8]> {
-        self.0.values.to_data().convert::<f32>().as_bytes().to_vec().into()
+        self.0.to_bytes().into()
     }
 
     fn data_len(&self) -> usize {
@@ -213,6 +215,11 @@ pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: b
         }
     }
     Ok(checkpoint.header)
+}
+
+/// Whether training in `folder` would go on from a checkpoint.
+pub fn can_resume(folder: &Path) -> bool {
+    !folder::checkpoints(folder).is_empty()
 }
 
 /// `model` with the best weights of the run in `folder`, ready for inference, and their step.

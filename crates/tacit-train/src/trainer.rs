@@ -26,6 +26,7 @@ pub struct Trainer {
     folder: PathBuf,
     interrupter: Interrupter,
     display: Option<Display>,
+    base: Option<String>,
 }
 
 /// How a run ended.
@@ -47,7 +48,7 @@ pub struct Outcome<M> {
 impl Trainer {
     /// A trainer that writes into `folder`, and goes on from the latest checkpoint there.
     pub fn new(config: TrainConfig, seed: u64, folder: impl Into<PathBuf>) -> Self {
-        Self { config, seed, folder: folder.into(), interrupter: Interrupter::new(), display: None }
+        Self { config, seed, folder: folder.into(), interrupter: Interrupter::new(), display: None, base: None }
     }
 
     /// The same, saving and stopping when `interrupter` says so.
@@ -58,6 +59,11 @@ impl Trainer {
     /// The same, calling `display` after each update, on another thread.
     pub fn with_progress(self, display: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self { display: Some(Arc::new(display)), ..self }
+    }
+
+    /// The same, naming in each checkpoint the pretrained model that it builds on.
+    pub fn with_base(self, base: impl Into<String>) -> Self {
+        Self { base: Some(base.into()), ..self }
     }
 
     /// Trains to the end of the last stage. A loss that is not finite is an error.
@@ -90,7 +96,7 @@ impl Trainer {
     /// Returns where the run stands, and whether it was interrupted.
     fn run<M: Method>(&self, session: &mut Session<M>, mut show: impl FnMut(Progress)) -> Result<(Header, bool)> {
         let (config, mut folder) = (&self.config, Folder::lock(&self.folder)?);
-        let mut header = Header::new(session.position, None, None);
+        let mut header = Header::new(self.base.clone());
         let mut saved = None;
         if let Some((step, path)) = folder::checkpoints(&self.folder).pop() {
             (header, saved) = (checkpoint::resume(&path, session, config.ema > 0.0)?, Some(step));

@@ -8,7 +8,7 @@ use serde_json::Value;
 use tacit_core::{Error, Result};
 
 const SCRIPT: &str = include_str!("../../scripts/peer.py");
-const PACKAGES: [&str; 3] = ["torch", "transformers", "numpy"];
+const PACKAGES: [&str; 4] = ["torch", "transformers", "peft", "numpy"];
 
 fn failed(what: &str, cause: impl std::fmt::Display) -> Error {
     Error::Failure(format!("{what} failed: {cause}"))

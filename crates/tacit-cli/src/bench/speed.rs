@@ -156,19 +156,26 @@ type Start<'a> = &'a mut dyn FnMut(String) -> Result<Peer>;
 
 fn training(tables: &mut Tables, title: &str, precision: &str, peak: f64, start: Start<'_>) -> Result<()> {
     let mut rows = Vec::new();
-    for size in [SMALL, WIDE, DISTILGPT2] {
-        let flags = format!("step {} --precision {precision}", size.flags());
+    let lora = (precision == "f32").then_some((DISTILGPT2, " --model distilbert/distilgpt2"));
+    for (size, model) in [(SMALL, ""), (WIDE, ""), (DISTILGPT2, "")].into_iter().chain(lora) {
+        // Frozen weights get no gradient, which saves one product of three.
+        let (label, gflop) = if model.is_empty() {
+            (size.label(), size.gflop())
+        } else {
+            ("the same, LoRA on distilgpt2".into(), size.gflop() * 2.0 / 3.0)
+        };
+        let flags = format!("step {}{model} --precision {precision}", size.flags());
         let mut peers = [start(flags.clone())?, start(flags + " --compile")?];
-        let sides =
-            alternate(&[format!("step {} --set precision={precision}", size.flags())], &mut peers, size.steps())?;
+        let sides = alternate(
+            &[format!("step {}{model} --set precision={precision}", size.flags())],
+            &mut peers,
+            size.steps(),
+        )?;
         let (ours, faster) = (&sides[0], if sides[1].ms() < sides[2].ms() { &sides[1] } else { &sides[2] });
         let times = sides.iter().map(|side| format!("{:.0}", side.ms()));
-        let ratios =
-            [format!("{:.2}", faster.ms() / ours.ms()), format!("{:.0}", 1e5 * size.gflop() / ours.ms() / peak)];
+        let ratios = [format!("{:.2}", faster.ms() / ours.ms()), format!("{:.0}", 1e5 * gflop / ours.ms() / peak)];
         let leaner = sides[1..].iter().min_by_key(|side| side.memory_mb).expect("two peers");
-        rows.push(
-            [size.label()].into_iter().chain(times).chain(ratios).chain([ours.memory(), leaner.memory()]).collect(),
-        );
+        rows.push([label].into_iter().chain(times).chain(ratios).chain([ours.memory(), leaner.memory()]).collect());
     }
     tables.add(
         title,

@@ -10,6 +10,7 @@ use tacit_core::{Data, Decoding, Prediction, Result, Sequence, Streams, Vocabula
 
 use super::table::median;
 use crate::arguments::{Bench, Shape};
+use crate::base::{Base, Purpose};
 use crate::console::Answer;
 use crate::model::Model;
 use crate::recipe::{Draft, Recipe};
@@ -47,7 +48,7 @@ impl Data for RandomTokens {
 }
 
 fn build(arguments: &Bench) -> Result<(Recipe, Box<dyn Model>)> {
-    let Shape { layers, dim, heads, seq, batch, vocab, prompt, ref method } = arguments.shape;
+    let Shape { layers, dim, heads, seq, batch, vocab, prompt, ref method, ref model } = arguments.shape;
     require_within!("--seq", seq, 1..=1 << 16);
     require_within!("--vocab", vocab, 1..=1 << 20);
     require_within!("--prompt", prompt, 1..=seq);
@@ -59,13 +60,20 @@ fn build(arguments: &Bench) -> Result<(Recipe, Box<dyn Model>)> {
         ("model.context", seq.max(2)),
         ("train.batch_size", batch),
     ];
+    let device = crate::device::open(&arguments.hardware.device)?;
+    if let Some(model) = model {
+        let mut recipe = Draft::new(method, "")
+            .with_preset(PRESET)
+            .with_model(model)
+            .resolve(&arguments.settings.with([format!("train.batch_size={batch}")]))?;
+        let base = Base::adopt(&mut recipe)?;
+        let backbone = base.backbone(&recipe, &*base.tokenizer(&recipe)?, Purpose::Start, &device)?;
+        return with_method(backbone, &recipe).map(|model| (recipe, model));
+    }
     let assignments = [sizes.map(|(key, size)| format!("{key}={size}")).to_vec(), arguments.settings.with([])].concat();
     let recipe = Draft::new(method, "").with_preset(PRESET).resolve(&assignments)?;
-    let backbone = recipe.model.init(
-        Vocabulary::new(vocab, 0, 0),
-        recipe.seed,
-        &crate::device::open(&arguments.hardware.device)?,
-    )?;
+    tacit_hub::require_memory(recipe.model.weights(vocab), 4, &device, "lower --dim or --layers")?;
+    let backbone = recipe.model.init(Vocabulary::new(vocab, 0, 0), recipe.seed, &device)?;
     with_method(backbone, &recipe).map(|model| (recipe, model))
 }
 

@@ -8,7 +8,7 @@ use tacit_data::{Split, files};
 use crate::arguments::Data;
 use crate::console::{Answer, written};
 use crate::recipe::Draft;
-use crate::run::task_of;
+use crate::run::{locate, task_of};
 
 const DEFAULT_COUNT: u64 = 10;
 
@@ -35,14 +35,15 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
             .try_for_each(|index| print(split.draw(&*task, streams.at(index))?))?;
     } else {
         let (mut left, mut enough) = (arguments.count.unwrap_or(u64::MAX), false);
-        let read = files::read_each(Path::new(arguments.file.as_deref().unwrap_or_default()), &recipe.data, |row| {
-            if left > 0 {
-                print(row.example)?;
-            }
-            left = left.saturating_sub(1);
-            enough = left == 0;
-            if enough { Err(Error::Failure("the rest is not wanted".into())) } else { Ok(()) }
-        });
+        let read =
+            files::read_each(Path::new(&locate(arguments.file.as_deref().unwrap_or_default())?), &recipe.data, |row| {
+                if left > 0 {
+                    print(row.example)?;
+                }
+                left = left.saturating_sub(1);
+                enough = left == 0;
+                if enough { Err(Error::Failure("the rest is not wanted".into())) } else { Ok(()) }
+            });
         read.or_else(|error| if enough { Ok(()) } else { Err(error) })?;
     }
     written(stdout.flush())?;

@@ -1,8 +1,9 @@
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value, json};
 use tacit_core::{Data, NEXT_TOKEN, Prediction, Result, Sequence, require};
-use tacit_data::{Dataset, files};
+use tacit_data::files::{self, Row};
+use tacit_data::{Dataset, Split, Splits};
 use tacit_train::write_atomically;
 
 use crate::arguments::Eval;
@@ -10,7 +11,7 @@ use crate::console::Answer;
 use crate::device;
 use crate::model::Model;
 use crate::recipe::Recipe;
-use crate::run::Run;
+use crate::run::{Run, locate};
 
 pub fn run(arguments: &Eval) -> Result<Answer> {
     let device = device::open(&arguments.hardware.device)?;
@@ -20,12 +21,9 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
         .into_iter()
         .chain(arguments.batch_size.map(|size| format!("eval.batch_size={size}")));
     let run = Run::open(&arguments.run, &arguments.settings.with(flags))?;
-    let ((model, step), data) = (run.best_model(&device)?, run.data()?);
-    let own = arguments
-        .data
-        .as_ref()
-        .map(|file| data.encode(&files::read(Path::new(file), &run.recipe.data)?))
-        .transpose()?;
+    let ((model, step), splits) = (run.best_model(&device)?, run.splits()?);
+    let data = run.encode(&splits)?;
+    let own = arguments.data.as_ref().map(|file| data.encode(&rows_of(file, &run.recipe, &splits)?)).transpose()?;
     let sequences = own.as_deref().unwrap_or(data.test());
     if let Some(path) = &arguments.predictions {
         require!(
@@ -55,6 +53,19 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
         write_atomically(path, sequences.iter().zip(&predictions).filter_map(line).collect::<String>())?;
     }
     Ok(Answer::figures([("step".into(), step.into())].into_iter().chain(figures).collect()))
+}
+
+/// A file's rows. Of a folder with a test split, that split alone.
+fn rows_of(data: &str, recipe: &Recipe, splits: &Splits) -> Result<Vec<Row>> {
+    let path = PathBuf::from(locate(data)?);
+    let mut rows = files::read(&path, &recipe.data)?;
+    let (all, is_test) = (rows.len(), |row: &Row| row.split == Some(Split::Test));
+    if path.is_dir() && rows.iter().any(is_test) {
+        rows.retain(is_test);
+        log::info!("evaluating on the test split of {data}: {} of {all} examples", rows.len());
+    }
+    splits.warn_of_overlap(&rows);
+    Ok(rows)
 }
 
 /// The figures that `eval` and `train` report, and the predictions behind them.

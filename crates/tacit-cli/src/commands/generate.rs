@@ -1,26 +1,53 @@
 use serde_json::json;
-use tacit_core::{Example, Result, Tokenizer, require};
-use tacit_data::TrainedTokenizer;
+use tacit_baselines::NextToken;
+use tacit_core::{Example, Result, require};
 
 use crate::arguments::Generate;
+use crate::base::{Base, Purpose};
 use crate::console::Answer;
 use crate::device;
+use crate::model::Model;
+use crate::recipe::Draft;
 use crate::run::Run;
 
+/// A model that no run has trained has no answers to take a limit from.
+const DEFAULT_MAX_TOKENS: usize = 64;
+
 pub fn run(arguments: &Generate) -> Result<Answer> {
-    let device = device::open(&arguments.hardware.device)?;
-    let run = Run::open(&arguments.run, &arguments.settings.with(arguments.sampling.assignments()))?;
+    let (device, assignments) =
+        (device::open(&arguments.hardware.device)?, arguments.settings.with(arguments.sampling.assignments()));
     require!(!arguments.prompt.is_empty(), "the prompt is empty; give --prompt some text");
-    let prompt = run.tokenizer.prompt(&Example::new(&arguments.prompt, ""))?;
-    let (unknown, given) = (TrainedTokenizer::count_unknown(&prompt.tokens), prompt.tokens.len());
-    if unknown > 0 {
-        log::warn!("{unknown} of the prompt's symbols are not in this run's vocabulary");
+    let (mut recipe, tokenizer, model) = match &arguments.run {
+        Some(folder) => {
+            let run = Run::open(folder, &assignments)?;
+            let (model, _) = run.best_model(&device)?;
+            (run.recipe, run.tokenizer, model)
+        }
+        None => {
+            let mut recipe = Draft::new("ntp", "")
+                .with_model(arguments.model.as_deref().unwrap_or_default())
+                .resolve(&assignments)?;
+            let base = Base::adopt(&mut recipe)?;
+            let tokenizer = base.tokenizer(&recipe)?;
+            let backbone = base.backbone(&recipe, &*tokenizer, Purpose::Generate, &device)?;
+            (recipe, tokenizer, Box::new(NextToken::new(backbone)) as Box<dyn Model>)
+        }
+    };
+    if recipe.eval.max_tokens == 0 {
+        recipe.eval.max_tokens = DEFAULT_MAX_TOKENS;
     }
-    let (model, _) = run.best_model(&device)?;
-    let tokens = model.predict(&[prompt], &run.recipe.decoding(), 1)?.remove(0).tokens;
-    if given + tokens.len() > run.recipe.model.context && tokens.len() < run.recipe.eval.max_tokens {
-        log::warn!("stopped after {} tokens, as the context of {} is full", tokens.len(), run.recipe.model.context);
+
+    let prompt = tokenizer.prompt(&Example::new(&arguments.prompt, ""))?;
+    let [read, typed] =
+        [&tokenizer.decode(&prompt.tokens), &arguments.prompt].map(|text| text.matches('\u{fffd}').count());
+    if read > typed {
+        log::warn!("{} of the prompt's symbols are not in this model's vocabulary", read - typed);
     }
-    let text = run.tokenizer.decode(&tokens);
+    let given = prompt.tokens.len();
+    let tokens = model.predict(&[prompt], &recipe.decoding(), 1)?.remove(0).tokens;
+    if given + tokens.len() > recipe.model.context && tokens.len() < recipe.eval.max_tokens {
+        log::warn!("stopped after {} tokens, as the context of {} is full", tokens.len(), recipe.model.context);
+    }
+    let text = tokenizer.decode(&tokens);
     Ok(Answer { json: json!({"text": text, "tokens": tokens.len()}), text: text + "\n" })
 }

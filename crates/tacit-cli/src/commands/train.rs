@@ -30,8 +30,9 @@ pub fn run(arguments: &Train) -> Result<Answer> {
                     arguments.task.as_deref().unwrap_or_default(),
                 ),
             };
+            let draft = arguments.data.iter().fold(draft, |draft, file| draft.with_data(file));
             let recipe =
-                arguments.data.iter().fold(draft, |draft, file| draft.with_data(file)).resolve(&assignments)?;
+                arguments.model.iter().fold(draft, |draft, model| draft.with_model(model)).resolve(&assignments)?;
             let subject = Path::new(&recipe.data.file)
                 .file_prefix()
                 .map_or(recipe.task.as_str().into(), |name| name.to_string_lossy());
@@ -55,8 +56,11 @@ pub fn train(Ready { run, data, model }: Ready) -> Result<(Value, Box<dyn Model>
     let (recipe, shown) = (&run.recipe, run.folder.display());
     log::info!("training {} with {} parameters into {shown}", recipe.method, model.parameters());
     let display = console::progress_display(&run.folder.file_name().unwrap_or_default().to_string_lossy());
-    let trainer =
+    let mut trainer =
         Trainer::new(recipe.train.clone(), recipe.seed, &run.folder).with_interrupter(console::catch_interrupts());
+    if !recipe.pretrained.model.is_empty() {
+        trainer = trainer.with_base(format!("{}@{}", recipe.pretrained.model, recipe.pretrained.revision));
+    }
     let start = Instant::now();
     let trained = model.fit(&trainer.with_progress(display), data.clone())?;
     let seconds = start.elapsed().as_secs_f64();

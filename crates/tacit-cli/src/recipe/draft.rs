@@ -3,6 +3,7 @@
 
 use std::path::Path;
 
+use tacit_backbone::BackboneConfig;
 use tacit_core::{Error, Result, require};
 use toml::{Table, Value};
 
@@ -10,6 +11,9 @@ use super::{FORMAT, Recipe, table_of, typed, unknown};
 use crate::registry;
 
 const FILES_PRESET: &str = include_str!("../../recipes/files.toml");
+const PRETRAINED_PRESET: &str = include_str!("../../recipes/pretrained.toml");
+/// The rate that suits adapters would wreck the weights themselves.
+const FULL_FINE_TUNING_RATE: f64 = 5e-5;
 const MAX_RECIPE_BYTES: u64 = 1 << 20;
 
 /// Some of a recipe's settings.
@@ -65,6 +69,22 @@ impl Draft {
         self
     }
 
+    /// The same, fine-tuning a pretrained model in place of its own model.
+    pub fn with_model(mut self, model: &str) -> Self {
+        let trains_from_scratch = !self.is_pretrained();
+        self.table.retain(|name, _| !(name == "model" || (name == "lora" && trains_from_scratch)));
+        merge(&mut self.table, nested("pretrained.model", model.into()));
+        merge(&mut self.table, nested("pretrained.revision", "".into()));
+        self
+    }
+
+    fn is_pretrained(&self) -> bool {
+        self.table
+            .get("pretrained")
+            .and_then(|section| section.get("model")?.as_str())
+            .is_some_and(|model| !model.is_empty())
+    }
+
     fn text(&self, key: &str) -> &str {
         self.table.get(key).and_then(Value::as_str).unwrap_or_default()
     }
@@ -87,7 +107,7 @@ impl Draft {
         for (key, _) in leaves(&self.table) {
             find(&known, &key, false).map_err(in_origin)?;
         }
-        merge(&mut table, self.table.clone());
+        let mut given = self.table.clone();
         for assignment in assignments {
             let malformed = || Error::Input(format!("--set {assignment} has no value; write it as key=value"));
             let (key, value) = assignment.split_once('=').ok_or_else(malformed)?;
@@ -96,8 +116,16 @@ impl Draft {
                 !["method", "task", "format"].contains(&key.as_str()),
                 "--set cannot change {key}; use --method, --task or another recipe"
             );
-            merge(&mut table, nested(key, parse(value, default)));
+            require!(
+                key != "pretrained.model" || self.is_pretrained(),
+                "--set cannot add a pretrained model; use --model"
+            );
+            merge(&mut given, nested(key, parse(value, default)));
         }
+        if self.is_pretrained() && leaves(&given).contains(&("lora.rank".into(), 0.into())) {
+            merge(&mut table, nested("train.learning_rate", FULL_FINE_TUNING_RATE.into()));
+        }
+        merge(&mut table, given);
         let recipe: Result<Recipe> = typed(table.into(), "");
         let recipe = recipe.and_then(|recipe| recipe.check().map(|()| recipe));
         recipe.map_err(|error| if assignments.is_empty() { in_origin(error) } else { error })
@@ -119,6 +147,10 @@ impl Draft {
         );
         let mut table = table_of(recipe);
         merge(&mut table, self.relevant(task.map_or(FILES_PRESET, |task| task.preset)));
+        if self.is_pretrained() {
+            table.insert("model".into(), table_of(BackboneConfig::default()).into());
+            merge(&mut table, self.relevant(PRETRAINED_PRESET));
+        }
         Ok(table)
     }
 }

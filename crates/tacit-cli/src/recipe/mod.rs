@@ -4,10 +4,10 @@ mod catalogue;
 mod draft;
 
 pub use catalogue::{built_in, catalogue};
-pub use draft::Draft;
+pub use draft::{Draft, leaves};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{BackboneConfig, Precision};
+use tacit_backbone::{BackboneConfig, LoraConfig, Precision};
 use tacit_core::{Decoding, Error, Result, require, require_within};
 use tacit_data::DataConfig;
 use tacit_train::TrainConfig;
@@ -25,12 +25,31 @@ pub struct Recipe {
     pub seed: u64,
     pub precision: Precision,
     pub data: DataConfig,
+    pub pretrained: PretrainedConfig,
+    pub lora: LoraConfig,
     pub model: BackboneConfig,
     pub train: TrainConfig,
     pub eval: EvalConfig,
     /// The sections of the method and the task.
     #[serde(flatten)]
     sections: Table,
+}
+
+/// The model that is fine-tuned.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PretrainedConfig {
+    /// A hub id or a folder. Empty trains from scratch.
+    pub model: String,
+    /// A branch, tag or commit. A run stores the commit, or for a folder a checksum.
+    pub revision: String,
+    pub chat_template: bool,
+}
+
+impl Default for PretrainedConfig {
+    fn default() -> Self {
+        Self { model: String::new(), revision: String::new(), chat_template: true }
+    }
 }
 
 /// How `eval`, `generate` and the report after training write answers.
@@ -82,6 +101,11 @@ impl Recipe {
         self.data.check()?;
         self.model.check()?;
         self.train.check()?;
+        self.lora.check()?;
+        require!(
+            self.lora.rank == 0 || !self.pretrained.model.is_empty(),
+            "lora.rank needs a pretrained model; give --model, or leave it 0"
+        );
         self.decoding().check()?;
         require_within!("eval.batch_size", self.eval.batch_size, 1..=65_536);
         require_within!("eval.samples", self.eval.samples, 1..=4096);

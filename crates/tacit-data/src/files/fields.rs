@@ -11,7 +11,12 @@ use crate::{DataConfig, Split};
 type Names = &'static [&'static [&'static str]];
 
 const PROMPT: Names = &[&["prompt", "question"], &["instruction", "problem", "query"], &["input"]];
-const ANSWER: Names = &[&["answer", "completion"], &["output", "response"], &["target", "label"], &["solution"]];
+const ANSWER: Names = &[
+    &["answer", "completion"],
+    &["output", "response"],
+    &["target", "label", "final_answer", "final_ans"],
+    &["solution"],
+];
 const STEPS: Names = &[&["steps"], &["reasoning", "rationale", "cot", "chain_of_thought"], &["solution", "equation"]];
 const TEXT: Names = &[&["text"]];
 const PASSAGE: Names = &[&["body", "context", "passage"]];

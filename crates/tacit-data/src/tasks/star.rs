@@ -10,7 +10,7 @@ use super::{Question, backward, complete_graph_symbols, graph_identity, shuffled
 pub struct StarConfig {
     /// Arms that leave the centre. Default 2.
     pub arms: usize,
-    /// Nodes in an arm, the centre not counted. Default 4.
+    /// Nodes in an arm, the centre included. Default 4.
     pub length: usize,
     /// Names that the nodes are drawn from, at most 200. Default 12.
     pub labels: usize,
@@ -26,9 +26,9 @@ impl StarConfig {
     /// The task with these settings.
     pub fn init(&self) -> Result<Star> {
         require_within!("star.arms", self.arms, 2..=50);
-        require_within!("star.length", self.length, 1..=50);
+        require_within!("star.length", self.length, 2..=50);
         require_within!("star.labels", self.labels, 3..=200);
-        let nodes = self.arms * self.length + 1;
+        let nodes = self.arms * (self.length - 1) + 1;
         tacit_core::require!(
             self.labels >= nodes,
             "star.labels is {}, but the graph has {nodes} nodes; raise it",
@@ -45,7 +45,7 @@ pub struct Star(StarConfig);
 
 impl Task for Star {
     fn generate(&self, rng: &mut Rng) -> Example {
-        let StarConfig { arms, length, labels } = self.0;
+        let (arms, length, labels) = (self.0.arms, self.0.length - 1, self.0.labels);
         let nodes = shuffled_labels(labels, rng);
         let (centre, path) = (nodes[0], &nodes[1..=length]);
         let parent = |index: usize| if (index - 1).is_multiple_of(length) { centre } else { nodes[index - 1] };

@@ -47,7 +47,7 @@ fn no_problem_is_in_two_splits() {
 
 #[test]
 fn a_task_with_too_few_problems_says_so() {
-    let tiny = StarConfig { arms: 2, length: 1, labels: 3 }.init().unwrap();
+    let tiny = StarConfig { arms: 2, length: 2, labels: 3 }.init().unwrap();
     assert!(Splits::from_task(&tiny, &DataConfig::default()).unwrap_err().to_string().contains("too few"));
 }
 

@@ -43,7 +43,7 @@ struct Parent {
 
 impl Tape {
     /// The most inputs with gradients that one call can have.
-    pub const MAX_OPERANDS: usize = 7;
+    pub const MAX_OPERANDS: usize = 9;
 
     pub fn input<const D: usize>(&mut self, tensor: Tensor<D>) -> (Buffer, Option<Operand>) {
         let (values, operand) = self.strided_input(tensor);
@@ -93,6 +93,8 @@ impl Tape {
             4 => Step::record::<4>,
             5 => Step::record::<5>,
             6 => Step::record::<6>,
+            7 => Step::record::<7>,
+            8 => Step::record::<8>,
             _ => Step::record::<{ Self::MAX_OPERANDS }>,
         };
         Tensor::from_primitive::<Autodiff<Flex>>(record(step, self.nodes, output))

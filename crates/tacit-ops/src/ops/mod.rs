@@ -9,6 +9,7 @@ pub mod dropout;
 pub mod gather;
 pub mod linear;
 pub mod norm;
+pub mod recompute;
 pub mod rope;
 #[cfg(test)]
 mod tests;

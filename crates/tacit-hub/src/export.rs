@@ -1,0 +1,180 @@
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+
+use burn::prelude::*;
+use safetensors::{Dtype, View};
+use serde_json::{Value, json};
+use tacit_backbone::{Backbone, LoraConfig};
+use tacit_core::parameters::{self, Flat};
+use tacit_core::{Error, Result, require};
+
+use crate::Pretrained;
+use crate::architecture::{self, Family};
+use crate::pretrained::parse;
+
+/// The files of a folder that `transformers` or PEFT loads.
+pub struct Export {
+    texts: BTreeMap<String, String>,
+    weights_file: &'static str,
+    tensors: BTreeMap<String, Stored>,
+}
+
+struct Stored(Flat);
+
+impl View for &Stored {
+    fn dtype(&self) -> Dtype {
+        Dtype::F32
+    }
+
+    fn shape(&self) -> &[usize] {
+        &self.0.shape
+    }
+
+    fn data(&self) -> Cow<'_, [u8]> {
+        self.0.to_bytes().into()
+    }
+
+    fn data_len(&self) -> usize {
+        4 * self.0.values.dims()[0]
+    }
+}
+
+impl Export {
+    /// A fine-tuned `base`, with any adapters merged in.
+    pub fn fine_tuned(backbone: &Backbone, base: &Pretrained) -> Result<Self> {
+        let mut texts: BTreeMap<_, _> =
+            base.small_files().map(|(name, text)| (name.to_owned(), text.to_owned())).collect();
+        let config = parse("config.json", &texts.remove("config.json").unwrap_or_default())?;
+        Self::whole(backbone, base.family, config, texts)
+    }
+
+    /// A model that was trained from scratch, with the name and text of each of its tokenizer's files.
+    pub fn from_scratch(backbone: &Backbone, tokenizer_files: Vec<(String, String)>) -> Result<Self> {
+        let (family, config) = architecture::describe(backbone.config(), backbone.vocabulary().size)?;
+        Self::whole(backbone, family, config, tokenizer_files.into_iter().collect())
+    }
+
+    fn whole(
+        backbone: &Backbone,
+        family: Family,
+        mut config: Value,
+        mut texts: BTreeMap<String, String>,
+    ) -> Result<Self> {
+        require_causal(backbone)?;
+        let mut groups: BTreeMap<String, (bool, Vec<Flat>)> = BTreeMap::new();
+        // Queries, keys and values are visited in that order, which is their order in a shared tensor.
+        for (name, Flat { shape, values, .. }) in parameters::values(&backbone.clone().merged()) {
+            let place = family.place(&name);
+            let values = if place.less_one { values - 1.0 } else { values };
+            groups.entry(place.name).or_insert((place.transposed, Vec::new())).1.push(Flat::from_parts(shape, values));
+        }
+        // GPT-NeoX keeps the three parts of each head together.
+        let runs = if family == Family::NeoX { backbone.config().heads } else { 1 };
+        let join = |(transposed, mut parts): (bool, Vec<Flat>)| {
+            let mut joined = parts[0].clone();
+            if parts.len() > 1 {
+                joined.shape[0] *= parts.len();
+                joined.values =
+                    Tensor::cat(parts.drain(..).map(|part| part.values.reshape([runs as i64, -1])).collect(), 1)
+                        .flatten(0, 1);
+            }
+            Stored(if transposed { Flat::new(joined.into_tensor::<2>().transpose()) } else { joined })
+        };
+        let end = backbone.vocabulary().end;
+        (config["eos_token_id"], config["dtype"], config["torch_dtype"]) =
+            (end.into(), "float32".into(), "float32".into());
+        let generation = json!({"bos_token_id": config["bos_token_id"], "eos_token_id": end, "pad_token_id": end});
+        texts.extend([
+            ("config.json".into(), format!("{config:#}\n")),
+            ("generation_config.json".into(), format!("{generation:#}\n")),
+        ]);
+        Ok(Self {
+            texts,
+            weights_file: "model.safetensors",
+            tensors: groups.into_iter().map(|(name, group)| (name, join(group))).collect(),
+        })
+    }
+
+    /// The adapters alone, for PEFT. They belong to `base` at `revision`, whose full name is `base_name`.
+    pub fn adapter(
+        backbone: &Backbone,
+        lora: &LoraConfig,
+        base: &Pretrained,
+        base_name: &str,
+        revision: Option<&str>,
+    ) -> Result<Self> {
+        require_causal(backbone)?;
+        let (all, mut modules) =
+            (parameters::values(backbone).into_iter().collect::<BTreeMap<_, _>>(), BTreeMap::<_, Vec<_>>::new());
+        for (layer, down) in all.iter().filter_map(|(name, down)| Some((name.strip_suffix(".lora.down")?, down))) {
+            let place = base.family.place(&format!("{layer}.weight"));
+            let [down, up] = [down, &all[&format!("{layer}.lora.up")]].map(|flat| flat.clone().into_tensor::<2>());
+            modules.entry(place.name.trim_end_matches(".weight").to_owned()).or_default().push((place.third, down, up));
+        }
+        require!(!modules.is_empty(), "this model has no adapters, as every weight was trained; export it whole");
+        // GPT-2 has one layer for queries, keys and values. Their adapters become one of higher rank,
+        // and the others are filled up with zeros, since PEFT's files have one rank and one scale.
+        let (rank, mut tensors) = (lora.rank * modules.values().map(Vec::len).max().unwrap_or(1), BTreeMap::new());
+        for (module, parts) in &modules {
+            let (inputs, outputs, device) = (parts[0].1.dims()[1], parts[0].2.dims()[0], parts[0].1.device());
+            let (mut a, mut b) = (
+                Tensor::<2>::zeros([rank, inputs], &device),
+                Tensor::<2>::zeros([parts[0].0.map_or(1, |_| 3) * outputs, rank], &device),
+            );
+            for (index, (third, down, up)) in parts.iter().cloned().enumerate() {
+                let (ranks, first) = (index * lora.rank..(index + 1) * lora.rank, third.unwrap_or(0) * outputs);
+                (a, b) = (
+                    a.slice_assign([ranks.clone(), 0..inputs], down),
+                    b.slice_assign([first..first + outputs, ranks], up),
+                );
+            }
+            tensors.extend([("A", a), ("B", b)].map(|(side, factor)| {
+                (format!("base_model.model.{module}.lora_{side}.weight"), Stored(Flat::new(factor)))
+            }));
+        }
+        let config = json!({
+            "peft_type": "LORA", "task_type": "CAUSAL_LM", "base_model_name_or_path": base_name, "revision": revision,
+            "r": rank, "lora_alpha": lora.scale() * rank as f64, "target_modules": modules.keys().collect::<Vec<_>>(),
+            "fan_in_fan_out": base.family == Family::Gpt2, "bias": "none", "inference_mode": true,
+        });
+        let tokenizer = base
+            .small_files()
+            .filter(|(name, _)| *name != "config.json")
+            .map(|(name, text)| (name.to_owned(), text.to_owned()));
+        Ok(Self {
+            texts: tokenizer.chain([("adapter_config.json".into(), format!("{config:#}\n"))]).collect(),
+            weights_file: "adapter_model.safetensors",
+            tensors,
+        })
+    }
+
+    /// Writes the folder, which must be absent or empty. It appears whole or not at all.
+    pub fn write(&self, folder: &Path) -> Result<()> {
+        let is_free = !folder.exists() || std::fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none());
+        require!(is_free, "{} is not empty; remove it or choose another folder", folder.display());
+        let write = || {
+            let folder = std::path::absolute(folder)?;
+            let parent = folder.parent().unwrap_or(&folder);
+            let draft = std::fs::create_dir_all(parent).and_then(|()| tempfile::tempdir_in(parent))?;
+            // A folder inside the temporary one gets the usual permissions, not the owner's alone.
+            let inner = draft.path().join("export");
+            std::fs::create_dir(&inner)?;
+            self.texts.iter().try_for_each(|(name, text)| std::fs::write(inner.join(name), text))?;
+            let metadata = HashMap::from([("format".into(), "pt".into())]);
+            safetensors::serialize_to_file(&self.tensors, Some(metadata), &inner.join(self.weights_file))
+                .map_err(std::io::Error::other)?;
+            let _ = std::fs::remove_dir(&folder);
+            std::fs::rename(inner, folder)
+        };
+        write().map_err(|cause| Error::writing(folder, cause))
+    }
+}
+
+fn require_causal(backbone: &Backbone) -> Result<()> {
+    require!(
+        !backbone.config().bidirectional_prompt,
+        "this model reads its prompt both ways, which transformers does not; use `tacit generate`, or train with model.bidirectional_prompt = false"
+    );
+    Ok(())
+}

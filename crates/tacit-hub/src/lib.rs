@@ -1,0 +1,34 @@
+//! Hugging Face models in and out: GPT-2, Llama, Qwen2, Qwen3 and Gemma.
+//!
+//! ```no_run
+//! use burn::prelude::*;
+//! use tacit_core::{Decoding, Example, Tokenizer};
+//! use tacit_hub::{Hub, Pretrained};
+//!
+//! let model = Pretrained::open("distilbert/distilgpt2", "", &Hub::from_env())?;
+//! let tokenizer = model.tokenizer(true)?;
+//! let backbone = model.load(model.config(), tokenizer.vocabulary(), &Device::flex())?;
+//! let prompt = tokenizer.prompt(&Example::new("The tide", ""))?;
+//! let written = backbone.generate(&[prompt], &Decoding::greedy(16))?;
+//! println!("{}", tokenizer.decode(&written[0].tokens));
+//! # Ok::<(), tacit_core::Error>(())
+//! ```
+
+mod architecture;
+mod datasets;
+mod download;
+mod export;
+mod hub;
+mod memory;
+mod names;
+mod pretrained;
+mod tokenizer;
+mod weights;
+
+pub use datasets::{Catalogue, PublicSet};
+pub use download::Transfer;
+pub use export::Export;
+pub use hub::Hub;
+pub use memory::require_memory;
+pub use pretrained::Pretrained;
+pub use tokenizer::PretrainedTokenizer;
