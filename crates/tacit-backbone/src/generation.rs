@@ -1,5 +1,3 @@
-use std::collections::HashMap;
-
 use burn::prelude::*;
 use tacit_core::{Decoding, Error, Layout, Prediction, Prompt, Result, Slot, Streams, Token, require};
 
@@ -74,13 +72,9 @@ impl Backbone {
         decoding: &Decoding,
     ) -> Result<Vec<Prediction>> {
         decoding.check()?;
-        let mut repeats = HashMap::new();
-        let mut generators: Vec<_> = (prompts.iter())
-            .map(|prompt| {
-                let repeat = repeats.entry(&prompt.tokens).and_modify(|count| *count += 1).or_insert(0);
-                prompt.streams(Streams::new(decoding.seed).named("sampling")).at(*repeat).rng()
-            })
-            .collect();
+        let streams = Streams::new(decoding.seed).named("sampling");
+        let mut generators: Vec<_> =
+            Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(streams).rng()).collect();
         let mut predictions = vec![Prediction::default(); prompts.len()];
         let mut unfinished: Vec<usize> = (0..prompts.len()).collect();
         for written in 1..=decoding.max_tokens {

@@ -80,13 +80,18 @@ impl Place {
 
 #[test]
 fn every_recipe_prints_as_a_file_that_trains() {
-    let place = Place::new();
+    let place = Place::new().with_model("gpt2");
     for recipe in place.json("recipes")["recipes"].as_array().unwrap() {
         let name = recipe["name"].as_str().unwrap();
         // As Notepad saves it.
         place.write("recipe.toml", format!("\u{feff}{}", place.text(&format!("recipes {name}")).replace('\n', "\r\n")));
-        let result = place
-            .json(&format!("train recipe.toml --steps 1 {TINY} --set heads=2 --set train_examples=8 --out {name}"));
+        let small = match name {
+            "mutor-star-paper" => {
+                "--model model --batch-size 2 --set arms=2 --set validation_examples=6 --set test_examples=6"
+            }
+            _ => &format!("{TINY} --set heads=2"),
+        };
+        let result = place.json(&format!("train recipe.toml --steps 1 {small} --set train_examples=8 --out {name}"));
         assert!(
             result["step"] == 1 && result["loss"].is_f64() && result["accuracy"].is_f64() && result["examples"] == 6,
             "{name}: {result}"
@@ -139,6 +144,12 @@ fn a_run_on_a_file_stands_alone_and_never_sees_an_answer() {
         assert!(last["prompt"] == "twice 39" && last["prediction"].is_string());
         assert_eq!(place.json(&format!("train --resume {method} --steps 22"))["step"], 22);
     }
+    place.write("same.jsonl", "{\"prompt\": \"twice 7\"}\n".repeat(4));
+    let [apart, together] = [1, 4].map(|size| {
+        place.json(&format!("eval mutor --data same.jsonl --temperature 2 --batch-size {size} --predictions same.out"));
+        String::from_utf8(place.read("same.out")).unwrap()
+    });
+    assert!(apart == together && apart.lines().collect::<std::collections::HashSet<_>>().len() == 4);
     let sampled = place.json("eval mutor --temperature 1 --set samples=4");
     assert!(sampled["pass_at_4"].as_f64().unwrap() >= sampled["majority_accuracy"].as_f64().unwrap());
 }

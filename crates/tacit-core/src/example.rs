@@ -1,3 +1,4 @@
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -97,22 +98,34 @@ impl Vocabulary {
 }
 
 /// All that prediction is given. It holds no answer.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Prompt {
     /// At least one token.
     pub tokens: Vec<Token>,
+    /// Tells copies of one prompt apart, so that each gets a sample of its own.
+    pub copy: u64,
 }
 
 impl Prompt {
     /// A prompt of these tokens.
     pub fn new(tokens: Vec<Token>) -> Self {
-        Self { tokens }
+        Self { tokens, copy: 0 }
+    }
+
+    /// The same prompts, with those that are equal numbered as copies.
+    pub fn numbered(prompts: &[Self]) -> Vec<Self> {
+        let mut seen = HashMap::new();
+        let number = |prompt: &Self| Self {
+            copy: *seen.entry(prompt.clone()).and_modify(|copy| *copy += 1).or_insert(prompt.copy),
+            ..prompt.clone()
+        };
+        prompts.iter().map(number).collect()
     }
 
     /// The branch of `streams` that belongs to this prompt, whatever batch it is in.
     pub fn streams(&self, streams: Streams) -> Streams {
-        self.tokens.iter().fold(streams, |streams, &token| streams.at(token as u64))
+        self.tokens.iter().fold(streams.at(self.copy), |streams, &token| streams.at(token as u64))
     }
 }
 

@@ -174,6 +174,12 @@ fn the_usual_fields_are_understood() {
         &[Example::new("Q", "#### Title\nBody")],
     );
 
+    check(
+        "a.txt",
+        "My sums||\n||\nQ||s #### 7\nR|| #### 8",
+        &[Example::new("Q", "7").with_steps(vec!["s".into()]), Example::new("R", "8")],
+    );
+
     let mut chat = Example::new("Q", "A");
     chat.history = vec![Turn::new("system", "S")];
     check(

@@ -112,6 +112,8 @@ def tacit(program: str, *arguments: str) -> dict[str, Any]:
 def compare_run(program: str, run: str, prompts: list[str]) -> None:
     """Exits unless each export of the run writes what `tacit generate` does."""
     ours = [tacit(program, "generate", run, "--prompt", prompt, "--max-tokens", str(NEW_TOKENS))["text"] for prompt in prompts]
+    if not any(ours):
+        sys.exit(f"{run} writes nothing, so there is nothing to compare")
     has_adapter = "rank = 0" not in Path(run, "recipe.toml").read_text()
     for flags in [[], ["--adapter"]] if has_adapter else [[]]:
         with tempfile.TemporaryDirectory() as folder:
@@ -128,7 +130,7 @@ def compare_run(program: str, run: str, prompts: list[str]) -> None:
 
 
 def exports(program: str, folders: list[str]) -> None:
-    scratch = ["--set", "width=16", "--set", "init_std=0.3"]
+    scratch = ["--set", "width=16", "--set", "init_std=0.1"]
     starts = [(Path(folder).name, ["--model", folder]) for folder in folders] + [
         ("every-weight", ["--model", folders[-1], "--set", "lora.rank=0"]),
         ("some-targets", ["--model", folders[-1], "--set", "lora.targets=value,down"]),
@@ -141,7 +143,7 @@ def exports(program: str, folders: list[str]) -> None:
         data.write_text("".join(json.dumps({"prompt": f"{n} and {n}", "answer": f"makes {2 * n}"}) + "\n" for n in range(60)))
         for name, flags in starts:
             run = str(Path(work, name))
-            tacit(program, "train", "--method", "mutor", "--data", str(data), "--out", run, "--steps", "20", "--set", "learning_rate=0.01", *flags)
+            tacit(program, "train", "--method", "mutor", "--data", str(data), "--out", run, "--steps", "300", "--set", "learning_rate=0.01", *flags)
             compare_run(program, run, ["3 and 3", "The tide"])
 
 

@@ -14,13 +14,14 @@ pub struct LookaheadConfig {
     pub placement: Placement,
     /// With random placement, the chance of a thought before each generated token. Default 0.25.
     pub trigger_probability: f64,
-    /// The weight of the latents' loss, beside 1 for the tokens'. Default 1, as in equation 8.
+    /// The weight of the latents' mean loss, beside 1 for the tokens' mean loss. Default 1.
     pub weight: f64,
     /// Ablation: a latent sees only the latents before it. Default false.
     pub causal_thoughts: bool,
     /// Ablation: which latents have a target. Default `all`.
     pub supervision: Supervision,
-    /// Ablation: tokens that generation reads from one thought, up to `latents`. Default 1.
+    /// Ablation: tokens that generation reads from one thought, up to `latents`. The next thought
+    /// waits until they are written. Default 1.
     pub decoded_tokens: usize,
     /// Whether training keeps the context's keys and values between latent steps. Without
     /// dropout this changes the time alone. Default true.

@@ -9,7 +9,8 @@ use tacit_ops::gather_rows;
 use crate::method::Context;
 use crate::{LATENT, Lookahead, Placement};
 
-/// Generation with thoughts, a token at a time. It gives the logits that training computes.
+/// Generation with thoughts, a token at a time. It gives the logits that training computes for
+/// thoughts in the same places, unless several tokens are read from one thought.
 pub struct Thinker<'a> {
     model: &'a Lookahead,
     /// The tokens and the finished thoughts.

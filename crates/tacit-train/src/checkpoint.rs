@@ -217,6 +217,12 @@ pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: b
     Ok(checkpoint.header)
 }
 
+/// The validation behind a folder's best weights, which may be newer than its latest checkpoint.
+pub fn stored_best(folder: &Path, model: &impl Module) -> Result<Option<Best>> {
+    let path = folder::best_path(folder);
+    Ok(path.exists().then(|| Checkpoint::read(&path, model)).transpose()?.and_then(|checkpoint| checkpoint.header.best))
+}
+
 /// Whether training in `folder` would go on from a checkpoint.
 pub fn can_resume(folder: &Path) -> bool {
     !folder::checkpoints(folder).is_empty()

@@ -66,7 +66,7 @@ pub fn predict(
     batch_size: usize,
 ) -> Result<Vec<Prediction>> {
     let (model, mut predictions) = (model.valid(), vec![Prediction::default(); prompts.len()]);
-    let mut order: Vec<_> = (0..prompts.len()).collect();
+    let (prompts, mut order): (_, Vec<_>) = (Prompt::numbered(prompts), (0..prompts.len()).collect());
     order.sort_by_key(|&index| prompts[index].tokens.len());
     for indices in order.chunks(batch_size.max(1)) {
         let batch: Vec<_> = indices.iter().map(|&index| prompts[index].clone()).collect();

@@ -239,6 +239,15 @@ fn a_run_that_is_stopped_and_resumed_ends_bit_for_bit_as_an_unbroken_one() {
 }
 
 #[test]
+fn resuming_with_other_settings_keeps_a_best_that_is_newer_than_the_checkpoint() {
+    let (folder, mut config) = (tempfile::tempdir().unwrap(), config(20));
+    config.checkpoint_every = 0;
+    assert!(Trainer::new(config.clone(), 0, folder.path()).fit(toy(Shape::Diverging(0.5)), data(3, None)).is_err());
+    config.learning_rate = 1e-4;
+    assert_eq!(Trainer::new(config, 0, folder.path()).fit(toy(Shape::Plain), data(3, None)).unwrap().best_step, 8);
+}
+
+#[test]
 fn a_loss_that_is_not_finite_is_named_and_leaves_the_last_good_checkpoint() {
     let (folder, mut config) = (tempfile::tempdir().unwrap(), config(20));
     config.validate_every = 0;

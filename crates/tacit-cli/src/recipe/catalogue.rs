@@ -9,6 +9,7 @@ const LOOKAHEAD_PAPER: &str = include_str!("../../recipes/lookahead-paper.toml")
 const MUTOR_PAPER: &str = include_str!("../../recipes/mutor-paper.toml");
 
 /// A method, a task, and the settings of its paper: those of the whole paper, then the task's own.
+/// The lookahead paper states no τ for mazes, and our graphs only resemble its ProsQA.
 const PAPERS: &[(&str, &str, [&str; 2])] = &[
     ("lookahead", "sudoku4", [LOOKAHEAD_PAPER, "lookahead.latents = 19\ndata.train_examples = 1800"]),
     ("lookahead", "sudoku", [LOOKAHEAD_PAPER, "lookahead.latents = 70\ndata.train_examples = 3600"]),

@@ -6,10 +6,10 @@ use tacit_core::{Example, Result};
 
 use super::{MAX_ROW_BYTES, Place, Row, Sink};
 
-/// Whether the first line is of the `||` form, or else most of them, so that a bad first line is an error.
+/// Whether the first line is of the `||` form, or else a good share of them, below a title.
 pub fn look_like_steps(head: &str) -> bool {
     let fits: Vec<_> = head.lines().filter(|line| !line.trim().is_empty()).map(|line| parse(line).is_some()).collect();
-    fits.first() == Some(&true) || 2 * fits.iter().filter(|&&fits| fits).count() > fits.len()
+    fits.first() == Some(&true) || 3 * fits.iter().filter(|&&fits| fits).count() > fits.len().max(3)
 }
 
 fn parse(line: &str) -> Option<Example> {
@@ -20,17 +20,23 @@ fn parse(line: &str) -> Option<Example> {
 }
 
 pub fn read_steps(text: &mut dyn BufRead, file: &Place, sink: Sink<'_>) -> Result<()> {
-    let mut line = Vec::new();
+    let (mut line, mut started) = (Vec::new(), false);
     for place in (1..).map(|number| file.line(number)) {
         line.clear();
         match text.take(MAX_ROW_BYTES as u64 + 1).read_until(b'\n', &mut line).map_err(|cause| file.error(cause))? {
             0 => break,
             count if count > MAX_ROW_BYTES => return Err(place.too_large()),
-            _ if line.trim_ascii().is_empty() => continue,
+            _ if line.iter().all(|byte| b"| \t\n".contains(byte)) => continue,
             _ => {}
         }
+        let line = String::from_utf8_lossy(&line);
+        started |= line.contains("####") || line.split_once("||").is_some_and(|(_, rest)| !rest.trim().is_empty());
+        if !started {
+            log::warn!("{place}: skipped as a title");
+            continue;
+        }
         let malformed = || place.error("this line differs from the others; write it as question||steps #### answer");
-        sink(Row::new(parse(&String::from_utf8_lossy(&line)).ok_or_else(malformed)?, place.clone()))?;
+        sink(Row::new(parse(&line).ok_or_else(malformed)?, place.clone()))?;
     }
     Ok(())
 }

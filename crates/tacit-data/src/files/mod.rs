@@ -165,6 +165,11 @@ fn read_file(path: &Path, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
     } else if let Some(header) = table::Header::find(&head, config, is_table).map_err(|error| error.at(&file))? {
         table::read(whole, &header, &file, config, sink)
     } else {
+        if head.lines().count() > 1 && head.lines().take(20).all(|line| line.trim().contains('\t')) {
+            log::warn!(
+                "{file} is read as running text; if it is a table, give data.prompt_column and data.answer_column as numbers"
+            );
+        }
         lines::read_text(whole, &file, sink)
     }
 }

@@ -10,13 +10,13 @@ use super::{Edge, Question, edge_symbol, graph_identity};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct MazeConfig {
-    /// Cells along a side, 4 to 30. Default 5.
+    /// Cells along a side, 4 to 30. Default 4.
     pub size: usize,
 }
 
 impl Default for MazeConfig {
     fn default() -> Self {
-        Self { size: 5 }
+        Self { size: 4 }
     }
 }
 
