@@ -48,7 +48,9 @@ class NextTokenLoss(nn.Module):
         super().__init__()
         self.embedding = nn.Embedding(shape.vocab, shape.dim)
         self.places = nn.Embedding(shape.seq, shape.dim)
-        self.body = nn.Sequential(*[Layer(shape.dim, shape.heads) for _ in range(shape.layers)], nn.LayerNorm(shape.dim))
+        self.body = nn.Sequential(
+            *[Layer(shape.dim, shape.heads) for _ in range(shape.layers)], nn.LayerNorm(shape.dim)
+        )
         for table in (self.embedding, self.places):
             nn.init.normal_(table.weight, std=0.02)
 
@@ -102,7 +104,9 @@ def generation(options: argparse.Namespace) -> Callable[[], object]:
 
     def generate() -> None:
         with torch.inference_mode():
-            written = model.generate(prompts, attention_mask=torch.ones_like(prompts), max_length=options.seq, use_cache=True)
+            written = model.generate(
+                prompts, attention_mask=torch.ones_like(prompts), max_length=options.seq, use_cache=True
+            )
         assert written.shape == (options.batch, options.seq)
 
     return generate

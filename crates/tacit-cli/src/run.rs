@@ -80,7 +80,7 @@ impl Run {
             "{} is no run, as it has no {RECIPE}; give the folder that training wrote",
             folder.display()
         );
-        let recipe = Draft::read(&folder.join(RECIPE))?.resolve(assignments)?;
+        let recipe = Draft::read_stored(&folder.join(RECIPE))?.resolve(assignments)?;
         let base = Base::of_run(folder, &recipe)?;
         Ok(Self { tokenizer: base.tokenizer(&recipe)?, base, recipe, folder: folder.into() })
     }
@@ -89,7 +89,7 @@ impl Run {
     pub fn resume(folder: &Path, assignments: &[String], device: &Device) -> Result<Ready> {
         const FREE: [&str; 5] = ["train.", "eval.", "precision", "model.activation_checkpointing", "pretrained.model"];
         let mut run = Self::open(folder, assignments)?;
-        let changes = run.recipe.changes_from(&Draft::read(&folder.join(RECIPE))?.resolve(&[])?);
+        let changes = run.recipe.changes_from(&Draft::read_stored(&folder.join(RECIPE))?.resolve(&[])?);
         if let Some(key) = changes.iter().find(|key| !FREE.iter().any(|start| key.starts_with(start))) {
             return Err(Error::Input(format!(
                 "{key} cannot change in a resumed run; leave it out, or start a new run"

@@ -1,5 +1,7 @@
 //! A module's parameters by dotted name, such as `backbone.blocks.0.query.weight`.
 
+use std::borrow::Cow;
+
 use burn::module::{ModuleMapper, ModuleVisitor, Param};
 use burn::prelude::*;
 use burn::tensor::Gradients;
@@ -29,17 +31,31 @@ impl Flat {
         Self { shape, values }
     }
 
-    /// Its elements as little-endian f32, which is how safetensors stores them.
-    pub fn to_bytes(&self) -> Vec<u8> {
-        self.values.to_data().convert::<f32>().as_bytes().to_vec()
-    }
-
     /// The tensor in its own shape.
     ///
     /// # Panics
     /// If its rank is not `D`.
     pub fn into_tensor<const D: usize>(self) -> Tensor<D> {
         self.values.reshape(<[usize; D]>::try_from(self.shape).expect("the rank that it was stored with"))
+    }
+}
+
+/// For writing as safetensors. A tensor is read from its device only when the file gets to it.
+impl safetensors::View for &Flat {
+    fn dtype(&self) -> safetensors::Dtype {
+        safetensors::Dtype::F32
+    }
+
+    fn shape(&self) -> &[usize] {
+        &self.shape
+    }
+
+    fn data(&self) -> Cow<'_, [u8]> {
+        self.values.to_data().convert::<f32>().as_bytes().to_vec().into()
+    }
+
+    fn data_len(&self) -> usize {
+        4 * self.values.dims()[0]
     }
 }
 

@@ -85,7 +85,10 @@ impl TrainedTokenizer {
             tokenizer["post_processor"] =
                 json!({"type": "TemplateProcessing", "single": form, "pair": form, "special_tokens": special});
         }
-        let settings = json!({"tokenizer_class": "PreTrainedTokenizerFast", "eos_token": SPECIAL[END], "model_input_names": ["input_ids", "attention_mask"]});
+        let settings = json!({
+            "tokenizer_class": "PreTrainedTokenizerFast", "eos_token": SPECIAL[END],
+            "model_input_names": ["input_ids", "attention_mask"],
+        });
         Ok(vec![
             ("tokenizer.json".into(), tokenizer.to_string()),
             ("tokenizer_config.json".into(), settings.to_string()),
@@ -106,7 +109,11 @@ impl TrainedTokenizer {
     fn of_symbols(kind: TokenizerKind, special: [&str; 3], symbols: Vec<String>) -> Result<Self> {
         let names = special.into_iter().map(String::from).chain(symbols);
         let vocabulary: serde_json::Map<_, _> = names.zip(0..).map(|(name, id)| (name, json!(id))).collect();
-        let split = |pattern, behavior| json!({"type": "Split", "pattern": {"Regex": pattern}, "behavior": behavior, "invert": false});
+        let split = |pattern, behavior| {
+            json!({
+                "type": "Split", "pattern": {"Regex": pattern}, "behavior": behavior, "invert": false,
+            })
+        };
         let (splits, decoder) = match kind {
             TokenizerKind::Char => (vec![split(r"[\s\S]", "Isolated")], json!({"type": "Fuse"})),
             _ => (vec![split(r"[^\S\n]+", "Removed"), split(r"\n", "Isolated")], json!(null)),

@@ -21,9 +21,19 @@ from peft import AutoPeftModelForCausalLM
 from tokenizers import Tokenizer, models, pre_tokenizers, processors, trainers
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-PROMPTS = ["The tide comes in", "  two leading spaces", "Café crème, naïve façade", "Boats ⛵ and 🐟 fish!", "12 + 345 =\n"]
+PROMPTS = [
+    "The tide comes in",
+    "  two leading spaces",
+    "Café crème, naïve façade",
+    "Boats ⛵ and 🐟 fish!",
+    "12 + 345 =\n",
+]
 CORPUS = ["the tide comes in and the tide goes out", "#### the answer and the question ####"] * 3
-CHAT = [{"role": "user", "content": "Hello"}, {"role": "assistant", "content": "Hi"}, {"role": "user", "content": "The tide?"}]
+CHAT = [
+    {"role": "user", "content": "Hello"},
+    {"role": "assistant", "content": "Hi"},
+    {"role": "user", "content": "The tide?"},
+]
 NEW_TOKENS = 32
 LOGITS_KEPT = 48
 TEMPLATE = """{{ bos_token or '' }}{% for message in messages %}
@@ -31,16 +41,46 @@ TEMPLATE = """{{ bos_token or '' }}{% for message in messages %}
 {{ '<|turn|>' + message['role'].upper() + '\\n' + message['content'] | trim + '<|over|>\\n' }}
 {%- endfor %}{% if add_generation_prompt %}{{ '<|turn|>ASSISTANT\\n' }}{% endif %}"""
 
-SIZES = {"hidden_size": 8, "intermediate_size": 12, "num_hidden_layers": 2, "num_attention_heads": 2, "max_position_embeddings": 256}
-LLAMA3_ROPE = {"rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0, "original_max_position_embeddings": 64}
+SIZES = {
+    "hidden_size": 8,
+    "intermediate_size": 12,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 2,
+    "max_position_embeddings": 256,
+}
+LLAMA3_ROPE = {
+    "rope_type": "llama3",
+    "factor": 8.0,
+    "low_freq_factor": 1.0,
+    "high_freq_factor": 4.0,
+    "original_max_position_embeddings": 64,
+}
 # A name, its model type, its tokenizer's class, how its weights are stored, and its options.
 FAMILIES: list[tuple[str, str, str, torch.dtype, dict[str, Any]]] = [
     ("gpt2", "gpt2", "GPT2Tokenizer", torch.float32, {"n_embd": 8, "n_layer": 2, "n_head": 2, "n_positions": 96}),
     ("llama2", "llama", "LlamaTokenizer", torch.float16, SIZES),
-    ("llama3", "llama", "PreTrainedTokenizerFast", torch.bfloat16, {**SIZES, "num_key_value_heads": 1, "head_dim": 8, "rope_parameters": {**LLAMA3_ROPE, "rope_theta": 500.0}}),
-    ("smollm", "llama", "GPT2Tokenizer", torch.bfloat16, {**SIZES, "num_key_value_heads": 1, "tie_word_embeddings": True}),
+    (
+        "llama3",
+        "llama",
+        "PreTrainedTokenizerFast",
+        torch.bfloat16,
+        {**SIZES, "num_key_value_heads": 1, "head_dim": 8, "rope_parameters": {**LLAMA3_ROPE, "rope_theta": 500.0}},
+    ),
+    (
+        "smollm",
+        "llama",
+        "GPT2Tokenizer",
+        torch.bfloat16,
+        {**SIZES, "num_key_value_heads": 1, "tie_word_embeddings": True},
+    ),
     ("qwen2", "qwen2", "Qwen2Tokenizer", torch.bfloat16, {**SIZES, "num_key_value_heads": 1}),
-    ("qwen3", "qwen3", "Qwen2Tokenizer", torch.bfloat16, {**SIZES, "num_key_value_heads": 1, "head_dim": 6, "tie_word_embeddings": True}),
+    (
+        "qwen3",
+        "qwen3",
+        "Qwen2Tokenizer",
+        torch.bfloat16,
+        {**SIZES, "num_key_value_heads": 1, "head_dim": 6, "tie_word_embeddings": True},
+    ),
     ("gemma", "gemma", "GemmaTokenizer", torch.bfloat16, {**SIZES, "num_key_value_heads": 1, "head_dim": 6}),
 ]
 
@@ -52,7 +92,9 @@ def make_tokenizer(class_name: str) -> transformers.PreTrainedTokenizerBase:
     draft = Tokenizer(models.BPE())
     draft.pre_tokenizer = pre_tokenizers.Metaspace() if by_pieces else pre_tokenizers.ByteLevel(add_prefix_space=False)
     alphabet = [] if by_pieces else pre_tokenizers.ByteLevel.alphabet()
-    draft.train_from_iterator(CORPUS, trainers.BpeTrainer(special_tokens=special, initial_alphabet=alphabet, show_progress=False))
+    draft.train_from_iterator(
+        CORPUS, trainers.BpeTrainer(special_tokens=special, initial_alphabet=alphabet, show_progress=False)
+    )
     trained = json.loads(draft.to_str())["model"]
     vocabulary, merges = trained["vocab"], [tuple(pair) for pair in trained["merges"]]
     for byte in range(256 if by_pieces else 0):
@@ -70,7 +112,9 @@ def build(folder: Path) -> None:
         torch.manual_seed(0)
         tokenizer = make_tokenizer(tokenizer_class)
         tokenizer.chat_template = TEMPLATE if name in ("llama3", "qwen3", "gemma") else None
-        config = AutoConfig.for_model(model_type, vocab_size=len(tokenizer) + 3, bos_token_id=1, eos_token_id=2, **options)
+        config = AutoConfig.for_model(
+            model_type, vocab_size=len(tokenizer) + 3, bos_token_id=1, eos_token_id=2, **options
+        )
         model = AutoModelForCausalLM.from_config(config)
         for weight in model.parameters():
             weight.data += 0.4 * torch.randn_like(weight)
@@ -84,7 +128,9 @@ def build(folder: Path) -> None:
 
 def greedy(model: torch.nn.Module, ids: list[int], **options: object) -> list[int]:
     tokens = torch.tensor([ids])
-    written = model.generate(input_ids=tokens, attention_mask=torch.ones_like(tokens), max_new_tokens=NEW_TOKENS, do_sample=False, **options)
+    written = model.generate(
+        input_ids=tokens, attention_mask=torch.ones_like(tokens), max_new_tokens=NEW_TOKENS, do_sample=False, **options
+    )
     return written[0, len(ids) :].tolist()
 
 
@@ -96,10 +142,18 @@ def record(source: str, folder: Path, about: dict[str, Any]) -> None:
         ids = tokenizer(prompt)["input_ids"]
         logits = model(torch.tensor([ids])).logits[0, -1, : None if about else LOGITS_KEPT]
         text = tokenizer.decode(greedy(model, ids), skip_special_tokens=True)
-        cases.append({"prompt": prompt, "ids": ids, "logits": [round(logit, 5) for logit in logits.tolist()], "text": text})
-    chat = tokenizer.apply_chat_template(CHAT, add_generation_prompt=True)["input_ids"] if tokenizer.chat_template else None
+        cases.append(
+            {"prompt": prompt, "ids": ids, "logits": [round(logit, 5) for logit in logits.tolist()], "text": text}
+        )
+    chat = (
+        tokenizer.apply_chat_template(CHAT, add_generation_prompt=True)["input_ids"]
+        if tokenizer.chat_template
+        else None
+    )
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "expected.json").write_text(json.dumps({**about, "cases": cases, "chat_ids": chat}, ensure_ascii=False) + "\n")
+    (folder / "expected.json").write_text(
+        json.dumps({**about, "cases": cases, "chat_ids": chat}, ensure_ascii=False) + "\n"
+    )
 
 
 def tacit(program: str, *arguments: str) -> dict[str, Any]:
@@ -111,19 +165,32 @@ def tacit(program: str, *arguments: str) -> dict[str, Any]:
 
 def compare_run(program: str, run: str, prompts: list[str]) -> None:
     """Exits unless each export of the run writes what `tacit generate` does."""
-    ours = [tacit(program, "generate", run, "--prompt", prompt, "--max-tokens", str(NEW_TOKENS))["text"] for prompt in prompts]
+    ours = [
+        tacit(program, "generate", run, "--prompt", prompt, "--max-tokens", str(NEW_TOKENS))["text"]
+        for prompt in prompts
+    ]
     if not any(ours):
         sys.exit(f"{run} writes nothing, so there is nothing to compare")
     has_adapter = "rank = 0" not in Path(run, "recipe.toml").read_text()
     for flags in [[], ["--adapter"]] if has_adapter else [[]]:
         with tempfile.TemporaryDirectory() as folder:
             end = tacit(program, "export", run, "--to", folder, *flags)["eos_token_id"]
-            model = (AutoPeftModelForCausalLM if flags else AutoModelForCausalLM).from_pretrained(folder, dtype=torch.float32).eval()
+            model = (
+                (AutoPeftModelForCausalLM if flags else AutoModelForCausalLM)
+                .from_pretrained(folder, dtype=torch.float32)
+                .eval()
+            )
             tokenizer = AutoTokenizer.from_pretrained(folder)
         for prompt, text in zip(prompts, ours, strict=True):
             messages = [{"role": "user", "content": prompt}]
-            ids = (tokenizer.apply_chat_template(messages, add_generation_prompt=True) if tokenizer.chat_template else tokenizer(prompt))["input_ids"]
-            theirs = tokenizer.decode(greedy(model, ids, **({"eos_token_id": end} if flags else {})), skip_special_tokens=True)
+            ids = (
+                tokenizer.apply_chat_template(messages, add_generation_prompt=True)
+                if tokenizer.chat_template
+                else tokenizer(prompt)
+            )["input_ids"]
+            theirs = tokenizer.decode(
+                greedy(model, ids, **({"eos_token_id": end} if flags else {})), skip_special_tokens=True
+            )
             if theirs != text:
                 sys.exit(f"{run} {flags}, after {prompt!r}: tacit wrote {text!r} and transformers {theirs!r}")
         print(f"the same text on {len(prompts)} prompts, such as {ours[0]!r}:", Path(run).name, *flags)
@@ -140,10 +207,26 @@ def exports(program: str, folders: list[str]) -> None:
     ]
     with tempfile.TemporaryDirectory() as work:
         data = Path(work, "sums.jsonl")
-        data.write_text("".join(json.dumps({"prompt": f"{n} and {n}", "answer": f"makes {2 * n}"}) + "\n" for n in range(60)))
+        data.write_text(
+            "".join(json.dumps({"prompt": f"{n} and {n}", "answer": f"makes {2 * n}"}) + "\n" for n in range(60))
+        )
         for name, flags in starts:
             run = str(Path(work, name))
-            tacit(program, "train", "--method", "mutor", "--data", str(data), "--out", run, "--steps", "300", "--set", "learning_rate=0.01", *flags)
+            tacit(
+                program,
+                "train",
+                "--method",
+                "mutor",
+                "--data",
+                str(data),
+                "--out",
+                run,
+                "--steps",
+                "300",
+                "--set",
+                "learning_rate=0.01",
+                *flags,
+            )
             compare_run(program, run, ["3 and 3", "The tide"])
 
 

@@ -175,42 +175,44 @@ pub fn describe(config: &BackboneConfig, vocabulary: usize) -> Result<(Family, V
         && config.bias != Bias::Qkv;
     require!(
         is_plain && (is_gpt || is_llama),
-        "no architecture of transformers has this model's shape; train one that is pre-norm, with layer norm, gelu and all biases, or with rms, swiglu and rotary positions"
+        "no architecture of transformers has this model's shape; train one that is pre-norm, \
+         with layer norm, gelu and all biases, or with rms, swiglu and rotary positions"
     );
-    let (layers, width, heads, inner) = (config.layers, config.width, config.heads, config.inner_width());
     let (family, mut json) = match (is_gpt, config.positions) {
-        (true, Positions::Learned) => {
-            let sizes = json!({"n_layer": layers, "n_embd": width, "n_head": heads, "n_inner": inner, "n_positions": config.context});
-            (
-                Family::Gpt2,
-                json!([sizes, {"model_type": "gpt2", "architectures": ["GPT2LMHeadModel"], "layer_norm_epsilon": config.norm_epsilon}]),
-            )
-        }
-        (true, _) => {
-            let names =
-                json!({"model_type": "gpt_neox", "architectures": ["GPTNeoXForCausalLM"], "hidden_act": "gelu_new"});
-            let rope = json!({"rotary_pct": 1.0, "rotary_emb_base": config.rope_base});
-            (
-                Family::NeoX,
-                json!([names, rope, {"use_parallel_residual": false, "layer_norm_eps": config.norm_epsilon}]),
-            )
-        }
-        _ => {
-            let biases = json!({"attention_bias": config.bias != Bias::None, "mlp_bias": config.bias == Bias::All});
-            let sizes = json!({"num_key_value_heads": config.key_heads(), "head_dim": config.head_channels(), "rope_theta": config.rope_base});
-            (
-                Family::Llama,
-                json!([biases, sizes, {"model_type": "llama", "architectures": ["LlamaForCausalLM"], "rms_norm_eps": config.norm_epsilon}]),
-            )
-        }
+        (true, Positions::Learned) => (Family::Gpt2, describe_gpt2(config)),
+        (true, _) => (Family::NeoX, describe_neox(config)),
+        _ => (Family::Llama, describe_llama(config)),
     };
-    let sizes = json!({"num_hidden_layers": layers, "hidden_size": width, "num_attention_heads": heads, "intermediate_size": inner, "max_position_embeddings": config.context});
-    let shared = json!({"vocab_size": vocabulary, "tie_word_embeddings": config.tied_embeddings, "bos_token_id": null});
-    let parts = json
-        .as_array_mut()
-        .into_iter()
-        .flat_map(std::mem::take)
-        .chain((family != Family::Gpt2).then_some(sizes))
-        .chain([shared]);
-    Ok((family, parts.filter_map(|part| part.as_object().cloned()).flatten().collect()))
+    if family != Family::Gpt2 {
+        (json["num_hidden_layers"], json["hidden_size"]) = (config.layers.into(), config.width.into());
+        (json["num_attention_heads"], json["intermediate_size"]) = (config.heads.into(), config.inner_width().into());
+        json["max_position_embeddings"] = config.context.into();
+    }
+    (json["vocab_size"], json["tie_word_embeddings"]) = (vocabulary.into(), config.tied_embeddings.into());
+    json["bos_token_id"] = Value::Null;
+    Ok((family, json))
+}
+
+fn describe_gpt2(config: &BackboneConfig) -> Value {
+    json!({
+        "model_type": "gpt2", "architectures": ["GPT2LMHeadModel"], "layer_norm_epsilon": config.norm_epsilon,
+        "n_layer": config.layers, "n_embd": config.width, "n_head": config.heads,
+        "n_inner": config.inner_width(), "n_positions": config.context,
+    })
+}
+
+fn describe_neox(config: &BackboneConfig) -> Value {
+    json!({
+        "model_type": "gpt_neox", "architectures": ["GPTNeoXForCausalLM"], "layer_norm_eps": config.norm_epsilon,
+        "hidden_act": "gelu_new", "use_parallel_residual": false,
+        "rotary_pct": 1.0, "rotary_emb_base": config.rope_base,
+    })
+}
+
+fn describe_llama(config: &BackboneConfig) -> Value {
+    json!({
+        "model_type": "llama", "architectures": ["LlamaForCausalLM"], "rms_norm_eps": config.norm_epsilon,
+        "attention_bias": config.bias != Bias::None, "mlp_bias": config.bias == Bias::All,
+        "num_key_value_heads": config.key_heads(), "head_dim": config.head_channels(), "rope_theta": config.rope_base,
+    })
 }

@@ -1,9 +1,7 @@
-use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use burn::prelude::*;
-use safetensors::{Dtype, View};
 use serde_json::{Value, json};
 use tacit_backbone::{Backbone, LoraConfig};
 use tacit_core::parameters::{self, Flat};
@@ -17,27 +15,7 @@ use crate::pretrained::parse;
 pub struct Export {
     texts: BTreeMap<String, String>,
     weights_file: &'static str,
-    tensors: BTreeMap<String, Stored>,
-}
-
-struct Stored(Flat);
-
-impl View for &Stored {
-    fn dtype(&self) -> Dtype {
-        Dtype::F32
-    }
-
-    fn shape(&self) -> &[usize] {
-        &self.0.shape
-    }
-
-    fn data(&self) -> Cow<'_, [u8]> {
-        self.0.to_bytes().into()
-    }
-
-    fn data_len(&self) -> usize {
-        4 * self.0.values.dims()[0]
-    }
+    tensors: BTreeMap<String, Flat>,
 }
 
 impl Export {
@@ -79,7 +57,7 @@ impl Export {
                     Tensor::cat(parts.drain(..).map(|part| part.values.reshape([runs as i64, -1])).collect(), 1)
                         .flatten(0, 1);
             }
-            Stored(if transposed { Flat::new(joined.into_tensor::<2>().transpose()) } else { joined })
+            if transposed { Flat::new(joined.into_tensor::<2>().transpose()) } else { joined }
         };
         let end = backbone.vocabulary().end;
         (config["eos_token_id"], config["dtype"], config["torch_dtype"]) =
@@ -129,12 +107,14 @@ impl Export {
                     b.slice_assign([first..first + outputs, ranks], up),
                 );
             }
-            tensors.extend([("A", a), ("B", b)].map(|(side, factor)| {
-                (format!("base_model.model.{module}.lora_{side}.weight"), Stored(Flat::new(factor)))
-            }));
+            tensors
+                .extend([("A", a), ("B", b)].map(|(side, factor)| {
+                    (format!("base_model.model.{module}.lora_{side}.weight"), Flat::new(factor))
+                }));
         }
         let config = json!({
-            "peft_type": "LORA", "task_type": "CAUSAL_LM", "base_model_name_or_path": base_name, "revision": revision,
+            "peft_type": "LORA", "task_type": "CAUSAL_LM",
+            "base_model_name_or_path": base_name, "revision": revision,
             "r": rank, "lora_alpha": lora.scale() * rank as f64, "target_modules": modules.keys().collect::<Vec<_>>(),
             "fan_in_fan_out": base.family == Family::Gpt2, "bias": "none", "inference_mode": true,
         });
@@ -174,7 +154,8 @@ impl Export {
 fn require_causal(backbone: &Backbone) -> Result<()> {
     require!(
         !backbone.config().bidirectional_prompt,
-        "this model reads its prompt both ways, which transformers does not; use `tacit generate`, or train with model.bidirectional_prompt = false"
+        "this model reads its prompt both ways, which transformers does not; \
+         use `tacit generate`, or train with model.bidirectional_prompt = false"
     );
     Ok(())
 }

@@ -115,7 +115,8 @@ impl Hub {
             Ok(response) => {
                 let absent = || {
                     Error::Input(format!(
-                        "the hub has no model {id} with a config.json at {revision}, and there is no such folder; check the name"
+                        "the hub has no model {id} with a config.json at {revision}, \
+                         and there is no such folder; check the name"
                     ))
                 };
                 let response = snapshot.found(response)?.ok_or_else(absent)?;

@@ -134,7 +134,8 @@ impl Pretrained {
         if let Some(whole) = self.source.file("model.safetensors")? {
             return Ok(vec![whole]);
         }
-        let absent = "model.safetensors is missing, and a pickle such as pytorch_model.bin is never loaded as it can run code; save the model as safetensors";
+        let absent = "model.safetensors is missing, and a pickle such as pytorch_model.bin is never loaded \
+                      as it can run code; save the model as safetensors";
         let index = parse(INDEX, &self.source.text(INDEX)?.ok_or_else(|| Error::Input(absent.into()))?)?;
         let shards: BTreeSet<_> = index["weight_map"]
             .as_object()

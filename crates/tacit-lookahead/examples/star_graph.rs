@@ -10,7 +10,7 @@ use tacit_core::Data;
 use tacit_data::tasks::StarConfig;
 use tacit_data::{DataConfig, Dataset};
 use tacit_lookahead::LookaheadConfig;
-use tacit_train::{TrainConfig, Trainer, evaluate};
+use tacit_train::{Decay, TrainConfig, Trainer, evaluate};
 
 const SEED: u64 = 7;
 
@@ -25,6 +25,7 @@ fn main() -> tacit_core::Result<()> {
 
     let mut training = TrainConfig::default();
     (training.steps, training.batch_size, training.learning_rate) = (2000, 64, 2e-3);
+    (training.decay, training.beta2) = (Decay::Constant, 0.95);
     let model = Trainer::new(training, SEED, "runs/star-graph-example").fit(model, data.clone())?.model;
 
     let evaluation = evaluate(&model, &*data, data.test(), data.decoding().as_ref(), 64)?;

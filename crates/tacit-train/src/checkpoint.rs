@@ -1,12 +1,11 @@
 //! A checkpoint is one safetensors file. Its tensors are `weights/NAME`, `first/NAME`,
 //! `second/NAME`, `average/NAME` and `carry/PASS/NAME`, and its metadata is a [`Header`].
 
-use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
 use burn::prelude::*;
-use safetensors::{Dtype, SafeTensors, View};
+use safetensors::{Dtype, SafeTensors};
 use serde::{Deserialize, Serialize};
 use tacit_core::parameters::{self, Flat};
 use tacit_core::{Carry, Error, Method, Result, require};
@@ -52,31 +51,10 @@ impl Header {
     }
 }
 
-/// A tensor that is read from its device only when the file gets to it.
-struct Stored(Flat);
-
-impl View for Stored {
-    fn dtype(&self) -> Dtype {
-        Dtype::F32
-    }
-
-    fn shape(&self) -> &[usize] {
-        &self.0.shape
-    }
-
-    fn data(&self) -> Cow<'_, [u8]> {
-        self.0.to_bytes().into()
-    }
-
-    fn data_len(&self) -> usize {
-        4 * self.0.shape.iter().product::<usize>()
-    }
-}
-
 fn write(path: &Path, header: &Header, tensors: Vec<(String, Flat)>) -> Result<()> {
     let header = serde_json::to_string(header).map_err(|cause| Error::writing(path, cause))?;
     let (tensors, metadata) =
-        (tensors.into_iter().map(|(name, flat)| (name, Stored(flat))), HashMap::from([(METADATA_KEY.into(), header)]));
+        (tensors.iter().map(|(name, flat)| (name, flat)), HashMap::from([(METADATA_KEY.into(), header)]));
     folder::replace(path, |draft| {
         safetensors::serialize_to_file(tensors, Some(metadata), draft).map_err(std::io::Error::other)
     })

@@ -123,7 +123,9 @@ impl Trainer {
             let ahead = (session.stages().len() - position.stage) as u64 * config.steps - position.stage_step;
             show(Progress { step: position.step, steps: position.step + ahead, loss: report.loss });
             if stage_ends || is_due(config.log_every, position.step) {
-                let figures = json!({"loss": report.loss, "learning_rate": report.learning_rate, "gradient_norm": report.gradient_norm});
+                let figures = json!({
+                    "loss": report.loss, "learning_rate": report.learning_rate, "gradient_norm": report.gradient_norm,
+                });
                 folder.log(&line(session, "train", figures, report.terms))?;
             }
             if stage_ends || is_due(config.validate_every, position.step) {

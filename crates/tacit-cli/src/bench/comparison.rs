@@ -21,8 +21,6 @@ pub const SUITES: &[(&str, &str)] = &[
     ("planning", include_str!("../../suites/planning.toml")),
     ("ablations", include_str!("../../suites/ablations.toml")),
 ];
-/// Recipes are tuned on seed 0, so suites start after it.
-const FIRST_SEED: u64 = 1;
 /// Test prompts that are answered one at a time to measure latency.
 const TIMED_PROMPTS: usize = 25;
 
@@ -36,6 +34,8 @@ struct Suite {
 #[serde(deny_unknown_fields)]
 struct Table {
     title: String,
+    /// Past every seed that its recipes were tuned on.
+    first_seed: u64,
     rows: Vec<Row>,
 }
 
@@ -77,9 +77,9 @@ impl Row {
         [self.recipe.as_str()].into_iter().chain(changes).collect::<Vec<_>>().join(" ")
     }
 
-    fn jobs(&self, arguments: &Bench) -> Result<Vec<Job>> {
+    fn jobs(&self, table: &Table, arguments: &Bench) -> Result<Vec<Job>> {
         let steps = built_in(self.as_long_as.as_ref().unwrap_or(&self.recipe))?.draft().resolve(&[])?.train.steps;
-        let first = arguments.settings.seed.unwrap_or(FIRST_SEED);
+        let first = arguments.settings.seed.unwrap_or(table.first_seed);
         let job = |count: u64| {
             let flags = arguments.settings.with(arguments.length.assignments());
             let assignments = [
@@ -185,8 +185,8 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
     let mut tables = toml::from_str::<Suite>(suite).expect("a suite is valid").tables;
     tables.retain(|table| arguments.wants(&table.title));
     let mut jobs = Vec::new();
-    for row in tables.iter().flat_map(|table| &table.rows) {
-        let new: Vec<_> = row.jobs(arguments)?.into_iter().filter(|job| !jobs.contains(job)).collect();
+    for (table, row) in tables.iter().flat_map(|table| table.rows.iter().map(move |row| (table, row))) {
+        let new: Vec<_> = row.jobs(table, arguments)?.into_iter().filter(|job| !jobs.contains(job)).collect();
         jobs.extend(new);
     }
     let count = jobs.len();
@@ -206,7 +206,7 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
     for table in &tables {
         let mut lines = Vec::new();
         for row in &table.rows {
-            let jobs = row.jobs(arguments)?;
+            let jobs = row.jobs(table, arguments)?;
             let lost =
                 |job| Error::Failure(format!("{} is gone; run the suite again", runner.result_path(job).display()));
             let runs =
@@ -220,23 +220,27 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
                 100.0 * mean(&accuracies),
                 spread(&accuracies).map_or(String::new(), |spread| format!(" ± {:.1}", 100.0 * spread))
             );
+            let by_seed: Vec<_> = accuracies.iter().map(|accuracy| format!("{:.0}", 100.0 * accuracy)).collect();
             let costs = [format!("{seconds:.0}"), parameters.to_string(), format!("{latency:.2}")];
             lines.push(
-                [row.label(), recipe.train.steps.to_string(), accuracy, runs.len().to_string()]
+                [row.label(), recipe.train.steps.to_string(), accuracy, by_seed.join(", ")]
                     .into_iter()
                     .chain(costs)
                     .collect(),
             );
             results.push(json!({
-                "table": table.title, "recipe": row.recipe, "method": recipe.method, "task": recipe.task, "set": row.set,
-                "steps": recipe.train.steps, "accuracy": mean(&accuracies), "spread": spread(&accuracies), "accuracies": accuracies,
-                "seeds": jobs.iter().map(|job| job.recipe.seed).collect::<Vec<_>>(), "examples": recipe.data.test_examples,
+                "table": table.title, "recipe": row.recipe, "method": recipe.method,
+                "task": recipe.task, "set": row.set,
+                "steps": recipe.train.steps, "accuracy": mean(&accuracies), "spread": spread(&accuracies),
+                "accuracies": accuracies,
+                "seeds": jobs.iter().map(|job| job.recipe.seed).collect::<Vec<_>>(),
+                "examples": recipe.data.test_examples,
                 "seconds": seconds, "threads": runs[0].threads, "parameters": parameters, "latency_ms": latency,
             }));
         }
         text += &markdown(
             &table.title,
-            &["Recipe", "Steps", "Accuracy, %", "Seeds", "Training, s", "Parameters", "Latency, ms"],
+            &["Recipe", "Steps", "Accuracy, %", "By seed", "Training, s", "Parameters", "Latency, ms"],
             &lines,
         );
     }

@@ -22,11 +22,16 @@ pub struct Draft {
     table: Table,
     /// The file that they came from, for messages.
     origin: Option<String>,
+    /// Whether a run stored them. Presets then stay out, since they may have changed since.
+    stored: bool,
 }
 
 impl Draft {
     pub fn new(method: &str, task: &str) -> Self {
-        Self { table: Table::from_iter([("method".into(), method.into()), ("task".into(), task.into())]), origin: None }
+        Self {
+            table: Table::from_iter([("method".into(), method.into()), ("task".into(), task.into())]),
+            ..Self::default()
+        }
     }
 
     pub fn read(path: &Path) -> Result<Self> {
@@ -45,7 +50,12 @@ impl Draft {
             "{} has format {format}, and this tacit reads {FORMAT}; upgrade tacit",
             path.display()
         );
-        Ok(Self { table, origin: Some(path.display().to_string()) })
+        Ok(Self { table, origin: Some(path.display().to_string()), stored: false })
+    }
+
+    /// The recipe that a run keeps in its folder.
+    pub fn read_stored(path: &Path) -> Result<Self> {
+        Ok(Self { stored: true, ..Self::read(path)? })
     }
 
     /// The same with a preset's settings on top.
@@ -146,6 +156,9 @@ impl Draft {
             sections.filter(|(_, section)| !section.is_empty()).map(|(name, section)| (name.into(), section.into())),
         );
         let mut table = table_of(recipe);
+        if self.stored {
+            return Ok(table);
+        }
         merge(&mut table, self.relevant(task.map_or(FILES_PRESET, |task| task.preset)));
         if self.is_pretrained() {
             table.insert("model".into(), table_of(BackboneConfig::default()).into());

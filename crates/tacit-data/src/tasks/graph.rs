@@ -3,7 +3,8 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use serde::{Deserialize, Serialize};
 use tacit_core::{Example, Result, Rng, Task, require, require_within};
 
-use super::{Edge, Question, backward, complete_graph_symbols, graph_identity, shuffled_labels};
+use super::search::search;
+use super::{Edge, Question, complete_graph_symbols, graph_identity, shuffled_labels};
 
 /// The settings of [`Graph`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -39,7 +40,7 @@ impl GraphConfig {
 }
 
 /// Which of two nodes can be reached from a root, and how, in the style of ProsQA ("Training Large
-/// Language Models to Reason in a Continuous Latent Space"). The written steps are the path backward.
+/// Language Models to Reason in a Continuous Latent Space"). The written steps are a search.
 ///
 /// The graph has two halves drawn alike, one for each candidate, so that no count gives the answer away.
 #[derive(Clone, Debug)]
@@ -73,7 +74,9 @@ impl Task for Graph {
         let edges = [self.half(own, hops, rng), self.half(other, hops, rng)].concat();
         let (mut goals, path) = (vec![own[hops], other[hops]], &own[1..=hops]);
         goals.shuffle(rng);
-        Question { edges, start: own[0], goals }.into_example(path, &backward(path), rng)
+        // The search may also go against an edge, which keeps it within the root's half.
+        let steps = search(&edges, own[0], Some(own[hops]), |open| open.iter().min().copied()).walk;
+        Question { edges, start: own[0], goals }.into_example(path, &steps, rng)
     }
 
     fn verify(&self, prompt: &str, answer: &str) -> bool {

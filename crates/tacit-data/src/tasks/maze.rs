@@ -3,6 +3,7 @@ use rand::seq::IndexedRandom;
 use serde::{Deserialize, Serialize};
 use tacit_core::{Example, Result, Rng, Task, require_within};
 
+use super::search::search;
 use super::{Edge, Question, edge_symbol, graph_identity};
 
 /// The settings of [`Maze`].
@@ -41,35 +42,6 @@ impl Maze {
         let right = (0..cells).filter(|cell| cell % size + 1 < size).map(|cell| (cell, cell + 1));
         right.chain((0..cells - size).map(|cell| (cell, cell + size))).collect()
     }
-}
-
-/// What a depth-first search did.
-struct Search {
-    /// Every cell that it stood on after the start, on the way back too.
-    walk: Vec<usize>,
-    path: Vec<usize>,
-    crossed: Vec<Edge>,
-}
-
-fn search(
-    edges: &[Edge],
-    start: usize,
-    goal: Option<usize>,
-    mut choose: impl FnMut(&[usize]) -> Option<usize>,
-) -> Search {
-    let (mut walk, mut path, mut crossed) = (vec![start], vec![start], Vec::new());
-    while let Some(&cell) = path.last().filter(|&&cell| Some(cell) != goal) {
-        let ends = edges.iter().filter(|(a, b)| *a == cell || *b == cell).map(|(a, b)| a + b - cell);
-        match choose(&ends.filter(|next| !walk.contains(next)).collect::<Vec<_>>()) {
-            Some(next) => {
-                crossed.push((cell.min(next), cell.max(next)));
-                path.push(next);
-            }
-            None => drop(path.pop()),
-        }
-        walk.extend(path.last());
-    }
-    Search { walk: walk.split_off(1), path, crossed }
 }
 
 impl Task for Maze {

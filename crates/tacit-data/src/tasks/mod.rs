@@ -5,6 +5,7 @@
 
 mod graph;
 mod maze;
+mod search;
 mod star;
 mod sudoku;
 #[cfg(test)]

@@ -1,0 +1,103 @@
+//! The `tacit` binary as a user or a script drives it.
+
+mod bad_input;
+mod pretrained;
+mod training;
+mod workspace;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+
+use serde_json::Value;
+
+const TINY: &str = "--batch-size 4 --set width=16 --set layers=1 \
+                    --set validation_examples=6 --set test_examples=6 --set eval.max_tokens=6";
+
+/// A scratch folder to run commands in.
+struct Place(tempfile::TempDir);
+
+impl Place {
+    fn new() -> Self {
+        let place = Self(tempfile::tempdir().unwrap());
+        let row = |number| {
+            format!("{{\"question\": \"twice {number}\", \"answer\": \"{number}+{number}\\n#### {}\"}}\n", 2 * number)
+        };
+        place.write("sums.jsonl", (0..40).map(row).collect::<String>());
+        place.write("prose.txt", "The tide comes in and the tide goes out.\n".repeat(60));
+        place
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tacit"));
+        command.args(arguments.split_whitespace()).current_dir(self.0.path());
+        command
+    }
+
+    #[track_caller]
+    fn text(&self, arguments: &str) -> String {
+        let Output { status, stdout, stderr } = self.command(arguments).output().unwrap();
+        assert!(status.success(), "{arguments}: {}", String::from_utf8_lossy(&stderr));
+        String::from_utf8(stdout).unwrap()
+    }
+
+    #[track_caller]
+    fn json(&self, arguments: &str) -> Value {
+        self.text(&format!("{arguments} --json")).parse().unwrap()
+    }
+
+    #[track_caller]
+    fn fails(&self, code: i32, arguments: &str, words: &str) {
+        let Output { status, stdout, stderr } = self.command(arguments).output().unwrap();
+        let message = String::from_utf8_lossy(&stderr);
+        assert!(
+            status.code() == Some(code) && stdout.is_empty() && message.contains(words),
+            "{arguments}: {status}: {message}"
+        );
+    }
+
+    /// Starts a long run, and returns once it has logged its 30th line.
+    fn start(&self, arguments: &str, run: &str) -> std::process::Child {
+        let mut child = self
+            .command(&format!("{arguments} --out {run}"))
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        while fs::read_to_string(self.path(run).join("metrics.jsonl")).map_or(0, |text| text.lines().count()) < 30 {
+            assert!(child.try_wait().unwrap().is_none(), "the run ended early");
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        child
+    }
+
+    /// Copies one of tacit-hub's tiny models in as `model`.
+    fn with_model(self, family: &str) -> Self {
+        copy(
+            &Path::new(env!("CARGO_MANIFEST_DIR")).join("../tacit-hub/tests/models").join(family),
+            &self.path("model"),
+        );
+        self
+    }
+}
+
+fn copy(from: &Path, to: &Path) {
+    if from.is_file() {
+        fs::copy(from, to).unwrap();
+        return;
+    }
+    fs::create_dir(to).unwrap();
+    fs::read_dir(from).unwrap().flatten().for_each(|entry| copy(&entry.path(), &to.join(entry.file_name())));
+}

@@ -1,0 +1,59 @@
+use super::*;
+
+const FINE_TUNE: &str =
+    "train --model model --data sums.jsonl --steps 30 --set learning_rate=0.02 --set validate_every=10";
+
+#[test]
+fn every_method_fine_tunes_and_exports_unless_it_needs_our_inference() {
+    for (family, ranks) in [("gpt2", [4, 0]), ("qwen3", [0, 4])] {
+        let place = Place::new().with_model(family);
+        for (method, rank) in
+            ["ntp", "pause", "mtp", "looped", "cot", "lookahead", "mutor"].into_iter().zip(ranks.into_iter().cycle())
+        {
+            place.json(&format!("{FINE_TUNE} --method {method} --set rank={rank} --out {method}"));
+            let lines = String::from_utf8(place.read(&format!("{method}/metrics.jsonl"))).unwrap();
+            let losses: Vec<_> = lines
+                .lines()
+                .filter(|line| line.contains("validation"))
+                .map(|line| line.parse::<Value>().unwrap()["loss"].as_f64())
+                .collect();
+            assert!(losses[2] < losses[0], "{method}: {losses:?}");
+            if ["pause", "looped", "lookahead"].contains(&method) {
+                place.fails(2, &format!("export {method} --to out"), "own inference code");
+                continue;
+            }
+            place.json(&format!("export {method} --to {method}-export"));
+            let write = |source: &str| place.json(&format!("generate {source} --prompt twice --max-tokens 8"));
+            assert!(
+                write(method) == write(&format!("--model {method}-export")) && write(method) != write("--model model"),
+                "{method}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_lora_run_holds_its_adapter_alone_and_insists_on_its_base() {
+    let place = Place::new().with_model("gpt2");
+    place.fails(2, &format!("{FINE_TUNE} --method ntp --set layers=5"), "has 2");
+    place.json(&format!("{FINE_TUNE} --method mutor --out lora"));
+    place.json(&format!("{FINE_TUNE} --method mutor --out full --set rank=0"));
+    let checkpoint = String::from_utf8_lossy(&place.read("lora/checkpoints/best.safetensors")).into_owned();
+    assert!(
+        checkpoint.contains("query.lora.up")
+            && checkpoint.contains("model@sha256:")
+            && !checkpoint.contains("query.weight")
+    );
+    place.json("export lora --to adapter --adapter");
+    assert_eq!(serde_json::from_slice::<Value>(&place.read("adapter/adapter_config.json")).unwrap()["r"], 24);
+    place.fails(2, "export full --to other --adapter", "no adapters");
+
+    fs::rename(place.path("model"), place.path("moved")).unwrap();
+    place.fails(2, "eval lora", "--set pretrained.model=FOLDER");
+    place.json("train --resume full --steps 32");
+    place.json("train --resume lora --steps 32 --set pretrained.model=moved");
+    let mut weights = place.read("moved/model.safetensors");
+    *weights.last_mut().unwrap() ^= 1;
+    place.write("moved/model.safetensors", weights);
+    place.fails(2, "eval lora", "not those that this run started from");
+}

@@ -1,0 +1,175 @@
+use super::*;
+
+#[test]
+fn every_recipe_prints_as_a_file_that_trains() {
+    let place = Place::new().with_model("gpt2");
+    for recipe in place.json("recipes")["recipes"].as_array().unwrap() {
+        let name = recipe["name"].as_str().unwrap();
+        // As Notepad saves it.
+        place.write("recipe.toml", format!("\u{feff}{}", place.text(&format!("recipes {name}")).replace('\n', "\r\n")));
+        let small = match name {
+            "mutor-star-paper" => {
+                "--model model --batch-size 2 --set arms=2 --set validation_examples=6 --set test_examples=6"
+            }
+            _ => &format!("{TINY} --set heads=2"),
+        };
+        let result = place.json(&format!("train recipe.toml --steps 1 {small} --set train_examples=8 --out {name}"));
+        assert!(
+            result["step"] == 1 && result["loss"].is_f64() && result["accuracy"].is_f64() && result["examples"] == 6,
+            "{name}: {result}"
+        );
+        assert!(name.starts_with(&format!(
+            "{}-{}",
+            recipe["method"].as_str().unwrap(),
+            recipe["task"].as_str().unwrap()
+        )));
+    }
+}
+
+#[test]
+fn each_method_learns_a_task_that_needs_no_planning() {
+    let place = Place::new();
+    let easy = "--steps 150 --batch-size 16 --set star.length=2 --set labels=8 --set layers=1 --set width=32 --set warmup_steps=10";
+    let small = "--set learning_rate=0.01 --set validation_examples=10 --set test_examples=10";
+    for (method, precision) in ["ntp", "pause", "mtp", "looped", "cot", "lookahead", "mutor"]
+        .map(|method| (method, "f32"))
+        .into_iter()
+        .chain([("lookahead", "bf16")])
+    {
+        let result =
+            place.json(&format!("train --method {method} --task star {easy} {small} --set precision={precision}"));
+        assert!(result["accuracy"].as_f64().unwrap() >= 0.9, "{method}: {result}");
+    }
+}
+
+#[test]
+fn a_run_on_a_file_stands_alone_and_never_sees_an_answer() {
+    let place = Place::new();
+    for method in ["lookahead", "mutor", "cot"] {
+        place.write("gone.jsonl", place.read("sums.jsonl"));
+        let trained = place.json(&format!("train --method {method} --data gone.jsonl --steps 20 {TINY} --out first"));
+        fs::remove_file(place.path("gone.jsonl")).unwrap();
+        fs::rename(place.path("first"), place.path(method)).unwrap();
+        let evaluated = place.json(&format!("eval {method} --batch-size 1"));
+        assert_eq!((&evaluated["step"], &evaluated["accuracy"]), (&trained["best_step"], &trained["accuracy"]));
+        assert!((evaluated["loss"].as_f64().unwrap() - trained["test_loss"].as_f64().unwrap()).abs() < 1e-4);
+
+        place.write(
+            "open.jsonl",
+            (0..40).map(|number| format!("{{\"prompt\": \"twice {number}\"}}\n")).collect::<String>(),
+        );
+        let open = place.json(&format!("eval {method} --data open.jsonl --predictions open.out"));
+        let answered = place.json(&format!("eval {method} --data sums.jsonl --predictions answered.out"));
+        assert!(open["accuracy"].is_null() && open["examples"] == 40 && answered["accuracy"].is_f64());
+        assert_eq!(place.read("open.out"), place.read("answered.out"));
+        let last: Value = String::from_utf8(place.read("open.out")).unwrap().lines().last().unwrap().parse().unwrap();
+        assert!(last["prompt"] == "twice 39" && last["prediction"].is_string());
+        assert_eq!(place.json(&format!("train --resume {method} --steps 22"))["step"], 22);
+    }
+    place.write("same.jsonl", "{\"prompt\": \"twice 7\"}\n".repeat(4));
+    let [apart, together] = [1, 4].map(|size| {
+        place.json(&format!("eval mutor --data same.jsonl --temperature 2 --batch-size {size} --predictions same.out"));
+        String::from_utf8(place.read("same.out")).unwrap()
+    });
+    assert!(apart == together && apart.lines().collect::<std::collections::HashSet<_>>().len() == 4);
+    let sampled = place.json("eval mutor --temperature 1 --set samples=4");
+    assert!(sampled["pass_at_4"].as_f64().unwrap() >= sampled["majority_accuracy"].as_f64().unwrap());
+}
+
+#[test]
+fn running_text_has_no_accuracy_and_samples_by_its_seed() {
+    let place = Place::new();
+    let result = place.json(&format!("train --method lookahead --data prose.txt --steps 3 {TINY} --out run"));
+    assert!(result["accuracy"].is_null() && result["perplexity"].as_f64().unwrap() > 1.0);
+    let sample = |seed| place.json(&format!("generate run --prompt The --temperature 1 --max-tokens 9 --seed {seed}"));
+    assert!(sample(1) == sample(1) && sample(1)["text"] != sample(2)["text"] && sample(1)["tokens"] == 9);
+}
+
+#[test]
+fn a_run_that_is_killed_and_resumed_ends_bit_for_bit_as_an_unbroken_one() {
+    let place = Place::new();
+    for method in ["lookahead", "mutor"] {
+        let train = format!(
+            "train --method {method} --data sums.jsonl --steps 400 --checkpoint-every 7 {TINY} --set ema=0.9 --set log_every=1"
+        );
+        place.json(&format!("{train} --out whole --overwrite"));
+        let mut child = place.start(&train, method);
+        child.kill().unwrap();
+        assert!(!child.wait().unwrap().success(), "the run must be killed before it ends");
+        // On another number of threads, too.
+        assert!(
+            place
+                .command(&format!("train --resume {method}"))
+                .env("RAYON_NUM_THREADS", "3")
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
+        for file in ["checkpoints/step-00000400.safetensors", "checkpoints/best.safetensors", "metrics.jsonl"] {
+            assert!(
+                place.read(&format!("{method}/{file}")) == place.read(&format!("whole/{file}")),
+                "{method}: {file}"
+            );
+        }
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn ctrl_c_saves_and_stops_and_a_busy_run_is_left_alone() {
+    let place = Place::new();
+    let child = place.start(&format!("train ntp-star --steps 900000 --checkpoint-every 0 {TINY} --json"), "run");
+    let [resumed, replaced] = ["train --resume run", "train ntp-star --out run --overwrite"]
+        .map(|arguments| place.command(arguments).output().unwrap());
+    assert!(Command::new("sh").args(["-c", &format!("kill -INT {}", child.id())]).status().unwrap().success());
+    let output = child.wait_with_output().unwrap();
+    assert_eq!([resumed.status.code(), replaced.status.code(), output.status.code()], [Some(2), Some(2), Some(130)]);
+    let step = serde_json::from_slice::<Value>(&output.stdout).unwrap()["step"].as_u64().unwrap();
+    assert!(step >= 290 && place.path(&format!("run/checkpoints/step-{step:08}.safetensors")).exists());
+}
+
+#[test]
+fn data_prints_what_it_reads_and_reads_what_it_prints() {
+    let place = Place::new();
+    assert_eq!(
+        place.text("data sums.jsonl --count 1"),
+        "{\"prompt\":\"twice 0\",\"steps\":[\"0+0\"],\"answer\":\"0\"}\n"
+    );
+    let drawn = place.text("data --task sudoku4 --count 5 --seed 3");
+    place.write("drawn.jsonl", &drawn);
+    assert!(
+        drawn.lines().count() == 5
+            && drawn == place.text("data drawn.jsonl")
+            && drawn != place.text("data --task sudoku4 --count 5")
+    );
+}
+
+#[test]
+fn a_suite_goes_on_from_its_finished_runs() {
+    let (place, suite) = (Place::new(), format!("bench --steps 2 {TINY} --out suite"));
+    let first = place.json(&suite);
+    fs::remove_file(place.path("suite/mutor-star-2-steps-seed-11/result.json")).unwrap();
+    let second = place.json(&suite);
+    let retrained =
+        |(old, new): (&Value, &Value)| (old["seconds"] != new["seconds"]).then(|| new["recipe"].to_string());
+    let [first, second] = [first, second].map(|answer| answer["results"].as_array().unwrap().clone());
+    assert_eq!(first.iter().zip(&second).filter_map(retrained).collect::<Vec<_>>(), ["\"mutor-star\""]);
+    for suite in ["planning", "ablations"] {
+        let table = place.text(&format!("bench {suite} --steps 1 {TINY} --set train_examples=8"));
+        assert!(table.contains("| lookahead-"), "{table}");
+    }
+    assert!(place.json("bench step --layers 1 --dim 8 --heads 2 --seq 4 --batch 2 --vocab 5")["step_ms"].is_f64());
+}
+
+/// The folder was written when format 1 was new, and must open in every later release.
+#[test]
+fn a_run_of_format_1_evaluates_generates_and_resumes() {
+    let place = Place::new();
+    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/runs/format-1"), &place.path("run"));
+    let result = place.json("eval run");
+    assert!(result["step"] == 200 && (result["loss"].as_f64().unwrap() - 1.045281).abs() < 1e-4, "{result}");
+    assert_eq!(place.json("generate run --prompt 4+4")["text"], "2*1\n#### 3");
+    let resumed = place.json("train --resume run --steps 203");
+    assert!((resumed["loss"].as_f64().unwrap() - 1.095278).abs() < 1e-4, "{resumed}");
+}
