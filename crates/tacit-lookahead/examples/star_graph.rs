@@ -16,14 +16,12 @@ const SEED: u64 = 7;
 
 fn main() -> tacit_core::Result<()> {
     let mut shape = BackboneConfig::default();
-    (shape.layers, shape.bidirectional_prompt, shape.init_std) = (4, true, 0.08);
+    (shape.bidirectional_prompt, shape.init_std) = (true, 0.08);
     let task = Arc::new(StarConfig::default().init()?);
     let data = Arc::new(Dataset::from_task(task, &DataConfig::default(), shape.context, SEED)?);
 
     let backbone = shape.init(data.tokenizer().vocabulary(), SEED, &Device::flex())?;
-    let mut lookahead = LookaheadConfig::default();
-    lookahead.weight = 8.0;
-    let model = lookahead.init(backbone)?;
+    let model = LookaheadConfig::default().init(backbone)?;
 
     let mut training = TrainConfig::default();
     (training.steps, training.batch_size, training.learning_rate) = (2000, 64, 2e-3);

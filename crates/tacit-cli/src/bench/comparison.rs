@@ -34,7 +34,6 @@ struct Suite {
 #[serde(deny_unknown_fields)]
 struct Table {
     title: String,
-    /// Past every seed that its recipes were tuned on.
     first_seed: u64,
     rows: Vec<Row>,
 }

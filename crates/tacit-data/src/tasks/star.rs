@@ -10,7 +10,7 @@ use super::{Question, backward, complete_graph_symbols, graph_identity, shuffled
 pub struct StarConfig {
     /// Arms that leave the centre. Default 2.
     pub arms: usize,
-    /// Nodes in an arm, the centre included. Default 5.
+    /// Nodes in an arm, the centre included. Default 4.
     pub length: usize,
     /// Names that the nodes are drawn from, at most 200. Default 12.
     pub labels: usize,
@@ -18,7 +18,7 @@ pub struct StarConfig {
 
 impl Default for StarConfig {
     fn default() -> Self {
-        Self { arms: 2, length: 5, labels: 12 }
+        Self { arms: 2, length: 4, labels: 12 }
     }
 }
 
