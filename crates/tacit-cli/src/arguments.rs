@@ -46,7 +46,7 @@ pub struct Settings {
 
 #[derive(Args, Clone)]
 pub struct Hardware {
-    /// cpu, wgpu or cuda[:N]
+    /// cpu, wgpu, cuda or cuda:N
     #[arg(long, default_value = "cpu")]
     pub device: String,
 }
@@ -84,7 +84,7 @@ pub struct Train {
     /// Go on with this run from its latest checkpoint
     #[arg(long, value_name = "RUN", conflicts_with_all = ["out", "overwrite"])]
     pub resume: Option<PathBuf>,
-    /// The run folder [default: a new one under runs/]
+    /// The run folder; by default a new one under runs/
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
     /// Replace the run that is in --out
@@ -102,7 +102,7 @@ pub struct Train {
 pub struct Eval {
     /// The run folder
     pub run: PathBuf,
-    /// Evaluate on all of this file [default: the run's test split]
+    /// Evaluate on all of this file; by default the run's test split
     #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
     /// Write each prompt and its prediction here, one JSON object a line
@@ -162,7 +162,7 @@ pub struct Data {
     /// A task to draw from
     #[arg(long)]
     pub task: Option<String>,
-    /// The most examples to print [default: all of a file, 10 of a task]
+    /// The most examples to print; by default all of a file, 10 of a task
     #[arg(long, value_name = "N")]
     pub count: Option<u64>,
     /// The split of a task to draw from
@@ -191,7 +191,7 @@ pub struct Bench {
     /// A suite: default, planning, ablations, speed or scaling. Or one measurement: step or generate
     #[arg(default_value = "default")]
     pub suite: String,
-    /// The folder of the suite's runs and results [default: runs/bench/SUITE]
+    /// The folder of the suite's runs and results; by default runs/bench/SUITE
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
     /// Train again what the suite has finished before
@@ -200,7 +200,7 @@ pub struct Bench {
     /// Only the suite's tables whose title holds this text
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub only: String,
-    /// For speed: a Python that has the peer's packages [default: a new virtual environment]
+    /// For speed: a Python that has the peer's packages; by default a new virtual environment
     #[arg(long, value_name = "FILE")]
     pub python: Option<PathBuf>,
     #[command(flatten)]
