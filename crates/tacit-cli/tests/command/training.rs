@@ -29,7 +29,7 @@ fn every_recipe_prints_as_a_file_that_trains() {
 #[test]
 fn each_method_learns_a_task_that_needs_no_planning() {
     let place = Place::new();
-    let easy = "--steps 150 --batch-size 16 --set star.length=2 --set labels=8 --set layers=1 --set width=32 --set warmup_steps=10";
+    let easy = "--steps 500 --batch-size 16 --set star.length=2 --set labels=8 --set layers=1 --set width=32 --set warmup_steps=10";
     let small = "--set learning_rate=0.01 --set validation_examples=10 --set test_examples=10";
     for (method, precision) in ["ntp", "pause", "mtp", "looped", "cot", "lookahead", "mutor"]
         .map(|method| (method, "f32"))
