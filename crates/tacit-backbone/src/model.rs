@@ -3,7 +3,9 @@ use std::collections::HashMap;
 use burn::module::Param;
 use burn::prelude::*;
 use tacit_core::parameters::{self, Flat, normal};
-use tacit_core::{Error, Input, Layout, Losses, Prompt, Result, Sequence, Slot, Streams, Target, Vocabulary, require};
+use tacit_core::{
+    Error, Input, Layout, Losses, Prompt, Result, Sequence, Slot, Streams, Target, Token, Vocabulary, require,
+};
 use tacit_ops::{Dropout, Precision, Rotation, cross_entropy, dropout, gather_rows, linear};
 
 use crate::block::{Block, Manner, Surroundings};
@@ -108,6 +110,11 @@ impl Backbone {
     /// A table of `rows` learned input vectors for a method, drawn as the token embeddings were.
     pub fn new_embedding(&self, rows: usize, streams: Streams) -> Param<Tensor<2>> {
         normal([rows, self.config.width], self.config.init_std, streams, &self.device())
+    }
+
+    /// A table of learned input vectors for a method, which start as these tokens' embeddings.
+    pub fn embedding_like(&self, tokens: &[Token]) -> Param<Tensor<2>> {
+        Param::from_tensor((gather_rows(self.tokens.val(), tokens) * self.config.embedding_scale).detach())
     }
 
     /// Each sequence's layout for next-token training. Refuses what this model cannot hold.

@@ -16,12 +16,13 @@ use std::process::ExitCode;
 use arguments::{Arguments, Command};
 use clap::Parser;
 use tacit_core::Error;
+use tacit_ops::allocator::{MiMalloc, keep_freed_memory};
 
-/// The system's allocator maps and unmaps each large tensor, which costs a third of a small step.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: MiMalloc = MiMalloc;
 
 fn main() -> ExitCode {
+    keep_freed_memory();
     let Arguments { command, json } = Arguments::parse();
     console::start_logging();
     let result = tacit_ops::on_pool(|| match command {

@@ -46,6 +46,8 @@ pub struct MutorConfig {
     pub max_offset: usize,
     /// Whether each offset has its own embedding, rather than one for all. Default false.
     pub embedding_per_offset: bool,
+    /// Whether the embeddings start as the separator's, rather than at random. Default false.
+    pub start_as_separator: bool,
     /// The share of places that get a register: more than 0, at most 1. Default 1.
     pub density: f64,
     /// Tokens in a row of an image, for 2-D offsets. Default 0: text.
@@ -54,7 +56,15 @@ pub struct MutorConfig {
 
 impl Default for MutorConfig {
     fn default() -> Self {
-        Self { weight: 0.3, min_offset: 1, max_offset: 4, embedding_per_offset: false, density: 1.0, image_width: 0 }
+        Self {
+            weight: 0.3,
+            min_offset: 1,
+            max_offset: 4,
+            embedding_per_offset: false,
+            start_as_separator: false,
+            density: 1.0,
+            image_width: 0,
+        }
     }
 }
 
@@ -62,7 +72,10 @@ impl MutorConfig {
     /// Gives `backbone` its register embeddings, which follow from `seed`.
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Mutor> {
         self.check()?;
-        let registers = backbone.new_embedding(self.embedding_rows(), Streams::new(seed).named(REGISTER));
+        let registers = match self.start_as_separator {
+            true => backbone.embedding_like(&vec![backbone.vocabulary().separator; self.embedding_rows()]),
+            false => backbone.new_embedding(self.embedding_rows(), Streams::new(seed).named(REGISTER)),
+        };
         Ok(Mutor { backbone, registers, config: self.clone() })
     }
 

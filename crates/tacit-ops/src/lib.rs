@@ -15,6 +15,8 @@
 //! ```
 #![allow(unsafe_code, reason = "this crate is the workspace's one home of kernels")]
 
+#[cfg(feature = "allocator")]
+pub mod allocator;
 mod cpu;
 mod mask;
 mod ops;

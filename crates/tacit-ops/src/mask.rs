@@ -2,6 +2,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use burn::prelude::*;
+use rayon::prelude::*;
 
 use crate::cpu::math::LANES;
 
@@ -72,7 +73,9 @@ impl Mask {
             };
             (0..queries).step_by(BAND).map(band).collect()
         };
-        self.0.bands.get_or_init(|| (0..batch).map(bands_of).collect())
+        self.0.bands.get_or_init(|| {
+            (0..batch).into_par_iter().with_min_len(1 + (1 << 16) / (queries * keys).max(1)).map(bands_of).collect()
+        })
     }
 }
 

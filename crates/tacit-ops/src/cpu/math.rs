@@ -78,16 +78,21 @@ pub fn max(values: &[f32]) -> f32 {
     reduce(values, values, f32::MIN, |most, a, _| larger(most, a), larger)
 }
 
+/// Calls `change(index of the vector, vector)` on each whole vector of `row`, with no loop for a remainder.
+#[inline(always)]
+pub fn each_vector(row: &mut [f32], mut change: impl FnMut(usize, &mut [f32; LANES])) {
+    for (index, lanes) in row.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
+        change(index, lanes);
+        // Without this the compiler vectorises across vectors, by gathers and scatters.
+        black_box(());
+    }
+}
+
 /// Replaces `row` by `e^(row - max)`, and returns the maximum and the new row's sum.
 #[inline(always)]
 pub fn exponentiate(row: &mut [f32]) -> (f32, f32) {
     let most = max(row);
-    for chunk in row.as_chunks_mut::<LANES>().0 {
-        for value in chunk {
-            *value = exp(*value - most);
-        }
-    }
-    for value in row.as_chunks_mut::<LANES>().1 {
+    for value in row.iter_mut() {
         *value = exp(*value - most);
     }
     (most, sum(row))

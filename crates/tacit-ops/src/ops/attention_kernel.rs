@@ -10,7 +10,7 @@ use burn::prelude::*;
 use rayon::prelude::*;
 
 use crate::cpu::gemm::{Matrix, MatrixMut, Product};
-use crate::cpu::math::{LANES, dot, exp, max, sum};
+use crate::cpu::math::{LANES, dot, each_vector, exp, max, sum};
 use crate::cpu::{Buffer, Tape, vectorised};
 use crate::mask::Band;
 use crate::{Dropout, KeyValues, Mask};
@@ -43,14 +43,18 @@ pub fn attend(
     })
 }
 
-/// Changes a row of whole vectors, with no loop for a remainder.
+/// Changes a row of whole vectors.
 #[inline(always)]
 fn update(row: &mut [f32], change: impl Fn(f32) -> f32) {
-    for lanes in row.as_chunks_mut::<LANES>().0 {
-        for value in lanes {
-            *value = change(*value);
-        }
-    }
+    each_vector(
+        row,
+        #[inline(always)]
+        |_, lanes| {
+            for value in lanes {
+                *value = change(*value);
+            }
+        },
+    );
 }
 
 /// Keys or values `[batch, slots, width]`, which may be the filled part of a larger cache.
@@ -116,8 +120,11 @@ impl Work<'_> {
     /// `scores = left · rightᵀ`, where `right` is each piece's keys or values.
     fn score(&self, scores: &mut Vec<f32>, left: Matrix<'_>, right: impl for<'p> Fn(&Piece<'p>) -> Matrix<'p>) {
         let (rows, stride) = (self.rows.len(), self.band.stride);
-        scores.clear();
         scores.resize(rows * stride, 0.0);
+        let filled = self.pieces.last().map_or(0, |piece| piece.columns.end);
+        if filled < stride {
+            scores.chunks_exact_mut(stride).for_each(|row| row[filled..].fill(0.0));
+        }
         let mut scores = MatrixMut::new(scores, rows, stride, stride);
         for piece in self.pieces {
             let right = right(piece).columns(self.key_channels.clone());
@@ -177,12 +184,15 @@ impl Attention {
             let stride = work.band.stride;
             vectorised!(
                 for (d_scores, weights) in d_scores.chunks_exact_mut(stride).zip(weights.chunks_exact(stride)) {
-                    let mean = dot(d_scores, weights);
-                    for (d_scores, weights) in
-                        d_scores.as_chunks_mut::<LANES>().0.iter_mut().zip(weights.as_chunks::<LANES>().0)
-                    {
-                        *d_scores = std::array::from_fn(|lane| (d_scores[lane] - mean) * weights[lane] * scale);
-                    }
+                    let (mean, weights) = (dot(d_scores, weights), weights.as_chunks::<LANES>().0);
+                    each_vector(
+                        d_scores,
+                        #[inline(always)]
+                        |index, d_scores| {
+                            let weights = weights[index];
+                            *d_scores = std::array::from_fn(|lane| (d_scores[lane] - mean) * weights[lane] * scale);
+                        },
+                    );
                 }
             );
             work.mix(&d_result, d_scores, |piece| piece.keys);
@@ -204,7 +214,9 @@ impl Attention {
         // In separate passes, since one short row is too little work to hide the latency of its steps.
         vectorised!({
             for (score, &visible) in weights.iter_mut().zip(&work.band.visible) {
-                *score = if visible { *score * scale } else { f32::NEG_INFINITY };
+                // Both are worked out first, as a masked load of scores that were just stored stalls.
+                let kept = u32::from(visible).wrapping_neg();
+                *score = f32::from_bits((*score * scale).to_bits() & kept | f32::NEG_INFINITY.to_bits() & !kept);
             }
             for row in weights.chunks_exact_mut(stride) {
                 let most = max(row);
