@@ -1,7 +1,7 @@
 use burn::prelude::*;
 use tacit_core::Streams;
 use tacit_ops::{
-    Dropout, KeyValues, Precision, Rotation, attention, dropout, gather_rows, gelu, recompute, rope, swiglu,
+    Dropout, KeyValues, Precision, Rotation, attention, dropout, gather_rows, gelu, gelu_erf, recompute, rope, swiglu,
 };
 
 use crate::grid::Queries;
@@ -62,7 +62,7 @@ impl Block {
             output: layer("output", [width, config.heads * head], mlp_bias || config.bias == Bias::Attention),
             mlp: Mlp {
                 norm: Norm::new(width, config, device),
-                gate: (config.activation != Activation::Gelu).then(|| layer("gate", [inner, width], mlp_bias)),
+                gate: config.activation.is_gated().then(|| layer("gate", [inner, width], mlp_bias)),
                 up: layer("up", [inner, width], mlp_bias),
                 down: layer("down", [width, inner], mlp_bias),
             },
@@ -80,8 +80,7 @@ impl Block {
     /// Takes `[batch, slots, width]`. Returns `[batch, queries, width]`, and the slots' keys and values.
     pub fn forward(&self, x: Tensor<3>, around: &Surroundings<'_>, manner: Manner<'_>) -> (Tensor<3>, KeyValues) {
         let Manner { config, precision, layer, dropout, hooks } = manner;
-        let by_head = |projection: &Linear, norm: &Option<Norm>, rotation: Option<&Rotation>, x| {
-            let x: Tensor<3> = projection.forward(x, None, precision);
+        let by_head = |norm: &Option<Norm>, rotation: Option<&Rotation>, x: Tensor<3>| {
             let dims = x.dims();
             let x = norm
                 .iter()
@@ -98,11 +97,18 @@ impl Block {
         };
 
         let normed = manner.norm(NormPlacement::Pre, &self.attention_norm, Sublayer::Attention, x.clone());
-        let source = hooks.into_iter().fold(normed.clone(), |x, hooks| hooks.key_value_input(layer, x));
-        let keys = by_head(&self.key, &self.key_norm, around.key_rotation, source.clone());
-        let own = KeyValues::new(keys, self.value.forward(source, None, precision));
+        let hooked = |projection, linear: &Linear| {
+            let project = |x| linear.forward(x, None, precision);
+            hooks.map_or_else(
+                || project(normed.clone()),
+                |hooks| hooks.key_value(layer, projection, normed.clone(), &project),
+            )
+        };
+        let keys = by_head(&self.key_norm, around.key_rotation, hooked(Projection::Key, &self.key));
+        let own = KeyValues::new(keys, hooked(Projection::Value, &self.value));
         let memory: Vec<_> = around.cached.iter().chain([&own]).chain(&around.extra).cloned().collect();
-        let queries = by_head(&self.query, &self.query_norm, around.queries.rotation.as_ref(), pick(normed));
+        let queries = self.query.forward(pick(normed), None, precision);
+        let queries = by_head(&self.query_norm, around.queries.rotation.as_ref(), queries);
         let mixed = attention(queries, &memory, config.heads, &around.queries.mask, manner.draw("weights"));
         let x = manner.join(&self.output, mixed, pick(x), "attention");
         let x = manner.norm(NormPlacement::Post, &self.attention_norm, Sublayer::Attention, x);
@@ -128,6 +134,7 @@ impl Mlp {
         let inner = match (&self.gate, manner.config.activation) {
             (Some(gate), Activation::Swiglu) => swiglu(project(gate), project(&self.up)),
             (Some(gate), _) => gelu(project(gate)) * project(&self.up),
+            (None, Activation::GeluErf) => gelu_erf(project(&self.up)),
             (None, _) => gelu(project(&self.up)),
         };
         manner.norm(NormPlacement::Post, &self.norm, Sublayer::Mlp, manner.join(&self.down, inner, x, "mlp"))

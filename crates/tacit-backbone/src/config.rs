@@ -121,10 +121,19 @@ pub enum NormPlacement {
 pub enum Activation {
     /// GELU in its tanh form.
     Gelu,
+    /// GELU in its exact form.
+    #[serde(rename = "gelu_erf")]
+    GeluErf,
     /// A SiLU gate on a second projection.
     Swiglu,
     /// A GELU gate on a second projection.
     Geglu,
+}
+
+impl Activation {
+    pub(crate) fn is_gated(self) -> bool {
+        matches!(self, Self::Swiglu | Self::Geglu)
+    }
 }
 
 /// How position ids enter.
@@ -217,7 +226,7 @@ impl BackboneConfig {
     /// The weights in its matrices, with a vocabulary of this size. Norms and biases add little.
     pub fn weights(&self, vocabulary: usize) -> usize {
         let attention = 2 * (self.heads + self.key_heads()) * self.head_channels();
-        let mlp = if self.activation == Activation::Gelu { 2 } else { 3 } * self.inner_width();
+        let mlp = if self.activation.is_gated() { 3 } else { 2 } * self.inner_width();
         let positions = if self.positions == Positions::Learned { self.context } else { 0 };
         self.width
             * (self.layers * (attention + mlp) + positions + if self.tied_embeddings { 1 } else { 2 } * vocabulary)

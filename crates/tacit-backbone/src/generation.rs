@@ -25,11 +25,21 @@ pub struct Continuation<'a> {
 impl<'a> Continuation<'a> {
     /// Reads the layouts, and leaves room for `room` more tokens. Each row goes on from its last slot.
     pub fn new(backbone: &'a Backbone, layouts: &[Layout], pass: Pass<'a>, room: usize) -> Result<Self> {
-        let mut cache = backbone.generation_cache(room)?;
-        let pass = pass.reading(Read::Last);
-        let output = backbone.forward(&cache, layouts, &pass)?;
+        Self::after(backbone, backbone.generation_cache(room)?, layouts, pass)
+    }
+
+    /// The same for rows of slots that follow those in a cache from [`Backbone::generation_cache`].
+    pub fn after(
+        backbone: &'a Backbone,
+        mut cache: Cache,
+        rows: &[impl AsRef<[Slot]>],
+        pass: Pass<'a>,
+    ) -> Result<Self> {
+        let mut pass = pass.reading(Read::Last);
+        let output = backbone.forward(&cache, rows, &pass)?;
         cache.append(&output);
-        let last = layouts.iter().filter_map(|layout| layout.slots.last().copied()).collect();
+        pass.vectors.clear();
+        let last = rows.iter().filter_map(|row| row.as_ref().last().copied()).collect();
         Ok(Self { backbone, pass, cache, last, hidden: output.hidden })
     }
 }
@@ -53,7 +63,11 @@ impl Backbone {
     /// Continues each prompt in the ordinary way.
     pub fn generate(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         let layouts = self.prompt_layouts(prompts)?;
-        self.decode(Continuation::new(self, &layouts, Pass::default(), decoding.max_tokens)?, prompts, decoding)
+        self.decode(
+            Continuation::new(self, &layouts, self.pass_over(prompts, None)?, decoding.max_tokens)?,
+            prompts,
+            decoding,
+        )
     }
 
     /// An empty cache with room for `room` slots. Fails under autodiff, which would keep every step's graph.
@@ -88,7 +102,7 @@ impl Backbone {
                     continue;
                 }
                 predictions[index].tokens.push(token);
-                if written < decoding.max_tokens && prompts[index].tokens.len() + written <= self.config().context {
+                if written < decoding.max_tokens && prompts[index].length() + written <= self.config().context {
                     kept.push(row);
                     tokens.push(token);
                 }

@@ -20,6 +20,7 @@ mod cache;
 mod config;
 mod generation;
 mod grid;
+mod images;
 mod layers;
 mod lora;
 mod model;

@@ -5,11 +5,13 @@ use burn::prelude::*;
 use tacit_core::parameters::{self, Flat, normal};
 use tacit_core::{
     Error, Input, Layout, Losses, Prompt, Result, Sequence, Slot, Streams, Target, Token, Vocabulary, require,
+    require_within,
 };
 use tacit_ops::{Dropout, Precision, Rotation, cross_entropy, dropout, gather_rows, linear};
 
 use crate::block::{Block, Manner, Surroundings};
 use crate::grid::Grid;
+use crate::images::Projector;
 use crate::layers::Norm;
 use crate::{BackboneConfig, Cache, NormPlacement, Output, Pass, Positions, Read};
 
@@ -21,6 +23,7 @@ pub struct Backbone {
     pub(crate) blocks: Vec<Block>,
     final_norm: Option<Norm>,
     unembedding: Option<Param<Tensor<2>>>,
+    pub(crate) projector: Option<Projector>,
     #[module(skip)]
     config: BackboneConfig,
     #[module(skip)]
@@ -74,6 +77,7 @@ impl BackboneConfig {
             blocks: (0..self.layers).map(|layer| Block::new(self, streams.at(layer as u64), device)).collect(),
             final_norm: (self.norm_placement == NormPlacement::Pre).then(|| Norm::new(self.width, self, device)),
             unembedding: (!self.tied_embeddings).then(|| table("unembedding", size)),
+            projector: None,
             config: self.clone(),
             vocabulary,
             precision: Precision::F32,
@@ -117,6 +121,26 @@ impl Backbone {
         Param::from_tensor((gather_rows(self.tokens.val(), tokens) * self.config.embedding_scale).detach())
     }
 
+    /// The same model for inference, in which `token` reads as the vector `input` `[1, width]` and is never written.
+    ///
+    /// `token` is a spare row of the vocabulary, or the one after its last. The embeddings are untied.
+    pub fn with_input_token(self, token: Token, input: Tensor<2>) -> Result<Self> {
+        let (mut backbone, size) = (self.valid(), self.vocabulary.size);
+        require_within!("the new token", token, 0..=size);
+        let put = |table: Tensor<2>, row: Tensor<2>| {
+            Param::from_tensor(if token < size {
+                table.slice_assign(s![token..token + 1], row)
+            } else {
+                Tensor::cat(vec![table, row], 0)
+            })
+        };
+        // Its logit is then the mean of all logits, which never wins.
+        backbone.unembedding = Some(put(backbone.head(), backbone.head().mean_dim(0)));
+        backbone.tokens = put(backbone.tokens.val(), input.without_autodiff() / self.config.embedding_scale);
+        (backbone.config.tied_embeddings, backbone.vocabulary.size) = (false, size.max(token + 1));
+        Ok(backbone)
+    }
+
     /// Each sequence's layout for next-token training. Refuses what this model cannot hold.
     pub fn layouts(&self, batch: &[Sequence]) -> Result<Vec<Layout>> {
         require!(!batch.is_empty(), "the batch is empty; give at least one sequence");
@@ -125,7 +149,7 @@ impl Backbone {
             self.admit(&sequence.prompt, &sequence.answer)?;
             Ok(Layout::new(sequence, self.config.bidirectional_prompt))
         };
-        batch.iter().map(layout).collect()
+        batch.iter().map(layout).collect::<Result<_>>().map(numbered)
     }
 
     /// Each prompt's layout. Refuses what this model cannot hold.
@@ -133,12 +157,12 @@ impl Backbone {
         require!(!prompts.is_empty(), "the batch is empty; give at least one prompt");
         let layout =
             |prompt| self.admit(prompt, &[]).map(|()| Layout::of_prompt(prompt, self.config.bidirectional_prompt));
-        prompts.iter().map(layout).collect()
+        prompts.iter().map(layout).collect::<Result<_>>().map(numbered)
     }
 
     fn admit(&self, prompt: &Prompt, answer: &[usize]) -> Result<()> {
         // The last token of an answer is only predicted, so it takes no place.
-        let (length, context) = (prompt.tokens.len() + answer.len().saturating_sub(1), self.config.context);
+        let (length, context) = (prompt.length() + answer.len().saturating_sub(1), self.config.context);
         require!(!prompt.tokens.is_empty(), "a prompt is empty; give it at least one token");
         require!(
             length <= context,
@@ -278,6 +302,11 @@ impl Backbone {
             losses.with(name, each.clone().narrow(0, start - members.len(), members.len()).mean(), members.len())
         })
     }
+}
+
+fn numbered(mut layouts: Vec<Layout>) -> Vec<Layout> {
+    Layout::number_images(&mut layouts);
+    layouts
 }
 
 /// [`gather_rows`], for free where it would change nothing.

@@ -2,6 +2,8 @@ use burn::prelude::*;
 use tacit_core::{Sight, Slot, Streams, Target};
 use tacit_ops::KeyValues;
 
+use crate::Projection;
+
 /// The settings of one forward pass.
 #[derive(Clone)]
 #[non_exhaustive]
@@ -30,6 +32,11 @@ impl<'a> Pass<'a> {
     /// A pass with dropout drawn from these streams, or without it.
     pub fn new(dropout: Option<Streams>) -> Self {
         Self { dropout, ..Self::default() }
+    }
+
+    /// The same with other streams for its dropout.
+    pub fn with_dropout(self, dropout: Option<Streams>) -> Self {
+        Self { dropout, ..self }
     }
 
     /// The same with one more table of input vectors.
@@ -75,9 +82,15 @@ pub trait Hooks {
         x
     }
 
-    /// Changes what keys and values are computed from. Queries keep the original.
-    fn key_value_input(&self, _layer: usize, x: Tensor<3>) -> Tensor<3> {
-        x
+    /// Computes the keys or the values of `x`. `project` is the block's own linear layer for them.
+    fn key_value(
+        &self,
+        _layer: usize,
+        _projection: Projection,
+        x: Tensor<3>,
+        project: &dyn Fn(Tensor<3>) -> Tensor<3>,
+    ) -> Tensor<3> {
+        project(x)
     }
 
     /// More keys and values, which every slot sees. They are not rotated and not cached.

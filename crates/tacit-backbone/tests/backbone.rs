@@ -210,8 +210,14 @@ impl Hooks for Nudge {
         if (self.0, layer, sublayer) == ("norm", 1, Sublayer::Mlp) { x * 2.0 } else { x }
     }
 
-    fn key_value_input(&self, layer: usize, x: Tensor<3>) -> Tensor<3> {
-        if (self.0, layer) == ("input", 1) { x * 2.0 } else { x }
+    fn key_value(
+        &self,
+        layer: usize,
+        _: Projection,
+        x: Tensor<3>,
+        project: &dyn Fn(Tensor<3>) -> Tensor<3>,
+    ) -> Tensor<3> {
+        project(if (self.0, layer) == ("input", 1) { x * 2.0 } else { x })
     }
 
     fn extra_memory(&self, layer: usize) -> Option<KeyValues> {

@@ -1,5 +1,5 @@
 use burn::prelude::*;
-use tacit_backbone::{Backbone, Pass};
+use tacit_backbone::Backbone;
 use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
 
 /// Next-token training on the written steps, the separator, and then the answer.
@@ -21,7 +21,7 @@ impl Method for ChainOfThought {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let separator = self.backbone.vocabulary().separator;
         let written: Vec<_> = batch.iter().map(|sequence| sequence.clone().with_steps_written(separator)).collect();
-        crate::next_token::loss(&self.backbone, &written, &Pass::new(step.dropout(0)))
+        crate::next_token::loss(&self.backbone, &written, &self.backbone.pass_over(batch, step.dropout(0))?)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {

@@ -35,21 +35,21 @@ pub struct Looped {
 }
 
 impl Looped {
-    fn pass(&self, dropout: Option<Streams>) -> Pass<'static> {
-        let mut pass = Pass::new(dropout);
+    fn pass(&self, prompts: &[impl AsRef<Prompt>], dropout: Option<Streams>) -> Result<Pass<'static>> {
+        let mut pass = self.backbone.pass_over(prompts, dropout)?;
         pass.loops = self.loops;
-        pass
+        Ok(pass)
     }
 }
 
 impl Method for Looped {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        crate::next_token::loss(&self.backbone, batch, &self.pass(step.dropout(0)))
+        crate::next_token::loss(&self.backbone, batch, &self.pass(batch, step.dropout(0))?)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         let layouts = self.backbone.prompt_layouts(prompts)?;
-        let stepper = Continuation::new(&self.backbone, &layouts, self.pass(None), decoding.max_tokens)?;
+        let stepper = Continuation::new(&self.backbone, &layouts, self.pass(prompts, None)?, decoding.max_tokens)?;
         self.backbone.decode(stepper, prompts, decoding)
     }
 }

@@ -1,6 +1,6 @@
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{Backbone, Cache, Linear, Pass};
+use tacit_backbone::{Backbone, Cache, Linear};
 use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require_within};
 use tacit_ops::gelu;
 
@@ -57,7 +57,8 @@ struct Head {
 impl Method for MultiToken {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let (layouts, precision) = (self.backbone.layouts(batch)?, self.backbone.precision());
-        let output = self.backbone.forward(&Cache::default(), &layouts, &Pass::new(step.dropout(0)))?;
+        let output =
+            self.backbone.forward(&Cache::default(), &layouts, &self.backbone.pass_over(batch, step.dropout(0))?)?;
         let (hidden, mut targets) = (output.hidden, output.targets); // [anchors, width]
         let mut states = vec![hidden.clone()];
         for (head, offset) in self.heads.iter().zip(2..) {

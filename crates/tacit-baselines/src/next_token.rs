@@ -17,7 +17,7 @@ impl NextToken {
 
 impl Method for NextToken {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        loss(&self.backbone, batch, &Pass::new(step.dropout(0)))
+        loss(&self.backbone, batch, &self.backbone.pass_over(batch, step.dropout(0))?)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {

@@ -3,7 +3,7 @@ use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::{Backbone, Cache, Continuation, Pass};
 use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Slot, Step, Streams, require_within,
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require_within,
 };
 
 const PAUSE: &str = "pause";
@@ -44,35 +44,26 @@ pub struct Pause {
 
 impl Pause {
     fn with_pauses(&self, mut layouts: Vec<Layout>) -> Vec<Layout> {
-        for layout in &mut layouts {
-            let last = layout.prompt_length() - 1;
-            let (anchor, input) = (layout.slots[last], Input::Vector { source: PAUSE, row: 0 });
-            layout.slots[last].target = None;
-            layout.slots[last + 1..].iter_mut().for_each(|slot| slot.position += self.tokens);
-            layout.slots.extend((1..=self.tokens).map(|count| {
-                let mut slot = Slot::new(input, anchor.position + count, anchor.sight.after(count));
-                slot.target = anchor.target.filter(|_| count == self.tokens);
-                slot
-            }));
-        }
+        let pauses = std::iter::repeat_n(Input::Vector { source: PAUSE, row: 0 }, self.tokens);
+        layouts.iter_mut().for_each(|layout| layout.insert_before_answer(pauses.clone()));
         layouts
     }
 
-    fn pass(&self, dropout: Option<Streams>) -> Pass<'static> {
-        Pass::new(dropout).with_vectors(PAUSE, self.pause.val())
+    fn pass(&self, prompts: &[impl AsRef<Prompt>], dropout: Option<Streams>) -> Result<Pass<'static>> {
+        Ok(self.backbone.pass_over(prompts, dropout)?.with_vectors(PAUSE, self.pause.val()))
     }
 }
 
 impl Method for Pause {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let layouts = self.with_pauses(self.backbone.layouts(batch)?);
-        let output = self.backbone.forward(&Cache::default(), &layouts, &self.pass(step.dropout(0)))?;
+        let output = self.backbone.forward(&Cache::default(), &layouts, &self.pass(batch, step.dropout(0))?)?;
         Ok(self.backbone.losses(&[&output]))
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         let layouts = self.with_pauses(self.backbone.prompt_layouts(prompts)?);
-        let stepper = Continuation::new(&self.backbone, &layouts, self.pass(None), decoding.max_tokens)?;
+        let stepper = Continuation::new(&self.backbone, &layouts, self.pass(prompts, None)?, decoding.max_tokens)?;
         self.backbone.decode(stepper, prompts, decoding)
     }
 }

@@ -79,3 +79,13 @@ fn chain_of_thought_learns_steps_then_separator_then_answer() {
     assert_eq!(with_steps.value(NEXT_TOKEN), spelled_out.value(NEXT_TOKEN));
     check(ChainOfThought::new(backbone(&config())), 0, 1);
 }
+
+#[test]
+fn each_baseline_reads_images() {
+    use tacit_testkit::check_images;
+    check_images(NextToken::new);
+    check_images(ChainOfThought::new);
+    check_images(|backbone| PauseConfig::default().init(backbone, 1).unwrap());
+    check_images(|backbone| LoopedConfig::default().init(backbone).unwrap());
+    check_images(|backbone| MultiTokenConfig::default().init(backbone, 1).unwrap());
+}

@@ -69,10 +69,10 @@ pub struct Length {
 pub struct Train {
     /// A built-in recipe, such as lookahead-star, or a TOML file
     pub recipe: Option<String>,
-    /// The method: ntp, pause, mtp, looped, cot, lookahead or mutor
+    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart or amvl
     #[arg(long)]
     pub method: Option<String>,
-    /// The generated task: star, sudoku4, sudoku, maze or graph
+    /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication or scenes
     #[arg(long, conflicts_with_all = ["data", "recipe", "resume"])]
     pub task: Option<String>,
     /// Fine-tune this pretrained model
@@ -146,6 +146,12 @@ pub struct Generate {
     /// The question, or the text to continue
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     pub prompt: String,
+    /// The image that the question is about: PNG, JPEG or WebP
+    #[arg(long, value_name = "FILE", conflicts_with = "model")]
+    pub image: Option<String>,
+    /// Print DART's silent tokens as words too
+    #[arg(long)]
+    pub thought: bool,
     #[command(flatten)]
     pub sampling: Sampling,
     #[command(flatten)]
@@ -168,6 +174,9 @@ pub struct Data {
     /// The split of a task to draw from
     #[arg(long, value_parser = ["train", "validation", "test"], default_value = "train", conflicts_with = "file")]
     pub split: String,
+    /// Write a task's examples into this new folder, as examples.jsonl with a PNG file for each image
+    #[arg(long, value_name = "DIR", conflicts_with = "file")]
+    pub out: Option<PathBuf>,
     #[command(flatten)]
     pub settings: Settings,
 }
@@ -188,7 +197,7 @@ pub struct Export {
 
 #[derive(Args)]
 pub struct Bench {
-    /// A suite: default, planning, ablations, speed or scaling. Or one measurement: step or generate
+    /// A suite: default, planning, ablations, silent, visual, speed or scaling. Or one measurement: step or generate
     #[arg(default_value = "default")]
     pub suite: String,
     /// The folder of the suite's runs and results; by default runs/bench/SUITE

@@ -6,10 +6,12 @@ mod bench;
 mod commands;
 mod console;
 mod device;
+mod measure;
 mod model;
 mod recipe;
 mod registry;
 mod run;
+mod vision;
 
 use std::process::ExitCode;
 

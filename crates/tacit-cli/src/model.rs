@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Data, Decoding, Method, Prediction, Prompt, Result, Sequence};
+use tacit_core::{Data, Decoding, Method, Prediction, Prompt, Result, Sequence, Token};
 use tacit_train::{Evaluation, Report, Session, TrainConfig, Trainer};
 
 /// How training ended.
@@ -34,6 +34,7 @@ pub trait Model: Send {
         batch_size: usize,
     ) -> Result<Evaluation>;
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding, batch_size: usize) -> Result<Vec<Prediction>>;
+    fn thoughts(&self, prompts: &[Prompt]) -> Result<Vec<Vec<Token>>>;
 }
 
 impl<M: Method> Model for M {
@@ -76,5 +77,9 @@ impl<M: Method> Model for M {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding, batch_size: usize) -> Result<Vec<Prediction>> {
         tacit_train::predict(self, prompts, decoding, batch_size)
+    }
+
+    fn thoughts(&self, prompts: &[Prompt]) -> Result<Vec<Vec<Token>>> {
+        Method::thoughts(&burn::module::Module::valid(self), prompts)
     }
 }

@@ -15,17 +15,19 @@ use crate::base::{self, BASE, Base, Purpose, TOKENIZER};
 use crate::model::Model;
 use crate::recipe::{Draft, Recipe};
 use crate::registry;
+use crate::vision::{FEATURES, Vision};
 
 const RECIPE: &str = "recipe.toml";
 const SPLITS: &str = "splits";
 const METRICS: &str = "metrics.jsonl";
-const CONTENTS: [&str; 6] = ["checkpoints", SPLITS, BASE, TOKENIZER, RECIPE, METRICS];
+const CONTENTS: [&str; 7] = ["checkpoints", SPLITS, FEATURES, BASE, TOKENIZER, RECIPE, METRICS];
 
 pub struct Run {
     pub recipe: Recipe,
     pub folder: PathBuf,
     pub base: Base,
     pub tokenizer: Arc<dyn Tokenizer>,
+    pub vision: Vision,
 }
 
 /// A run with its data and its untrained model.
@@ -41,6 +43,12 @@ impl Run {
         require_vacant(folder, overwrite)?;
         let task = task_of(&recipe)?;
         let splits = splits_of(&mut recipe, task.as_deref())?;
+        (registry::method(&recipe.method)?.admit)(&recipe, &splits)?;
+        let has_images = [Split::Train, Split::Validation]
+            .into_iter()
+            .flat_map(|split| splits.examples(split))
+            .any(Example::has_image);
+        let vision = Vision::adopt(&mut recipe.image, has_images, device)?;
         let base = match (&task, &recipe.data) {
             _ if !recipe.pretrained.model.is_empty() => Base::adopt(&mut recipe)?,
             (Some(task), _) => Base::Scratch(TrainedTokenizer::for_task(&**task)?.into()),
@@ -48,47 +56,51 @@ impl Run {
                 TrainedTokenizer::train(data.tokenizer, data.vocabulary, splits.examples(Split::Train))?.into(),
             ),
         };
-        let mut run = Self { tokenizer: base.tokenizer(&recipe)?, base, recipe, folder: folder.into() };
-        let data = run.encode(&splits)?;
+        let mut run = Self { tokenizer: base.tokenizer(&recipe)?, base, vision, recipe, folder: folder.into() };
+        let model = run.new_model(Purpose::Start, device)?;
+        let data = run.dataset(&splits)?;
         if run.recipe.eval.max_tokens == 0 {
             run.recipe.eval.max_tokens = data.max_tokens();
         }
-        let model = run.new_model(Purpose::Start, device)?;
         model.check(data.clone(), &run.recipe.train)?;
         if let Base::Pretrained(model) = &run.base {
             run.recipe.pretrained.revision = model.revision()?;
         }
 
+        // The new splits are written first, since their images may lie in the run that is being replaced.
+        let draft = fs::create_dir_all(folder).and_then(|()| tempfile::tempdir_in(folder)).map_err(|cause| {
+            Error::Input(format!("cannot make the folder {}: {cause}; choose another --out", folder.display()))
+        })?;
+        splits.save(&draft.path().join(SPLITS))?;
         for path in CONTENTS.map(|name| folder.join(name)).iter().filter(|path| path.exists()) {
             if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
                 .map_err(|cause| Error::writing(path, cause))?;
         }
-        fs::create_dir_all(folder).map_err(|cause| {
-            Error::Input(format!("cannot make the folder {}: {cause}; choose another --out", folder.display()))
-        })?;
         write_atomically(&folder.join(METRICS), "")?;
-        splits.to_files().try_for_each(|(name, text)| write_atomically(&folder.join(SPLITS).join(name), text))?;
+        fs::rename(draft.path().join(SPLITS), folder.join(SPLITS)).map_err(|cause| Error::writing(folder, cause))?;
+        run.vision.save_features(folder)?;
         run.base.files()?.into_iter().try_for_each(|(name, text)| write_atomically(&folder.join(name), text))?;
         run.save_recipe()?;
         Ok(Ready { run, data, model })
     }
 
     /// Opens a run, with each `key=value` of `assignments` on top of its recipe.
-    pub fn open(folder: &Path, assignments: &[String]) -> Result<Self> {
+    pub fn open(folder: &Path, assignments: &[String], device: &Device) -> Result<Self> {
         require!(
             folder.join(RECIPE).is_file(),
             "{} is no run, as it has no {RECIPE}; give the folder that training wrote",
             folder.display()
         );
         let recipe = Draft::read_stored(&folder.join(RECIPE))?.resolve(assignments)?;
-        let base = Base::of_run(folder, &recipe)?;
-        Ok(Self { tokenizer: base.tokenizer(&recipe)?, base, recipe, folder: folder.into() })
+        let (base, vision) = (Base::of_run(folder, &recipe)?, Vision::of_run(&recipe.image, device)?);
+        Ok(Self { tokenizer: base.tokenizer(&recipe)?, base, vision, recipe, folder: folder.into() })
     }
 
     /// Opens a run to go on with it. Only how it trains and is evaluated may change.
     pub fn resume(folder: &Path, assignments: &[String], device: &Device) -> Result<Ready> {
-        const FREE: [&str; 5] = ["train.", "eval.", "precision", "model.activation_checkpointing", "pretrained.model"];
-        let mut run = Self::open(folder, assignments)?;
+        const FREE: [&str; 6] =
+            ["image.encoder", "train.", "eval.", "precision", "model.activation_checkpointing", "pretrained.model"];
+        let mut run = Self::open(folder, assignments, device)?;
         let changes = run.recipe.changes_from(&Draft::read_stored(&folder.join(RECIPE))?.resolve(&[])?);
         if let Some(key) = changes.iter().find(|key| !FREE.iter().any(|start| key.starts_with(start))) {
             return Err(Error::Input(format!(
@@ -113,10 +125,24 @@ impl Run {
         Splits::load(&self.folder.join(SPLITS))
     }
 
+    /// Its stored splits, or some of them, as a model reads them.
     pub fn encode(&self, splits: &Splits) -> Result<Arc<Dataset>> {
+        self.vision.load_features(&self.folder);
+        self.dataset(splits)
+    }
+
+    fn dataset(&self, splits: &Splits) -> Result<Arc<Dataset>> {
         let recipe = &self.recipe;
-        Dataset::new(splits, task_of(recipe)?, self.tokenizer.clone(), &recipe.data, recipe.model.context, recipe.seed)
-            .map(Arc::new)
+        Dataset::new(
+            splits,
+            task_of(recipe)?,
+            self.tokenizer.clone(),
+            self.vision.encoder(),
+            &recipe.data,
+            recipe.model.context,
+            recipe.seed,
+        )
+        .map(Arc::new)
     }
 
     /// The best checkpoint's model, and its step.
@@ -125,7 +151,15 @@ impl Run {
     }
 
     fn new_model(&self, purpose: Purpose, device: &Device) -> Result<Box<dyn Model>> {
-        with_method(self.base.backbone(&self.recipe, &*self.tokenizer, purpose, device)?, &self.recipe)
+        with_method(self.backbone(purpose, device)?, &self.recipe)
+    }
+
+    pub fn backbone(&self, purpose: Purpose, device: &Device) -> Result<Backbone> {
+        let backbone = self.base.backbone(&self.recipe, &*self.tokenizer, purpose, device)?;
+        self.vision
+            .encoder()
+            .iter()
+            .try_fold(backbone, |backbone, encoder| backbone.with_images(encoder.shape(), self.recipe.seed))
     }
 
     fn save_recipe(&self) -> Result<()> {
@@ -170,6 +204,7 @@ fn splits_of(recipe: &mut Recipe, task: Option<&dyn Task>) -> Result<Splits> {
     require!(task.is_some() || !config.file.is_empty(), "there is nothing to learn from; give --task or --data");
     if let Some(task) = task {
         require!(config.file.is_empty(), "the recipe has both a task and data.file; remove one, or use --data");
+        recipe.data.marked_steps = false;
         return Splits::from_task(task, &config);
     }
     for file in [&mut config.file, &mut config.validation_file, &mut config.test_file] {
@@ -182,7 +217,20 @@ fn splits_of(recipe: &mut Recipe, task: Option<&dyn Task>) -> Result<Splits> {
         "{} has no written steps to learn; add a steps column, or use a method without them",
         config.file
     );
-    if has_steps && !config.write_steps {
+    if config.marked_steps {
+        let count =
+            |has: &dyn Fn(&Example) -> bool| splits.examples(Split::Train).filter(|example| has(example)).count();
+        // A few stray brackets do not make a file of marks.
+        recipe.data.marked_steps =
+            2 * count(&|example| !config.steps(example).is_empty()) > count(&|example| !example.steps.is_empty());
+        if has_steps {
+            log::info!(
+                "the steps are {}",
+                if recipe.data.marked_steps { "the <<…>> marks" } else { "whole, as few have <<…>> marks" }
+            );
+        }
+    }
+    if has_steps && !config.write_steps && !config.fit_steps {
         log::info!("learning the answers alone; with --set write_steps=true the written steps are learned too");
     }
     // Running text is trained from one token on, so a longer prompt must be read as it was then.

@@ -1,22 +1,31 @@
 use std::ops::Range;
 
-use crate::{Decoding, Example, Prediction, Prompt, Result, Rng, Sequence, Token, Vocabulary};
+use crate::{Decoding, Example, Pixels, Prediction, Prompt, Result, Rng, Sequence, Token, Vocabulary};
 
 /// A generator of problems, with a verifier.
 pub trait Task: Send + Sync {
     /// Draws one problem with its answer and written steps.
     fn generate(&self, rng: &mut Rng) -> Example;
 
-    /// Whether `answer` solves `prompt`. It is given no reference answer, and accepts any solution.
-    fn verify(&self, prompt: &str, answer: &str) -> bool;
+    /// A problem as the text that `verify` and `identity` take: its prompt, and what its image shows.
+    fn problem(&self, prompt: &str, _image: Option<&Pixels>) -> String {
+        prompt.into()
+    }
 
-    /// Every symbol that the task writes; each becomes one token. If all are single characters,
-    /// they are written side by side, and otherwise with spaces between them.
+    /// Whether `answer` solves `problem`. It is given no reference answer, and accepts any solution.
+    fn verify(&self, problem: &str, answer: &str) -> bool;
+
+    /// Every symbol that the task writes; each becomes one token.
     fn symbols(&self) -> Vec<String>;
 
-    /// What makes two prompts the same problem. Problems with one identity share a split.
-    fn identity(&self, prompt: &str) -> String {
-        prompt.into()
+    /// Whether spaces stand between symbols. By default they do unless all are single characters.
+    fn is_spaced(&self) -> bool {
+        self.symbols().iter().any(|symbol| symbol.chars().count() != 1)
+    }
+
+    /// What makes two problems the same. Problems with one identity share a split.
+    fn identity(&self, problem: &str) -> String {
+        problem.into()
     }
 }
 
@@ -24,6 +33,11 @@ pub trait Task: Send + Sync {
 pub trait Tokenizer: Send + Sync {
     /// Its size and special tokens.
     fn vocabulary(&self) -> Vocabulary;
+
+    /// The first id that no text has. A model may have spare rows from there to its size.
+    fn first_spare_token(&self) -> Token {
+        self.vocabulary().size
+    }
 
     /// Running text from its start.
     fn text(&self, text: &str) -> Result<Vec<Token>>;

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Result, Streams, require, require_within};
+use crate::{Features, Pixels, Result, Streams, require, require_within};
 
 /// An index into the vocabulary.
 pub type Token = usize;
@@ -19,6 +19,12 @@ pub struct Example {
     /// The question.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub prompt: String,
+    /// The image that the question is about: a file's path, or a `data:` URL.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub image: String,
+    /// An image that was drawn in memory, in place of `image`.
+    #[serde(skip)]
+    pub pixels: Option<Arc<Pixels>>,
     /// The options of a multiple-choice question. The prompt lists them, and the answer is a letter.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub choices: Vec<String>,
@@ -72,6 +78,11 @@ impl Example {
         format!("{history}{}{}", if history.is_empty() { "" } else { "user: " }, self.prompt)
     }
 
+    /// Whether the question is about an image.
+    pub fn has_image(&self) -> bool {
+        self.pixels.is_some() || !self.image.is_empty()
+    }
+
     /// Whether this is running text rather than a question.
     pub fn is_text(&self) -> bool {
         !self.text.is_empty()
@@ -103,6 +114,8 @@ impl Vocabulary {
 pub struct Prompt {
     /// At least one token.
     pub tokens: Vec<Token>,
+    /// An image, whose slots come before the tokens.
+    pub image: Option<Features>,
     /// Tells copies of one prompt apart, so that each gets a sample of its own.
     pub copy: u64,
 }
@@ -110,7 +123,12 @@ pub struct Prompt {
 impl Prompt {
     /// A prompt of these tokens.
     pub fn new(tokens: Vec<Token>) -> Self {
-        Self { tokens, copy: 0 }
+        Self { tokens, image: None, copy: 0 }
+    }
+
+    /// The places that it takes: its image's slots and its tokens.
+    pub fn length(&self) -> usize {
+        self.image.as_ref().map_or(0, |image| image.shape()[0]) + self.tokens.len()
     }
 
     /// The same prompts, with those that are equal numbered as copies.
@@ -125,7 +143,8 @@ impl Prompt {
 
     /// The branch of `streams` that belongs to this prompt, whatever batch it is in.
     pub fn streams(&self, streams: Streams) -> Streams {
-        self.tokens.iter().fold(streams.at(self.copy), |streams, &token| streams.at(token as u64))
+        let contents = self.image.iter().map(Features::key).chain(self.tokens.iter().map(|&token| token as u64));
+        contents.fold(streams.at(self.copy), Streams::at)
     }
 }
 
@@ -149,12 +168,29 @@ impl Sequence {
         Self { prompt: Prompt::new(prompt), steps: Vec::new(), answer, source: None }
     }
 
+    /// The prompts of a batch.
+    pub fn prompts(batch: &[Self]) -> Vec<Prompt> {
+        batch.iter().map(|sequence| sequence.prompt.clone()).collect()
+    }
+
     /// The sequence whose answer is the steps, `separator`, and then the old answer.
     pub fn with_steps_written(mut self, separator: Token) -> Self {
         if !self.steps.is_empty() {
             self.answer = self.steps.drain(..).flatten().chain([separator]).chain(self.answer).collect();
         }
         self
+    }
+}
+
+impl AsRef<Prompt> for Prompt {
+    fn as_ref(&self) -> &Prompt {
+        self
+    }
+}
+
+impl AsRef<Prompt> for Sequence {
+    fn as_ref(&self) -> &Prompt {
+        &self.prompt
     }
 }
 

@@ -4,6 +4,8 @@ use crate::{Prompt, Sequence, Token};
 
 /// The name of the ordinary next-token loss.
 pub const NEXT_TOKEN: &str = "next_token";
+/// The name of the table that an image's slots read.
+pub const IMAGE: &str = "image";
 
 /// What goes into a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,15 +114,17 @@ impl Slot {
 
 /// The slots of one sequence.
 ///
-/// Slot `i` holds token `i`. A method appends its own slots behind those, and says through their
+/// Slot `i` holds token `i`, where an image's slots count as the prompt's first tokens. A method appends its own slots behind those, and says through their
 /// [`Sight`] where they belong, so no index ever moves and methods can be applied in turn.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Layout {
     /// The tokens' slots, then whatever methods added.
     pub slots: Vec<Slot>,
-    tokens: Vec<Token>,
+    tokens: Vec<Option<Token>>,
     prompt_length: usize,
+    /// The slot that the answer follows.
+    lead: usize,
 }
 
 impl Layout {
@@ -130,7 +134,7 @@ impl Layout {
     /// If the prompt is empty.
     pub fn new(sequence: &Sequence, bidirectional_prompt: bool) -> Self {
         let mut layout = Self::of_prompt(&sequence.prompt, bidirectional_prompt);
-        layout.tokens.extend(&sequence.answer);
+        layout.tokens.extend(sequence.answer.iter().copied().map(Some));
         for (count, &token) in sequence.answer.iter().enumerate() {
             let last = layout.slots.last_mut().expect("the prompt has a token");
             *last = last.predicting(Some(token), NEXT_TOKEN);
@@ -140,20 +144,51 @@ impl Layout {
         layout
     }
 
-    /// The layout of a prompt alone.
+    /// The layout of a prompt alone. An image's slots attend both ways, and read [`IMAGE`] from row 0.
     ///
     /// # Panics
     /// If the prompt is empty.
     pub fn of_prompt(prompt: &Prompt, bidirectional: bool) -> Self {
-        let last = prompt.tokens.len().checked_sub(1).expect("a prompt needs a token");
-        let slot = |(index, &token)| {
-            Slot::new(Input::Token(token), index, Sight::of_token(if bidirectional { last } else { index }))
+        assert!(!prompt.tokens.is_empty(), "a prompt needs a token");
+        let (last, patches) = (prompt.length() - 1, prompt.length() - prompt.tokens.len());
+        let tokens: Vec<_> =
+            std::iter::repeat_n(None, patches).chain(prompt.tokens.iter().copied().map(Some)).collect();
+        let slot = |(index, token): (usize, &Option<Token>)| {
+            let input = token.map_or(Input::Vector { source: IMAGE, row: index }, Input::Token);
+            Slot::new(input, index, Sight::of_token(if bidirectional { last } else { index.max(patches.max(1) - 1) }))
         };
-        let slots = prompt.tokens.iter().enumerate().map(slot).collect();
-        Self { slots, tokens: prompt.tokens.clone(), prompt_length: last + 1 }
+        Self { slots: tokens.iter().enumerate().map(slot).collect(), tokens, prompt_length: last + 1, lead: last }
     }
 
-    /// The number of tokens in the prompt.
+    /// Numbers the image slots of a batch through, so that they read one table.
+    pub fn number_images(batch: &mut [Self]) {
+        let inputs = batch.iter_mut().flat_map(|layout| &mut layout.slots).map(|slot| &mut slot.input);
+        let patches = inputs.filter(|input| matches!(input, Input::Vector { source: IMAGE, .. }));
+        patches.zip(0..).for_each(|(input, row)| *input = Input::Vector { source: IMAGE, row });
+    }
+
+    /// Puts slots between the prompt and the answer, which moves back to make room.
+    ///
+    /// Each sees those before it, and the last predicts the answer's first token.
+    pub fn insert_before_answer(&mut self, inputs: impl IntoIterator<Item = Input>) {
+        let (answer, before) = (self.prompt_length..self.tokens.len() - 1, self.slots.len());
+        for input in inputs {
+            let lead = &mut self.slots[self.lead];
+            let (sight, target) = (lead.sight.after(lead.sight.after + 1), lead.target.take());
+            let slot = Slot { input, position: lead.position + 1, sight, target };
+            self.lead = self.slots.len();
+            self.slots.push(slot);
+        }
+        let added = self.slots.len() - before;
+        answer.for_each(|index| self.slots[index].position += added);
+    }
+
+    /// The index of the slot that predicts the answer's first token.
+    pub fn lead(&self) -> usize {
+        self.lead
+    }
+
+    /// The number of tokens in the prompt, an image's slots included.
     pub fn prompt_length(&self) -> usize {
         self.prompt_length
     }
@@ -163,9 +198,9 @@ impl Layout {
         self.prompt_length - 1..self.tokens.len() - 1
     }
 
-    /// Token number `index` of prompt and answer together, or `None` past the end.
+    /// Token number `index` of prompt and answer together, or `None` in an image or past the end.
     pub fn token(&self, index: usize) -> Option<Token> {
-        self.tokens.get(index).copied()
+        self.tokens.get(index).copied().flatten()
     }
 
     /// Whether slot `query` attends to slot `key`.
@@ -202,6 +237,25 @@ mod tests {
         let targets: Vec<_> = layout(false).slots.iter().map(|slot| slot.target.map(|target| target.token)).collect();
         assert_eq!(targets, [None, Some(7), Some(8), Some(9)]);
         assert_eq!(layout(false).anchors(), 1..4);
+    }
+
+    #[test]
+    fn inserted_slots_stand_between_prompt_and_answer() {
+        let mut layout = layout(false);
+        (0..2).for_each(|row| layout.insert_before_answer([Input::Vector { source: "new", row }]));
+        let placed: Vec<_> = layout.slots.iter().map(|slot| (slot.position, slot.target.map(|it| it.token))).collect();
+        assert_eq!(placed, [(0, None), (1, None), (4, Some(8)), (5, Some(9)), (2, None), (3, Some(7))]);
+        assert_eq!(layout.to_string(), "x.....\nxx....\nxxx.xx\nxxxxxx\nxx..x.\nxx..xx");
+    }
+
+    #[test]
+    fn an_image_comes_first_and_attends_both_ways() {
+        let mut sequence = Sequence::new(vec![5], vec![7, 8]);
+        sequence.prompt.image = Some(crate::Features::new(2, vec![0.0; 2]));
+        let mut batch = [Layout::new(&sequence, false), layout(false), Layout::new(&sequence, false)];
+        Layout::number_images(&mut batch);
+        assert_eq!(batch[2].to_string(), "xx..\nxx..\nxxx.\nxxxx");
+        assert_eq!((batch[2].slots[1].input, batch[2].anchors()), (Input::Vector { source: IMAGE, row: 3 }, 2..4));
     }
 
     #[test]

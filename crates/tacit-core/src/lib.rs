@@ -6,6 +6,7 @@
 mod data;
 mod error;
 mod example;
+mod image;
 mod layout;
 mod losses;
 mod method;
@@ -15,7 +16,8 @@ mod streams;
 pub use data::{Data, Task, Tokenizer};
 pub use error::{Error, Result};
 pub use example::{Decoding, Example, Prediction, Prompt, Sequence, Token, Turn, Vocabulary};
-pub use layout::{Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
+pub use image::{Features, Filter, ImageEncoder, Pixels};
+pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
 pub use losses::{Losses, Term};
-pub use method::{Carry, Method, Stage, Step};
+pub use method::{Carry, Examination, Figures, Method, Stage, Step};
 pub use streams::{Rng, Streams, stable_hash};

@@ -4,7 +4,7 @@ use burn::module::ModuleDisplay;
 use burn::prelude::*;
 
 use crate::parameters::Flat;
-use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence, Streams};
+use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence, Streams, Token};
 
 /// A model with its objective and its way of answering: all that the trainer needs.
 ///
@@ -22,6 +22,49 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
     fn stages(&self) -> Vec<Stage> {
         vec![Stage::new("train")]
     }
+
+    /// For each prompt, the hidden reasoning read as tokens. Empty if the method has no such reading.
+    fn thoughts(&self, _prompts: &[Prompt]) -> Result<Vec<Vec<Token>>> {
+        Ok(Vec::new())
+    }
+
+    /// The method's own measurements of a trained model. Unlike `predict`, they may look at answers.
+    fn figures(&self, _examination: &Examination<'_>) -> Result<Figures> {
+        Ok(Figures::new())
+    }
+}
+
+/// Measurements by name.
+pub type Figures = BTreeMap<&'static str, f64>;
+
+/// Held-out sequences with answers, and what `predict` made of them.
+#[non_exhaustive]
+pub struct Examination<'a> {
+    /// The sequences, in batches.
+    pub batches: Vec<&'a [Sequence]>,
+    /// Whether each one's prediction was right.
+    pub verdicts: &'a [bool],
+    /// How those were generated.
+    pub decoding: &'a Decoding,
+    data: &'a dyn Data,
+}
+
+impl<'a> Examination<'a> {
+    /// An examination in which `data` judges answers.
+    pub fn new(batches: Vec<&'a [Sequence]>, verdicts: &'a [bool], decoding: &'a Decoding, data: &'a dyn Data) -> Self {
+        Self { batches, verdicts, decoding, data }
+    }
+
+    /// The share that another way of answering a batch gets right.
+    pub fn accuracy(&self, answer: impl Fn(&[Sequence]) -> Result<Vec<Prediction>>) -> Result<f64> {
+        let mut right = 0;
+        for batch in &self.batches {
+            let pairs = batch.iter().zip(answer(batch)?);
+            right +=
+                pairs.filter(|(sequence, prediction)| self.data.is_right(sequence, prediction) == Some(true)).count();
+        }
+        Ok(right as f64 / self.verdicts.len() as f64)
+    }
 }
 
 /// A span of training with its own optimiser state and learning-rate schedule.
@@ -34,12 +77,19 @@ pub struct Stage {
     pub frozen: Vec<String>,
     /// The steps taken on each batch before the next is drawn.
     pub updates_per_batch: u64,
+    /// Whether `predict` means anything yet. If not, validation measures only the loss.
+    pub answers: bool,
 }
 
 impl Stage {
     /// A stage that trains everything, one step to a batch.
     pub fn new(name: &'static str) -> Self {
-        Self { name, frozen: Vec::new(), updates_per_batch: 1 }
+        Self { name, frozen: Vec::new(), updates_per_batch: 1, answers: true }
+    }
+
+    /// The same for a stage that only prepares the model for a later one.
+    pub fn preparing(name: &'static str) -> Self {
+        Self { answers: false, ..Self::new(name) }
     }
 }
 

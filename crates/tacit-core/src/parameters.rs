@@ -5,7 +5,6 @@ use std::borrow::Cow;
 use burn::module::{ModuleMapper, ModuleVisitor, Param};
 use burn::prelude::*;
 use burn::tensor::Gradients;
-use rand::RngExt;
 
 use crate::Streams;
 
@@ -64,8 +63,7 @@ pub fn normal<const D: usize>(dims: [usize; D], std: f64, streams: Streams, devi
     if std == 0.0 {
         return Param::from_tensor(Tensor::zeros(dims, device));
     }
-    let mut rng = streams.rng();
-    let draws = (0..dims.iter().product()).map(|_| rng.sample::<f32, _>(rand_distr::StandardNormal) * std as f32);
+    let draws = streams.normals().take(dims.iter().product()).map(|draw| draw * std as f32);
     Param::from_tensor(Tensor::from_data(TensorData::new(draws.collect::<Vec<f32>>(), dims), device))
 }
 

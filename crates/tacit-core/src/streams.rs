@@ -1,4 +1,4 @@
-use rand::SeedableRng;
+use rand::{RngExt, SeedableRng};
 
 /// The random generator. Its output is fixed by its seed on every platform.
 pub type Rng = rand_chacha::ChaCha8Rng;
@@ -29,6 +29,12 @@ impl Streams {
     /// This branch as one random number.
     pub fn key(self) -> u64 {
         self.0
+    }
+
+    /// Endless draws from the standard normal distribution.
+    pub fn normals(self) -> impl Iterator<Item = f32> {
+        let mut rng = self.rng();
+        std::iter::repeat_with(move || rng.sample(rand_distr::StandardNormal))
     }
 
     /// A generator at the start of this branch.

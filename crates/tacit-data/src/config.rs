@@ -1,5 +1,5 @@
 use serde::{Deserialize, Serialize};
-use tacit_core::{Result, require_within};
+use tacit_core::{Example, Result, require_within};
 
 use crate::Scoring;
 
@@ -15,7 +15,7 @@ pub struct DataConfig {
     /// Test examples. Default empty: they are held out of `file`.
     pub test_file: String,
     /// The column of the prompt: its name, or its number in a table without a header.
-    /// Default empty, as for the next three: the usual names are tried.
+    /// Default empty, as for the next four: the usual names are tried.
     pub prompt_column: String,
     /// The column of the answer.
     pub answer_column: String,
@@ -23,6 +23,8 @@ pub struct DataConfig {
     pub steps_column: String,
     /// The column of running text.
     pub text_column: String,
+    /// The column of an image's path.
+    pub image_column: String,
     /// The tokenizer that is trained on a file. Default `bpe`.
     pub tokenizer: TokenizerKind,
     /// The most tokens that it may have. Default 2048.
@@ -39,6 +41,10 @@ pub struct DataConfig {
     pub window: usize,
     /// Whether the model learns to write the steps before the answer. Default false.
     pub write_steps: bool,
+    /// Whether the steps must fit in the context even so, for a method that reads them. Default false.
+    pub fit_steps: bool,
+    /// Whether the steps are only their `<<…>>` marks, as GSM8K has them. Default false.
+    pub marked_steps: bool,
     /// What becomes of an example that is longer than the context. Default `refuse`.
     pub too_long: TooLong,
     /// How a prediction is compared with a file's answer. Default `auto`.
@@ -79,6 +85,7 @@ impl Default for DataConfig {
             answer_column: String::new(),
             steps_column: String::new(),
             text_column: String::new(),
+            image_column: String::new(),
             tokenizer: TokenizerKind::Bpe,
             vocabulary: 2048,
             train_examples: 0,
@@ -87,6 +94,8 @@ impl Default for DataConfig {
             held_out: 0.05,
             window: 128,
             write_steps: false,
+            fit_steps: false,
+            marked_steps: false,
             too_long: TooLong::Refuse,
             scoring: Scoring::Auto,
         }
@@ -94,6 +103,23 @@ impl Default for DataConfig {
 }
 
 impl DataConfig {
+    /// An example's steps as a model gets them.
+    pub fn steps<'a>(&self, example: &'a Example) -> Vec<&'a str> {
+        let steps = example.steps.iter().map(String::as_str);
+        let mark = |piece: &'a str| piece.rfind("<<").filter(|_| piece.ends_with(">>")).map(|start| &piece[start..]);
+        if self.marked_steps {
+            steps.flat_map(|step| step.split_inclusive(">>")).filter_map(mark).collect()
+        } else {
+            steps.collect()
+        }
+    }
+
+    pub(crate) fn named_columns(&self) -> impl Iterator<Item = &String> {
+        [&self.prompt_column, &self.answer_column, &self.steps_column, &self.text_column, &self.image_column]
+            .into_iter()
+            .filter(|name| !name.is_empty())
+    }
+
     /// Refuses values that are out of range.
     pub fn check(&self) -> Result<()> {
         require_within!("data.vocabulary", self.vocabulary, 4..=1 << 20);

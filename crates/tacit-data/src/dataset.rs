@@ -3,11 +3,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
-use tacit_core::{Data, Decoding, Prediction, Result, Sequence, Streams, Task, Tokenizer, require};
+use tacit_core::{Data, Decoding, ImageEncoder, Prediction, Result, Sequence, Streams, Task, Tokenizer, require};
 
 use crate::encoder::Encoder;
 use crate::files::{Place, Row};
-use crate::{DataConfig, Split, Splits, TrainedTokenizer};
+use crate::{DataConfig, Split, Splits, TrainedTokenizer, images};
 
 /// Fresh problems that are drawn up front, to learn how long they are.
 const SAMPLE: u64 = 512;
@@ -30,31 +30,33 @@ impl Dataset {
     /// A task's problems, one token to a symbol. `seed` orders the training stream.
     pub fn from_task(task: Arc<dyn Task>, config: &DataConfig, context: usize, seed: u64) -> Result<Self> {
         let (splits, tokenizer) = (Splits::from_task(&*task, config)?, TrainedTokenizer::for_task(&*task)?);
-        Self::new(&splits, Some(task), Arc::new(tokenizer), config, context, seed)
+        Self::new(&splits, Some(task), Arc::new(tokenizer), None, config, context, seed)
     }
 
     /// The files that `config` names, with a tokenizer trained on their training split.
     pub fn from_files(config: &DataConfig, context: usize, seed: u64) -> Result<Self> {
         let splits = Splits::from_files(config)?;
         let tokenizer = TrainedTokenizer::train(config.tokenizer, config.vocabulary, splits.examples(Split::Train))?;
-        Self::new(&splits, None, Arc::new(tokenizer), config, context, seed)
+        Self::new(&splits, None, Arc::new(tokenizer), None, config, context, seed)
     }
 
-    /// Any splits with any tokenizer. A `task` verifies answers, and fills an empty training split.
+    /// Any splits with any tokenizer, and an encoder if they have images.
+    ///
+    /// A `task` verifies answers, and fills an empty training split.
     pub fn new(
         splits: &Splits,
         task: Option<Arc<dyn Task>>,
         tokenizer: Arc<dyn Tokenizer>,
+        images: Option<Arc<dyn ImageEncoder>>,
         config: &DataConfig,
         context: usize,
         seed: u64,
     ) -> Result<Self> {
         config.check()?;
-        let encoder = Encoder { tokenizer, config: config.clone(), context };
+        let encoder = Encoder { tokenizer, images, config: config.clone(), context };
         let train = encoder.encode(splits.rows(Split::Train), "training split")?;
         let validation = encoder.encode(splits.rows(Split::Validation), "validation split")?;
         let test = encoder.encode(splits.rows(Split::Test), "test split")?;
-        require!(task.is_some() || !train.is_empty(), "there is nothing to train on; give some examples");
         require!(!validation.is_empty() && !test.is_empty(), "a held-out split is empty; give more examples");
 
         let mut sample = Vec::new();
@@ -117,6 +119,7 @@ impl Data for Dataset {
         if let (Some(task), true) = (&self.task, self.train.is_empty()) {
             return range.into_par_iter().map(|index| self.fresh(&**task, index)).collect();
         }
+        require!(!self.train.is_empty(), "there is nothing to train on; give some examples");
         let (count, mut latest) = (self.train.len() as u64, self.order.lock().unwrap_or_else(PoisonError::into_inner));
         let sequence = |index: u64| {
             latest.take_if(|(epoch, _)| *epoch != index / count);
@@ -142,7 +145,9 @@ impl Data for Dataset {
     fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
         let (example, (_, answer)) = (sequence.source.as_ref()?, self.read(sequence, prediction));
         (!example.answer.is_empty()).then(|| match &self.task {
-            Some(task) => task.verify(&example.prompt, &answer),
+            Some(task) => {
+                task.verify(&task.problem(&example.prompt, images::of(example).ok().flatten().as_deref()), &answer)
+            }
             None => self.encoder.config.scoring.accepts(example, &answer),
         })
     }

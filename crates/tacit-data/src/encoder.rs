@@ -1,15 +1,18 @@
 use std::sync::Arc;
 
 use rayon::prelude::*;
-use tacit_core::{Error, Example, Result, Sequence, Tokenizer};
+use tacit_core::{Error, Example, ImageEncoder, Result, Sequence, Tokenizer};
 
 use crate::files::Row;
-use crate::{DataConfig, TooLong};
+use crate::{DataConfig, TooLong, images};
+
+const ROWS_AT_ONCE: usize = 256;
 
 /// Turns examples into sequences that fit a context.
 #[derive(Clone)]
 pub struct Encoder {
     pub tokenizer: Arc<dyn Tokenizer>,
+    pub images: Option<Arc<dyn ImageEncoder>>,
     pub config: DataConfig,
     pub context: usize,
 }
@@ -21,8 +24,12 @@ impl Encoder {
             true => self.windows(&row.example.text),
             false => self.pair(row.example.clone()).map(|sequence| vec![sequence]),
         };
-        let encoded: Vec<_> =
-            rows.par_iter().map(|row| of_row(row).map_err(|error| error.at(&row.place))).collect::<Result<_>>()?;
+        let mut encoded = Vec::new();
+        // In pieces, so that a bad row ends the work soon, and the first one is the one that is named.
+        for piece in rows.chunks(ROWS_AT_ONCE) {
+            let done: Vec<_> = piece.par_iter().map(|row| of_row(row).map_err(|error| error.at(&row.place))).collect();
+            encoded.extend(done.into_iter().collect::<Result<Vec<_>>>()?);
+        }
 
         let (cut, windows) = encoded
             .iter()
@@ -35,16 +42,16 @@ impl Encoder {
             );
         }
         let too_long =
-            || rows.iter().zip(&encoded).filter(|(_, parts)| parts.iter().any(|part| length(part) > self.context));
+            || rows.iter().zip(&encoded).filter(|(_, parts)| parts.iter().any(|part| self.length(part) > self.context));
         if let Some((row, parts)) = too_long().next() {
             let (count, context) = (too_long().count(), self.context);
-            let longest = too_long().map(|(_, parts)| length(&parts[0])).max().unwrap_or(0);
+            let longest = too_long().map(|(_, parts)| self.length(&parts[0])).max().unwrap_or(0);
             if self.config.too_long == TooLong::Refuse || count == rows.len() {
                 return Err(Error::Input(format!(
                     "{}: this example has {} tokens and the context holds {context} ({count} of {} in the {what} are too long); \
                      set model.context to {longest}, or leave them out with data.too_long = \"drop\"",
                     row.place,
-                    length(&parts[0]),
+                    self.length(&parts[0]),
                     rows.len()
                 )));
             }
@@ -53,7 +60,7 @@ impl Encoder {
                 rows.len()
             );
         }
-        Ok(encoded.into_iter().flatten().filter(|sequence| length(sequence) <= self.context).collect())
+        Ok(encoded.into_iter().flatten().filter(|sequence| self.length(sequence) <= self.context).collect())
     }
 
     /// A question's sequence. It has no answer tokens if the example has no answer.
@@ -61,9 +68,16 @@ impl Encoder {
         let vocabulary = self.tokenizer.vocabulary();
         let mut sequence = Sequence::new(Vec::new(), Vec::new());
         sequence.prompt = self.tokenizer.prompt(&example)?;
+        if let Some(pixels) = images::of(&example)? {
+            let blind = || {
+                Error::Input("this example has an image and the model reads none; train one on data with images".into())
+            };
+            sequence.prompt.image = Some(self.images.as_ref().ok_or_else(blind)?.encode(&pixels)?);
+        }
         if !example.answer.is_empty() {
             sequence.answer = [self.tokenizer.answer(&example.answer)?, vec![vocabulary.end]].concat();
-            sequence.steps = example.steps.iter().map(|step| self.tokenizer.step(step)).collect::<Result<_>>()?;
+            sequence.steps =
+                self.config.steps(&example).into_iter().map(|step| self.tokenizer.step(step)).collect::<Result<_>>()?;
         }
         sequence.source = Some(Arc::new(example));
         Ok(if self.config.write_steps { sequence.with_steps_written(vocabulary.separator) } else { sequence })
@@ -81,9 +95,10 @@ impl Encoder {
         };
         Ok((0..tokens.len() - 1).step_by(self.window()).map(window).collect())
     }
-}
 
-/// The places that a sequence takes. Its last token is only predicted.
-fn length(sequence: &Sequence) -> usize {
-    sequence.prompt.tokens.len() + sequence.answer.len().saturating_sub(1)
+    /// The places that a sequence takes. Its last token is only predicted.
+    fn length(&self, sequence: &Sequence) -> usize {
+        let steps = if self.config.fit_steps { sequence.steps.iter().map(Vec::len).sum::<usize>() + 1 } else { 0 };
+        sequence.prompt.length() + (steps + sequence.answer.len()).saturating_sub(1)
+    }
 }

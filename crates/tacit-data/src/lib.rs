@@ -17,6 +17,8 @@ mod config;
 mod dataset;
 mod encoder;
 pub mod files;
+pub mod images;
+mod patches;
 mod scoring;
 mod splits;
 pub mod tasks;
@@ -24,6 +26,7 @@ mod tokenizer;
 
 pub use config::{DataConfig, TokenizerKind, TooLong};
 pub use dataset::Dataset;
+pub use patches::Patches;
 pub use scoring::Scoring;
 pub use splits::{Split, Splits};
 pub use tokenizer::TrainedTokenizer;

@@ -1,11 +1,13 @@
 use std::collections::{BTreeSet, HashSet};
+use std::fs;
+use std::io::Write;
 use std::path::Path;
 
 use rayon::prelude::*;
 use tacit_core::{Error, Example, Result, Streams, Task, require, stable_hash};
 
-use crate::DataConfig;
 use crate::files::{self, Place, Row};
+use crate::{DataConfig, images};
 
 /// Draws in a row that may miss a split, or repeat a problem, before a task counts as used up.
 const PATIENCE: usize = 2000;
@@ -43,7 +45,8 @@ impl Split {
     /// One problem of this split. A problem's hash decides its split, whatever the seed.
     pub fn draw(self, task: &dyn Task, streams: Streams) -> Result<Example> {
         let mut rng = streams.named(self.name()).rng();
-        let split_of = |example: &Example| match stable_hash(task.identity(&example.prompt).as_bytes()) % 10 {
+        let identity = |example: &Example| task.identity(&task.problem(&example.prompt, example.pixels.as_deref()));
+        let split_of = |example: &Example| match stable_hash(identity(example).as_bytes()) % 10 {
             0 => Self::Test,
             1 => Self::Validation,
             _ => Self::Train,
@@ -80,7 +83,11 @@ impl Splits {
                 drawn = indices.end;
                 let draw = |index: usize| split.draw(task, Streams::new(0).named("fixed").at(index as u64));
                 for example in indices.into_par_iter().map(draw).collect::<Result<Vec<_>>>()? {
-                    repeats = if seen.insert(example.prompt.clone()) { 0 } else { repeats + 1 };
+                    repeats = if seen.insert(task.problem(&example.prompt, example.pixels.as_deref())) {
+                        0
+                    } else {
+                        repeats + 1
+                    };
                     match repeats {
                         0 => rows.push(Row::new(example, Place::generated())),
                         PATIENCE => return Err(split.used_up()),
@@ -129,8 +136,8 @@ impl Splits {
 
     /// Logs a warning if any of these rows, which are to measure a model, are in the training split.
     pub fn warn_of_overlap<'a>(&self, rows: impl IntoIterator<Item = &'a Row>) {
-        let learned: HashSet<_> = self.examples(Split::Train).map(key).collect();
-        let leaked = rows.into_iter().filter(|row| learned.contains(&key(&row.example))).count();
+        let learned: HashSet<_> = self.rows(Split::Train).iter().map(Row::key).collect();
+        let leaked = rows.into_iter().filter(|row| learned.contains(&row.key())).count();
         if leaked > 0 {
             log::warn!(
                 "{leaked} of the examples to measure on are also in the training data, which flatters the results"
@@ -157,7 +164,7 @@ impl Splits {
             return Ok(());
         }
         // Rows that share a prompt share a split, and the order of the file makes no difference.
-        let mut keys: BTreeSet<u64> = train.iter().map(|row| key(&row.example)).collect();
+        let mut keys: BTreeSet<u64> = train.iter().map(|row| row.key()).collect();
         let distinct = keys.len();
         require!(
             distinct > missing.len(),
@@ -168,10 +175,15 @@ impl Splits {
             let most = if split == Split::Test { config.test_examples } else { config.validation_examples };
             let count = ((distinct as f64 * config.held_out) as usize).clamp(1, most);
             let held: HashSet<u64> = (0..count).filter_map(|_| keys.pop_first()).collect();
-            self.0[split as usize] = train.extract_if(.., |row| held.contains(&key(&row.example))).collect();
+            self.0[split as usize] = train.extract_if(.., |row| held.contains(&row.key())).collect();
         }
         self.0[0] = train;
         Ok(())
+    }
+
+    /// The same without the training split, which evaluation does not need.
+    pub fn held_out(&self) -> Self {
+        Self([Vec::new(), self.0[1].clone(), self.0[2].clone()])
     }
 
     /// The rows of a split.
@@ -184,34 +196,50 @@ impl Splits {
         self.rows(split).iter().map(|row| &row.example)
     }
 
-    /// Each split's file name and its text, as JSON Lines.
-    pub fn to_files(&self) -> impl Iterator<Item = (String, String)> {
-        let line = |example| serde_json::to_string(example).expect("an example is plain text") + "\n";
-        Split::ALL
-            .into_iter()
-            .map(move |split| (format!("{}.jsonl", split.name()), self.examples(split).map(line).collect()))
+    /// Writes each split into `folder` as JSON Lines, with a copy of each image file, so that it stands alone.
+    pub fn save(&self, folder: &Path) -> Result<()> {
+        let line = |row: &Row| {
+            let mut example = images::inlined(row.example.clone());
+            if example.has_image() && !images::is_inline(&example.image) {
+                let extension = Path::new(&example.image).extension().unwrap_or_default().to_string_lossy();
+                let name = format!("images/{:016x}.{extension}", row.image_key());
+                let copy = folder.join(&name);
+                if !copy.exists() {
+                    let copied =
+                        fs::create_dir_all(folder.join("images")).and_then(|()| fs::copy(&example.image, &copy));
+                    copied.map_err(|cause| Error::writing(&copy, cause))?;
+                }
+                example.image = name;
+            }
+            Ok(serde_json::to_string(&example).expect("an example is plain text") + "\n")
+        };
+        fs::create_dir_all(folder).map_err(|cause| Error::writing(folder, cause))?;
+        Split::ALL.into_iter().try_for_each(|split| {
+            let path = folder.join(format!("{}.jsonl", split.name()));
+            let text = self.rows(split).iter().map(line).collect::<Result<String>>()?;
+            let written =
+                fs::File::create(&path).and_then(|mut file| file.write_all(text.as_bytes()).and(file.sync_all()));
+            written.map_err(|cause| Error::writing(&path, cause))
+        })
     }
 
-    /// Reads the files of [`Self::to_files`] from a folder.
+    /// Reads what [`Self::save`] wrote.
     pub fn load(folder: &Path) -> Result<Self> {
         let mut splits = Self::default();
         for split in Split::ALL {
             let path = folder.join(format!("{}.jsonl", split.name()));
             let (text, file) =
-                (std::fs::read_to_string(&path).map_err(|cause| Error::reading(&path, cause))?, Place::of_file(&path));
+                (fs::read_to_string(&path).map_err(|cause| Error::reading(&path, cause))?, Place::of_file(&path));
             for (line, number) in text.lines().zip(1..) {
                 let damaged = |cause| {
                     Error::Input(format!("the run's data is damaged ({cause}); restore it from a copy"))
                         .at(file.line(number))
                 };
-                splits.0[split as usize]
-                    .push(Row::new(serde_json::from_str(line).map_err(damaged)?, file.line(number)));
+                let mut example: Example = serde_json::from_str(line).map_err(damaged)?;
+                example.image = images::resolve(&example.image, &path);
+                splits.0[split as usize].push(Row::new(example, file.line(number)));
             }
         }
         Ok(splits)
     }
-}
-
-fn key(example: &Example) -> u64 {
-    stable_hash(example.plain_prompt().as_bytes()) ^ stable_hash(example.text.as_bytes()).rotate_left(1)
 }

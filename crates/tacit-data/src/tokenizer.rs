@@ -28,9 +28,11 @@ pub struct TrainedTokenizer {
 impl TrainedTokenizer {
     /// One token for each of a task's symbols.
     pub fn for_task(task: &dyn Task) -> Result<Self> {
-        let symbols = task.symbols();
-        let characters = symbols.iter().all(|symbol| symbol.chars().count() == 1);
-        Self::of_symbols(if characters { TokenizerKind::Char } else { TokenizerKind::Word }, SPECIAL, symbols)
+        Self::of_symbols(
+            if task.is_spaced() { TokenizerKind::Word } else { TokenizerKind::Char },
+            SPECIAL,
+            task.symbols(),
+        )
     }
 
     /// A tokenizer of at most `size` tokens for these examples.

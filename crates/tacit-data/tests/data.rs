@@ -302,3 +302,13 @@ fn an_example_longer_than_the_context_is_refused_or_dropped() {
         },
     );
 }
+
+#[test]
+fn marked_steps_are_the_marks_alone() {
+    let steps = ["Half is 48/2 = <<48/2=24>>24, and 5 << 2 is <<5*4=20>>20.", "So x >> y.", "<<1+1=2>>"];
+    let (example, mut config) =
+        (Example::new("?", "2").with_steps(steps.map(String::from).into()), DataConfig::default());
+    assert_eq!(config.steps(&example), steps);
+    config.marked_steps = true;
+    assert_eq!(config.steps(&example), ["<<48/2=24>>", "<<5*4=20>>", "<<1+1=2>>"]);
+}

@@ -16,7 +16,7 @@ pub enum Family {
     NeoX,
 }
 
-struct Options<'a>(&'a Value);
+pub struct Options<'a>(pub &'a Value);
 
 impl Options<'_> {
     fn optional<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
@@ -28,17 +28,17 @@ impl Options<'_> {
             .transpose()
     }
 
-    fn get<T: DeserializeOwned>(&self, key: &str) -> Result<T> {
+    pub fn get<T: DeserializeOwned>(&self, key: &str) -> Result<T> {
         self.optional(key)?
             .ok_or_else(|| Error::Input(format!("{key} is missing; save the model again with transformers")))
     }
 
-    fn or<T: DeserializeOwned>(&self, key: &str, default: T) -> Result<T> {
+    pub fn or<T: DeserializeOwned>(&self, key: &str, default: T) -> Result<T> {
         Ok(self.optional(key)?.unwrap_or(default))
     }
 
     /// Refuses an option that is set to anything but one of `supported`.
-    fn only(&self, key: &str, supported: &[Value]) -> Result<()> {
+    pub fn only(&self, key: &str, supported: &[Value]) -> Result<()> {
         let value = &self.0[key];
         let is = |other: &Value| other == value || (other.is_number() && other.as_f64() == value.as_f64());
         require!(

@@ -9,11 +9,11 @@ use tacit_core::{Error, Result, require};
 
 use crate::Pretrained;
 use crate::architecture::{self, Family};
-use crate::pretrained::parse;
+use crate::source::parse;
 
 /// The files of a folder that `transformers` or PEFT loads.
 pub struct Export {
-    texts: BTreeMap<String, String>,
+    pub(crate) texts: BTreeMap<String, String>,
     weights_file: &'static str,
     tensors: BTreeMap<String, Flat>,
 }
@@ -39,7 +39,7 @@ impl Export {
         mut config: Value,
         mut texts: BTreeMap<String, String>,
     ) -> Result<Self> {
-        require_causal(backbone)?;
+        require_plain(backbone)?;
         let mut groups: BTreeMap<String, (bool, Vec<Flat>)> = BTreeMap::new();
         // Queries, keys and values are visited in that order, which is their order in a shared tensor.
         for (name, Flat { shape, values, .. }) in parameters::values(&backbone.clone().merged()) {
@@ -62,6 +62,8 @@ impl Export {
         let end = backbone.vocabulary().end;
         (config["eos_token_id"], config["dtype"], config["torch_dtype"]) =
             (end.into(), "float32".into(), "float32".into());
+        (config["vocab_size"], config["tie_word_embeddings"]) =
+            (backbone.vocabulary().size.into(), backbone.config().tied_embeddings.into());
         let generation = json!({"bos_token_id": config["bos_token_id"], "eos_token_id": end, "pad_token_id": end});
         texts.extend([
             ("config.json".into(), format!("{config:#}\n")),
@@ -82,7 +84,7 @@ impl Export {
         base_name: &str,
         revision: Option<&str>,
     ) -> Result<Self> {
-        require_causal(backbone)?;
+        require_plain(backbone)?;
         let (all, mut modules) =
             (parameters::values(backbone).into_iter().collect::<BTreeMap<_, _>>(), BTreeMap::<_, Vec<_>>::new());
         for (layer, down) in all.iter().filter_map(|(name, down)| Some((name.strip_suffix(".lora.down")?, down))) {
@@ -151,7 +153,11 @@ impl Export {
     }
 }
 
-fn require_causal(backbone: &Backbone) -> Result<()> {
+fn require_plain(backbone: &Backbone) -> Result<()> {
+    require!(
+        backbone.image_shape().is_none(),
+        "this model reads images, which no language model of transformers does; use `tacit generate`"
+    );
     require!(
         !backbone.config().bidirectional_prompt,
         "this model reads its prompt both ways, which transformers does not; \

@@ -1,4 +1,4 @@
-//! Hugging Face models in and out: GPT-2, Llama, Qwen2, Qwen3 and Gemma.
+//! Hugging Face models in and out: GPT-2, Llama, Qwen2, Qwen3 and Gemma, and ViT and DINOv2 for images.
 //!
 //! ```no_run
 //! use burn::prelude::*;
@@ -22,7 +22,11 @@ mod hub;
 mod memory;
 mod names;
 mod pretrained;
+mod prompt_form;
+mod source;
+mod tensors;
 mod tokenizer;
+mod vision;
 mod weights;
 
 pub use datasets::{Catalogue, PublicSet};
@@ -32,3 +36,4 @@ pub use hub::Hub;
 pub use memory::require_memory;
 pub use pretrained::Pretrained;
 pub use tokenizer::PretrainedTokenizer;
+pub use vision::PretrainedVision;

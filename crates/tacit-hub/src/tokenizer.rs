@@ -4,7 +4,7 @@ use minijinja::{Environment, ErrorKind, context};
 use serde_json::Value;
 use tacit_core::{Error, Example, Prompt, Result, Token, Tokenizer, Turn, Vocabulary, require};
 
-use crate::pretrained::parse;
+use crate::source::parse;
 
 /// Instructions that a chat template may run. It is someone else's program.
 const TEMPLATE_FUEL: u64 = 1_000_000;
@@ -37,6 +37,14 @@ fn encode(tokenizer: &tokenizers::Tokenizer, text: &str, with_start: bool) -> Re
     Ok(encoding.get_ids().iter().map(|&id| id as Token).collect())
 }
 
+/// The template in a file of its own, or else the one in the tokenizer's settings.
+pub fn chat_template<'a>(file: Option<&'a String>, settings: &'a Value) -> Option<&'a str> {
+    let listed = settings["chat_template"].as_array().into_iter().flatten().find(|entry| entry["name"] == "default");
+    file.map(String::as_str)
+        .or(settings["chat_template"].as_str())
+        .or(listed.and_then(|entry| entry["template"].as_str()))
+}
+
 impl PretrainedTokenizer {
     pub(crate) fn new(files: &BTreeMap<&str, String>, size: usize, chat: bool) -> Result<Self> {
         let json = |name: &str| files.get(name).map_or(Ok(Value::Null), |text| parse(name, text));
@@ -51,10 +59,7 @@ impl PretrainedTokenizer {
                 .into_iter()
                 .find_map(Value::as_str)
         };
-        let listed =
-            settings["chat_template"].as_array().into_iter().flatten().find(|entry| entry["name"] == "default");
-        let template = files.get("chat_template.jinja").map(String::as_str).or(settings["chat_template"].as_str());
-        let template = template.or(listed.and_then(|entry| entry["template"].as_str())).filter(|_| chat);
+        let template = chat_template(files.get("chat_template.jinja"), &settings).filter(|_| chat);
         let chat = template.map(|template| Chat::new(plain.clone(), template, named)).transpose()?;
         plain.set_encode_special_tokens(true);
 
@@ -135,6 +140,10 @@ fn template_error(cause: minijinja::Error) -> Error {
 impl Tokenizer for PretrainedTokenizer {
     fn vocabulary(&self) -> Vocabulary {
         self.vocabulary
+    }
+
+    fn first_spare_token(&self) -> Token {
+        self.plain.get_vocab(true).into_values().max().map_or(0, |largest| largest as Token + 1)
     }
 
     fn text(&self, text: &str) -> Result<Vec<Token>> {

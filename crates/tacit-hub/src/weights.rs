@@ -1,101 +1,28 @@
-//! Reads safetensors one tensor at a time, so that loading needs little more memory than the model.
+//! A language model's tensors, as the parameters of a backbone.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
-use std::io::{Read, Seek, SeekFrom};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use burn::prelude::*;
-use safetensors::Dtype;
-use safetensors::tensor::{Metadata, TensorInfo};
-use tacit_core::{Error, Result, require};
+use tacit_core::{Result, require};
 
 use crate::architecture::Family;
+use crate::tensors::Tensors;
 
-/// The format's own limit.
-const MAX_HEADER_BYTES: u64 = 100_000_000;
 /// Constants that older checkpoints hold beside the weights.
 const BUFFERS: [&str; 3] = [".attn.bias", ".attn.masked_bias", "rotary_emb.inv_freq"];
 
-struct Stored {
-    file: PathBuf,
-    data_start: u64,
-    info: TensorInfo,
-}
-
 pub struct Weights {
     family: Family,
-    tensors: BTreeMap<String, Stored>,
-    used: BTreeSet<String>,
-}
-
-fn read_header(path: &Path) -> Result<(u64, Metadata)> {
-    let read = || -> std::io::Result<_> {
-        let (mut file, mut length) = (File::open(path)?, [0; 8]);
-        file.read_exact(&mut length)?;
-        let (length, size, mut header) = (u64::from_le_bytes(length), file.metadata()?.len(), Vec::new());
-        if length > MAX_HEADER_BYTES {
-            return Err(std::io::Error::other("it has no safetensors header; it may be a Git LFS pointer"));
-        }
-        file.take(length).read_to_end(&mut header)?;
-        let metadata: Metadata = serde_json::from_slice(&header)?;
-        match (8 + length).saturating_add(metadata.data_len() as u64) {
-            expected if expected == size => Ok((8 + length, metadata)),
-            expected => Err(std::io::Error::other(format!("it has {size} bytes of {expected}"))),
-        }
-    };
-    read().map_err(|cause| {
-        Error::Input(format!("{} is cut short or damaged ({cause}); delete it and fetch it again", path.display()))
-    })
+    tensors: Tensors,
 }
 
 impl Weights {
     pub fn open(files: &[PathBuf], family: Family) -> Result<Self> {
-        let mut tensors = BTreeMap::new();
-        for file in files {
-            let (data_start, metadata) = read_header(file)?;
-            for (name, info) in metadata.tensors() {
-                let name = if name.starts_with(family.prefix()) || name == family.head() {
-                    name
-                } else {
-                    format!("{}{name}", family.prefix())
-                };
-                require!(!tensors.contains_key(&name), "the tensor {name} is stored twice; save the model again");
-                tensors.insert(name, Stored { file: file.clone(), data_start, info: info.clone() });
-            }
-        }
-        Ok(Self { family, tensors, used: BTreeSet::new() })
-    }
-
-    fn values(&mut self, name: &str, shape: &[usize]) -> Result<Vec<f32>> {
-        let missing =
-            || Error::Input(format!("the tensor {name} is missing; the weights do not belong to this config.json"));
-        let Stored { file, data_start, info } = self.tensors.get(name).ok_or_else(missing)?;
-        require!(
-            info.shape == shape,
-            "the tensor {name} is {:?}, and config.json asks for {shape:?}; the two do not belong together",
-            info.shape
-        );
-        let (start, end) = info.data_offsets;
-        let mut bytes = vec![0; end - start];
-        let read = File::open(file).and_then(|mut file| {
-            file.seek(SeekFrom::Start(data_start + start as u64)).and_then(|_| file.read_exact(&mut bytes))
-        });
-        read.map_err(|cause| Error::reading(file, cause))?;
-        let values: Vec<f32> = match info.dtype {
-            Dtype::F32 => bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect(),
-            Dtype::F16 => bytes.as_chunks().0.iter().map(|&bytes| half::f16::from_le_bytes(bytes).into()).collect(),
-            Dtype::BF16 => bytes.as_chunks().0.iter().map(|&bytes| half::bf16::from_le_bytes(bytes).into()).collect(),
-            other => {
-                return Err(Error::Input(format!("the tensor {name} is {other}; use a model in f32, f16 or bf16")));
-            }
+        let in_full = |name: String| match name.starts_with(family.prefix()) || name == family.head() {
+            true => name,
+            false => format!("{}{name}", family.prefix()),
         };
-        require!(
-            values.iter().fold(true, |all, value| all & value.is_finite()),
-            "the tensor {name} holds a value that is not finite; fetch the model again"
-        );
-        self.used.insert(name.into());
-        Ok(values)
+        Ok(Self { family, tensors: Tensors::open(files, in_full)? })
     }
 
     /// The values of the backbone's parameter of this name and shape.
@@ -105,7 +32,7 @@ impl Weights {
             (shape[0], shape.get(1).copied().unwrap_or(1), if place.third.is_some() { 3 } else { 1 });
         let stored =
             if place.transposed { vec![inputs, parts * outputs] } else { [&[parts * outputs], &shape[1..]].concat() };
-        let (mut values, first) = (self.values(&place.name, &stored)?, place.third.unwrap_or(0) * outputs);
+        let (mut values, first) = (self.tensors.values(&place.name, &stored)?, place.third.unwrap_or(0) * outputs);
         if place.transposed {
             values = (0..outputs * inputs)
                 .map(|index| values[index % inputs * parts * outputs + first + index / inputs])
@@ -119,24 +46,15 @@ impl Weights {
         Ok(Tensor::from_data(TensorData::new(values, [outputs * inputs]), device))
     }
 
-    /// A tensor that nothing asked for would have changed the model's results, so it is an error.
-    pub fn require_all_used(mut self) -> Result<()> {
-        let (head, tokens) = (self.family.head(), self.family.place("tokens").name);
-        if let (true, false) = (self.tensors.contains_key(head), self.used.contains(head)) {
-            let shape = self.tensors[&tokens].info.shape.clone();
+    pub fn require_all_used(self) -> Result<()> {
+        let (mut tensors, head, tokens) = (self.tensors, self.family.head(), self.family.place("tokens").name);
+        if tensors.is_unused(head) {
+            let shape = tensors.shape(&tokens).unwrap_or_default().to_vec();
             require!(
-                self.values(head, &shape)? == self.values(&tokens, &shape)?,
+                tensors.values(head, &shape)? == tensors.values(&tokens, &shape)?,
                 "{head} differs from {tokens}; set tie_word_embeddings to false in config.json"
             );
         }
-        let unused = self
-            .tensors
-            .keys()
-            .find(|name| !self.used.contains(*name) && !BUFFERS.iter().any(|buffer| name.ends_with(buffer)));
-        unused.map_or(Ok(()), |name| {
-            Err(Error::Input(format!(
-                "the tensor {name} has no place in this architecture; the weights do not belong to this config.json"
-            )))
-        })
+        tensors.require_all_used(|name| BUFFERS.iter().any(|buffer| name.ends_with(buffer)))
     }
 }

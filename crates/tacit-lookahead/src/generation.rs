@@ -41,7 +41,7 @@ impl<'a> Thinker<'a> {
         let layouts = backbone.prompt_layouts(prompts)?;
         let mut cache =
             backbone.generation_cache(decoding.max_tokens.saturating_add(config.latents * config.thoughts))?;
-        let output = read_last(model, &mut cache, &layouts)?;
+        let output = read_last(model, &mut cache, &layouts, backbone.pass_over(prompts, None)?)?;
         let row = |(layout, prompt): (&tacit_core::Layout, &Prompt)| Row {
             last: layout.slots[layout.prompt_length() - 1],
             anchors: Vec::new(),
@@ -76,8 +76,11 @@ impl<'a> Thinker<'a> {
             self.rows.iter().map(|row| self.is_due(row).then_some(row.last).into_iter().collect()).collect();
         let due: Vec<usize> = (0..anchors.len()).filter(|&row| !anchors[row].is_empty()).collect();
         let (Some(cache), false) = (&self.tokens_alone, due.is_empty()) else { return Ok(()) };
-        let table =
-            model.roll_out(gather_rows(first, &due), &anchors, &Context { cache, uncached: None, dropout: None })?;
+        let table = model.roll_out(
+            gather_rows(first, &due),
+            &anchors,
+            &Context { cache, uncached: None, pass: Pass::default() },
+        )?;
 
         let is_decoded = |row: usize, latent: &Slot| {
             let distance = config.distance(latent.position - anchors[row][0].position);
@@ -110,8 +113,8 @@ impl<'a> Thinker<'a> {
     }
 }
 
-fn read_last(model: &Lookahead, cache: &mut Cache, rows: &[impl AsRef<[Slot]>]) -> Result<Output> {
-    let output = model.backbone.forward(cache, rows, &Pass::default().reading(Read::Last))?;
+fn read_last(model: &Lookahead, cache: &mut Cache, rows: &[impl AsRef<[Slot]>], pass: Pass<'_>) -> Result<Output> {
+    let output = model.backbone.forward(cache, rows, &pass.reading(Read::Last))?;
     cache.append(&output);
     Ok(output)
 }
@@ -129,10 +132,10 @@ impl Stepper for Thinker<'_> {
         self.rows = kept.iter().zip(tokens).map(follow).collect();
         let slots: Vec<_> = self.rows.iter().map(|row| [row.last]).collect();
         self.cache.select_rows(kept);
-        self.hidden = read_last(self.model, &mut self.cache, &slots)?.hidden;
+        self.hidden = read_last(self.model, &mut self.cache, &slots, Pass::default())?.hidden;
         if let Some(cache) = &mut self.tokens_alone {
             cache.select_rows(kept);
-            let first = read_last(self.model, cache, &slots)?.hidden;
+            let first = read_last(self.model, cache, &slots, Pass::default())?.hidden;
             self.think(first)?;
         }
         self.read_conclusions();

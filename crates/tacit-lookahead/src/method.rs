@@ -6,9 +6,7 @@
 
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Output, Pass, Read};
-use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, Streams,
-};
+use tacit_core::{Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step};
 use tacit_ops::gather_rows;
 
 use crate::{LookaheadConfig, Placement, Thinker};
@@ -71,7 +69,8 @@ pub(crate) struct Context<'a> {
     pub cache: &'a Cache,
     /// Tokens that the cache lacks, to be computed again at each step.
     pub uncached: Option<&'a [&'a [Slot]]>,
-    pub dropout: Option<Streams>,
+    /// What each step's pass starts from.
+    pub pass: Pass<'a>,
 }
 
 impl Lookahead {
@@ -91,7 +90,8 @@ impl Lookahead {
                 row.splice(0..0, tokens.iter().copied());
             }
             let newest = |_, slot: &Slot| matches!(slot.input, Input::Vector { row, .. } if row / count == step - 1);
-            let pass = Pass::new(context.dropout.map(|streams| streams.at(step as u64)));
+            let mut pass = context.pass.clone();
+            pass.dropout = pass.dropout.map(|streams| streams.at(step as u64));
             let pass = pass.with_vectors(LATENT, table.clone()).reading(Read::Where(&newest));
             let next = self.backbone.forward(context.cache, &rows, &pass)?.hidden; // [thoughts, width]
             table = Tensor::cat(vec![table, next], 0);
@@ -104,6 +104,7 @@ impl Lookahead {
         &self,
         layouts: &[Layout],
         anchors: &[Vec<usize>],
+        start: &Pass<'_>,
         step: &Step<'_>,
     ) -> Result<Vec<Output>> {
         let (backbone, mut outputs) = (&self.backbone, Vec::new());
@@ -112,7 +113,8 @@ impl Lookahead {
             pairs().map(|(layout, at)| at.iter().map(|&at| layout.slots[at]).collect()).collect();
         let is_anchor =
             |row: usize, slot: &Slot| anchor_slots[row].iter().any(|anchor| anchor.position == slot.position);
-        let at_anchors = |pass| Pass::new(step.dropout(pass)).reading(Read::Where(&is_anchor));
+        let pass = |number| start.clone().with_dropout(step.dropout(number));
+        let at_anchors = |number| pass(number).reading(Read::Where(&is_anchor));
         let contexts: Vec<_> = pairs().map(|(layout, at)| &layout.slots[..=at[at.len() - 1]]).collect();
 
         // A prompt never sees a thought, so the roll-out and the final pass share its keys and values.
@@ -130,14 +132,10 @@ impl Lookahead {
                 cache.append(&output);
                 first = gather_rows(Tensor::cat(vec![first, output.hidden], 0), &row_by_row(anchors));
             }
-            self.roll_out(first, &anchor_slots, &Context { cache: &cache, uncached: None, dropout: step.dropout(2) })?
+            self.roll_out(first, &anchor_slots, &Context { cache: &cache, uncached: None, pass: pass(2) })?
         } else {
             let first = backbone.forward(&prompts, &contexts, &at_anchors(0))?.hidden;
-            self.roll_out(
-                first,
-                &anchor_slots,
-                &Context { cache: &prompts, uncached: Some(&contexts), dropout: step.dropout(2) },
-            )?
+            self.roll_out(first, &anchor_slots, &Context { cache: &prompts, uncached: Some(&contexts), pass: pass(2) })?
         };
 
         // Equations 6 and 7. A thought near the end keeps all τ latents, or it would give away the length.
@@ -150,7 +148,7 @@ impl Lookahead {
             }
             row.extend(&layout.slots[shared(layout)..]);
         }
-        outputs.push(backbone.forward(&prompts, &rows, &Pass::new(step.dropout(3)).with_vectors(LATENT, table))?);
+        outputs.push(backbone.forward(&prompts, &rows, &pass(3).with_vectors(LATENT, table))?);
         Ok(outputs)
     }
 }
@@ -171,7 +169,7 @@ impl Method for Lookahead {
         let place =
             |(row, layout)| self.config.anchors(layout, &mut step.of_row(row, &batch[row]).named("anchors").rng());
         let anchors: Vec<_> = layouts.iter().enumerate().map(place).collect();
-        let outputs = self.supervised_passes(&layouts, &anchors, step)?;
+        let outputs = self.supervised_passes(&layouts, &anchors, &self.backbone.pass_over(batch, None)?, step)?;
         Ok(self.backbone.losses(&outputs.iter().collect::<Vec<_>>()).weighted(LATENT, self.config.weight))
     }
 

@@ -98,7 +98,8 @@ fn generated(model: &Lookahead, sequence: &Sequence) -> (Vec<f64>, Vec<usize>) {
 /// Training's logits for each answer token: from a thought's first latent, or else from the token before.
 fn trained(model: &Lookahead, sequence: &Sequence, anchors: &[usize]) -> Vec<f64> {
     let layouts = model.backbone.layouts(std::slice::from_ref(sequence)).unwrap();
-    let outputs = model.supervised_passes(&layouts, &[anchors.to_vec()], &Step::evaluation()).unwrap();
+    let outputs =
+        model.supervised_passes(&layouts, &[anchors.to_vec()], &Pass::default(), &Step::evaluation()).unwrap();
     let (mut of_tokens, mut of_latents) = (Vec::new(), Vec::new());
     for output in outputs {
         let logits = values(model.backbone.logits(output.hidden));
@@ -204,5 +205,13 @@ fn gradients_flow_back_through_the_latents() {
 fn padding_and_batching_change_no_result() {
     for settings in [thoughts(1), thoughts(3), LookaheadConfig { decoded_tokens: 2, ..at_random() }] {
         check_batching(&settings.init(backbone(&config())).unwrap());
+    }
+}
+
+#[test]
+fn thoughts_read_images_with_and_without_the_cached_context() {
+    for cache_context in [true, false] {
+        let settings = LookaheadConfig { latents: 2, thoughts: 2, cache_context, ..LookaheadConfig::default() };
+        tacit_testkit::check_images(|backbone| settings.init(backbone).unwrap());
     }
 }

@@ -24,7 +24,7 @@ use burn::module::Param;
 use burn::prelude::*;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{Backbone, Cache, Pass};
+use tacit_backbone::{Backbone, Cache};
 use tacit_core::{
     Decoding, Input, Layout, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, Rng, Sequence, Slot, Step,
     Streams, require, require_within,
@@ -168,7 +168,7 @@ impl Method for Mutor {
         for (row, (layout, sequence)) in layouts.iter_mut().zip(batch).enumerate() {
             self.config.add_registers(layout, &mut step.of_row(row, sequence).named(REGISTER).rng())?;
         }
-        let pass = Pass::new(step.dropout(0)).with_vectors(REGISTER, self.registers.val());
+        let pass = self.backbone.pass_over(batch, step.dropout(0))?.with_vectors(REGISTER, self.registers.val());
         let output = self.backbone.forward(&Cache::default(), &layouts, &pass)?;
         Ok(self.config.weigh(self.backbone.losses(&[&output])))
     }

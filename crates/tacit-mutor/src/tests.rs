@@ -1,7 +1,9 @@
 use std::collections::BTreeSet;
 
 use tacit_backbone::{Positions, Read};
-use tacit_testkit::{Reference, assert_close, backbone, batch, check_batching, check_gradients, config, mean, values};
+use tacit_testkit::{
+    Reference, assert_close, backbone, batch, check_batching, check_gradients, check_images, config, mean, values,
+};
 
 use super::*;
 
@@ -116,4 +118,13 @@ fn gradients_and_batching_hold() {
         MutorConfig { embedding_per_offset: true, ..MutorConfig::default() }.init(backbone(&config()), 1).unwrap();
     check_gradients(&model);
     check_batching(&model);
+    check_images(|backbone| MutorConfig::default().init(backbone, 1).unwrap());
+}
+
+#[test]
+fn registers_can_start_as_the_separator_and_then_learn_apart_from_it() {
+    let model = MutorConfig { start_as_separator: true, ..with_offset(2) }.init(backbone(&config()), 1).unwrap();
+    let reference = Reference::of(&model, &config());
+    assert_eq!(reference.row("registers", 0), reference.row("tokens", 1));
+    check_gradients(&model);
 }

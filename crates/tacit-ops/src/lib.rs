@@ -25,7 +25,7 @@ mod precision;
 pub use cpu::gemm::{peak_gflops, peak_gigabytes_per_second};
 pub use cpu::threads::on_pool;
 pub use mask::Mask;
-pub use ops::activation::{gelu, swiglu};
+pub use ops::activation::{gelu, gelu_erf, swiglu};
 pub use ops::adamw::{AdamW, Moments, squared_norm};
 pub use ops::attention::{KeyValues, attention};
 pub use ops::cross_entropy::cross_entropy;

@@ -7,7 +7,7 @@ use rand::RngExt;
 pub use reference::Reference;
 use tacit_backbone::{Backbone, BackboneConfig};
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Decoding, Method, Sequence, Step, Streams, Vocabulary};
+use tacit_core::{Data, Decoding, Features, Method, Prediction, Result, Sequence, Step, Streams, Vocabulary};
 
 /// The size of the tests' vocabulary. Token 0 is the end and token 1 the separator.
 pub const TOKENS: usize = 11;
@@ -21,8 +21,12 @@ pub fn config() -> BackboneConfig {
 
 /// A backbone under autodiff, with its biases and norms moved off their initial values.
 pub fn backbone(config: &BackboneConfig) -> Backbone {
-    let backbone = config.init(Vocabulary::new(TOKENS, 0, 1), 3, &Device::flex().autodiff()).unwrap();
-    parameters::map(backbone, |name, flat| {
+    perturbed(config.init(Vocabulary::new(TOKENS, 0, 1), 3, &Device::flex().autodiff()).unwrap())
+}
+
+/// `module` with noise on every parameter, so that none is at a special value such as 0.
+pub fn perturbed<M: Module>(module: M) -> M {
+    parameters::map(module, |name, flat| {
         let noise = noise(name, &flat) * 0.1;
         Flat::from_parts(flat.shape, flat.values + noise)
     })
@@ -97,10 +101,55 @@ pub fn check_gradients(model: &impl Method) {
 /// Holds the losses and predictions of a padded batch to those of its sequences alone.
 #[track_caller]
 pub fn check_batching(model: &impl Method) {
-    let (model, batch) = (model.valid(), batch());
+    check_batch(model, batch());
+}
+
+/// Holds a method on a backbone that reads images to using them, each in its own row.
+#[track_caller]
+pub fn check_images<M: Method>(build: impl Fn(Backbone) -> M) {
+    let model = build(backbone(&config()).with_images([2, 3], 1).unwrap());
+    let with_images = |seed| {
+        let mut batch = batch();
+        for row in [0, 2] {
+            batch[row].prompt.image =
+                Some(Features::new(2, Streams::new(seed).at(row as u64).normals().take(6).collect()));
+        }
+        batch
+    };
+    let loss = |seed| model.loss(&with_images(seed), &mut Step::training(0, 0)).unwrap().total().unwrap();
+    assert!(distance(&values(loss(0)), &values(loss(1))) > 1e-3, "the image makes no difference");
+    assert!(parameters::gradients(&model, loss(0).backward()).iter().any(|(name, _)| name.contains("projector.up")));
+    check_batch(&model, with_images(0));
+}
+
+/// Data that only judges: a prediction is right if it is the sequence's answer.
+pub struct ExactAnswers;
+
+impl Data for ExactAnswers {
+    fn training(&self, range: std::ops::Range<u64>) -> Result<Vec<Sequence>> {
+        Ok(range.zip(batch().into_iter().cycle()).map(|(_, sequence)| sequence).collect())
+    }
+
+    fn validation(&self) -> &[Sequence] {
+        &[]
+    }
+
+    fn decoding(&self) -> Option<Decoding> {
+        None
+    }
+
+    fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
+        Some(sequence.answer.split_last()?.1 == prediction.tokens)
+    }
+}
+
+#[track_caller]
+fn check_batch(model: &impl Method, batch: Vec<Sequence>) {
+    let model = model.valid();
     let losses = |batch: &[Sequence]| model.loss(batch, &mut Step::evaluation()).unwrap();
     let (together, alone) = (losses(&batch), batch.chunks(1).map(losses).collect::<Vec<_>>());
-    for term in together.terms() {
+    // A term without weight may be a statistic of the whole batch.
+    for term in together.terms().iter().filter(|term| term.weight != 0.0) {
         let parts = alone.iter().flat_map(|losses| losses.terms()).filter(|part| part.name == term.name);
         let sum: f64 = parts.map(|part| values(part.mean.clone())[0] * part.count as f64).sum();
         assert_close(&[sum / term.count as f64], &[together.value(term.name)]);

@@ -20,6 +20,16 @@ impl Reference {
         Self { weights: parameters::values(model).into_iter().map(copy).collect(), config: config.clone() }
     }
 
+    /// A parameter's values in row order.
+    pub fn weights(&self, name: &str) -> &[f64] {
+        &self.weights[name]
+    }
+
+    /// The same, to change them.
+    pub fn weights_mut(&mut self, name: &str) -> &mut [f64] {
+        self.weights.get_mut(name).expect("a parameter of the model")
+    }
+
     /// A row of an embedding table.
     pub fn row(&self, table: &str, row: usize) -> Vector {
         self.weights[table][row * self.config.width..][..self.config.width].to_vec()
@@ -32,12 +42,17 @@ impl Reference {
 
     /// The final states of a causal pass at positions 0, 1, 2 and so on, with the blocks run `loops` times.
     pub fn causal(&self, inputs: &[Vector], loops: usize) -> Vec<Vector> {
-        self.looped(inputs, &(0..inputs.len()).collect::<Vec<_>>(), &|query, key| key <= query, loops)
+        self.finish(self.after_blocks(inputs, loops * self.config.layers))
+    }
+
+    /// The states of such a pass after its first `depth` blocks.
+    pub fn after_blocks(&self, inputs: &[Vector], depth: usize) -> Vec<Vector> {
+        self.blocks(inputs, &(0..inputs.len()).collect::<Vec<_>>(), &|query, key| key <= query, depth)
     }
 
     /// The final states, where `sees(query, key)` is the mask.
     pub fn run(&self, inputs: &[Vector], positions: &[usize], sees: impl Fn(usize, usize) -> bool) -> Vec<Vector> {
-        self.looped(inputs, positions, &sees, 1)
+        self.finish(self.blocks(inputs, positions, &sees, self.config.layers))
     }
 
     /// The logits of a final state.
@@ -68,19 +83,19 @@ impl Reference {
         add(x, &self.linear(&format!("{prefix}.down"), &inner))
     }
 
-    fn looped(
+    fn blocks(
         &self,
         inputs: &[Vector],
         positions: &[usize],
         sees: &dyn Fn(usize, usize) -> bool,
-        loops: usize,
+        depth: usize,
     ) -> Vec<Vector> {
         let mut states = inputs.to_vec();
         if self.config.positions == Positions::Learned {
             states =
                 states.iter().zip(positions).map(|(x, &position)| add(x, &self.row("positions", position))).collect();
         }
-        for layer in 0..self.config.layers * loops {
+        for layer in 0..depth {
             let block = format!("blocks.{}", layer % self.config.layers);
             let norm = |placement, name: &str, x: &[f64]| self.norm(placement, &format!("{block}.{name}"), x);
             let normed: Vec<_> = states.iter().map(|x| norm(NormPlacement::Pre, "attention_norm", x)).collect();
@@ -97,6 +112,10 @@ impl Reference {
                 );
             }
         }
+        states
+    }
+
+    fn finish(&self, states: Vec<Vector>) -> Vec<Vector> {
         states.iter().map(|x| self.norm(NormPlacement::Pre, "final_norm", x)).collect()
     }
 
@@ -136,7 +155,8 @@ impl Reference {
         head
     }
 
-    fn linear(&self, layer: &str, x: &[f64]) -> Vector {
+    /// The linear layer of this name.
+    pub fn linear(&self, layer: &str, x: &[f64]) -> Vector {
         self.with_bias(layer, self.weights[&format!("{layer}.weight")].chunks(x.len()).map(|row| dot(row, x)).collect())
     }
 

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use burn::prelude::*;
-use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
+use tacit_core::{Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
 
 /// How a model does on some sequences.
 #[derive(Clone, Debug)]
@@ -13,6 +13,8 @@ pub struct Evaluation {
     pub terms: BTreeMap<&'static str, f64>,
     /// The share of whole answers that generation got right; `None` if none can be judged.
     pub accuracy: Option<f64>,
+    /// The method's own measurements. Validation in training leaves them out.
+    pub figures: Figures,
     /// What was generated for each sequence, in order. Empty without a [`Decoding`].
     pub predictions: Vec<Prediction>,
 }
@@ -25,7 +27,17 @@ pub fn evaluate(
     decoding: Option<&Decoding>,
     batch_size: usize,
 ) -> Result<Evaluation> {
-    in_stage(model, data, sequences, decoding, batch_size, model.stages().len().saturating_sub(1))
+    let mut evaluation =
+        in_stage(model, data, sequences, decoding, batch_size, model.stages().len().saturating_sub(1))?;
+    let judge = |(sequence, prediction): (&Sequence, _)| Some((sequence.clone(), data.is_right(sequence, prediction)?));
+    let mut judged: Vec<_> = sequences.iter().zip(&evaluation.predictions).filter_map(judge).collect();
+    judged.sort_by_key(|(sequence, _)| sequence.prompt.length());
+    let (sequences, verdicts): (Vec<_>, Vec<_>) = judged.into_iter().unzip();
+    if let Some(decoding) = decoding.filter(|_| !verdicts.is_empty()) {
+        let batches = sequences.chunks(batch_size.max(1)).collect();
+        evaluation.figures = model.valid().figures(&Examination::new(batches, &verdicts, decoding, data))?;
+    }
+    Ok(evaluation)
 }
 
 pub(crate) fn in_stage(
@@ -38,14 +50,14 @@ pub(crate) fn in_stage(
 ) -> Result<Evaluation> {
     let model = model.valid();
     let mut answered: Vec<_> = sequences.iter().filter(|sequence| !sequence.answer.is_empty()).cloned().collect();
-    answered.sort_by_key(|sequence| sequence.prompt.tokens.len() + sequence.answer.len());
+    answered.sort_by_key(|sequence| sequence.prompt.length() + sequence.answer.len());
     let mut tally = Tally::default();
     for batch in answered.chunks(batch_size.max(1)) {
         let mut step = Step::evaluation();
         (step.stage, step.data) = (stage, Some(data));
         tally.add(&model.loss(batch, &mut step)?);
     }
-    let prompts: Vec<_> = sequences.iter().map(|sequence| sequence.prompt.clone()).collect();
+    let prompts = Sequence::prompts(sequences);
     let predictions = decoding.map_or(Ok(Vec::new()), |decoding| predict(&model, &prompts, decoding, batch_size))?;
     let verdicts: Vec<_> = sequences
         .iter()
@@ -55,7 +67,7 @@ pub(crate) fn in_stage(
     let accuracy =
         (!verdicts.is_empty()).then(|| verdicts.iter().filter(|&&right| right).count() as f64 / verdicts.len() as f64);
     let (loss, terms) = tally.means();
-    Ok(Evaluation { loss: (!terms.is_empty()).then_some(loss), terms, accuracy, predictions })
+    Ok(Evaluation { loss: (!terms.is_empty()).then_some(loss), terms, accuracy, figures: Figures::new(), predictions })
 }
 
 /// Generates for any number of prompts, in batches of similar length. The results keep their order.
@@ -67,7 +79,7 @@ pub fn predict(
 ) -> Result<Vec<Prediction>> {
     let (model, mut predictions) = (model.valid(), vec![Prediction::default(); prompts.len()]);
     let (prompts, mut order): (_, Vec<_>) = (Prompt::numbered(prompts), (0..prompts.len()).collect());
-    order.sort_by_key(|&index| prompts[index].tokens.len());
+    order.sort_by_key(|&index| prompts[index].length());
     for indices in order.chunks(batch_size.max(1)) {
         let batch: Vec<_> = indices.iter().map(|&index| prompts[index].clone()).collect();
         indices

@@ -80,7 +80,7 @@ impl<M: Method> InferenceStep for Learnable<M> {
             &self.method,
             &*data,
             data.validation(),
-            data.decoding().as_ref(),
+            data.decoding().filter(|_| self.method.stages()[stage].answers).as_ref(),
             batch_size,
             stage,
         ))

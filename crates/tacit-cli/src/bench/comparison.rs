@@ -2,14 +2,13 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
-use std::time::Instant;
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde_json::{Value, json};
 use tacit_core::{Error, Result};
 
-use super::table::{markdown, mean, median, spread};
+use super::table::{markdown, mean, spread};
 use crate::arguments::Bench;
 use crate::commands::train::train;
 use crate::console::{self, Answer};
@@ -20,9 +19,9 @@ pub const SUITES: &[(&str, &str)] = &[
     ("default", include_str!("../../suites/default.toml")),
     ("planning", include_str!("../../suites/planning.toml")),
     ("ablations", include_str!("../../suites/ablations.toml")),
+    ("silent", include_str!("../../suites/silent.toml")),
+    ("visual", include_str!("../../suites/visual.toml")),
 ];
-/// Test prompts that are answered one at a time to measure latency.
-const TIMED_PROMPTS: usize = 25;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,6 +34,12 @@ struct Suite {
 struct Table {
     title: String,
     first_seed: u64,
+    /// Assignments for every row.
+    #[serde(default)]
+    set: Vec<String>,
+    /// More columns: each one's heading, and the key of its figure. A heading that ends in % shows a share.
+    #[serde(default)]
+    columns: Vec<(String, String)>,
     rows: Vec<Row>,
 }
 
@@ -42,7 +47,7 @@ struct Table {
 #[serde(deny_unknown_fields)]
 struct Row {
     recipe: String,
-    /// Another recipe, whose number of steps this one is trained for.
+    /// Another recipe, whose number of steps in a stage this one takes.
     as_long_as: Option<String>,
     #[serde(default)]
     set: Vec<String>,
@@ -62,11 +67,10 @@ struct Finished {
     format: i64,
     recipe: String,
     device: String,
-    accuracy: f64,
-    seconds: f64,
     threads: usize,
-    parameters: usize,
-    latency_ms: f64,
+    /// What `train` reported.
+    #[serde(flatten)]
+    figures: Value,
 }
 
 impl Row {
@@ -83,6 +87,7 @@ impl Row {
             let flags = arguments.settings.with(arguments.length.assignments());
             let assignments = [
                 &[format!("train.steps={steps}")][..],
+                &table.set,
                 &self.set,
                 &flags,
                 &[format!("seed={}", first.saturating_add(count))],
@@ -92,7 +97,7 @@ impl Row {
             Ok(Job {
                 name: format!(
                     "{}-{}-steps-seed-{}",
-                    self.label().replace([' ', '='], "-"),
+                    [&[self.label()], &table.set[..]].concat().join(" ").replace([' ', '='], "-"),
                     recipe.train.steps,
                     recipe.seed
                 ),
@@ -124,24 +129,16 @@ impl Runner<'_> {
     fn train(&self, job: &Job) -> Result<()> {
         let ready = Run::create(job.recipe.clone(), &self.folder.join(&job.name), true, &self.device)?;
         let _ = std::fs::remove_file(self.result_path(job));
-        let (data, decoding) = (ready.data.clone(), ready.run.recipe.decoding());
-        let (figures, model) = train(ready)?;
-        let Some(accuracy) = figures["accuracy"].as_f64() else { return Ok(()) };
-        let time = |sequence: &tacit_core::Sequence| {
-            let start = Instant::now();
-            model
-                .predict(std::slice::from_ref(&sequence.prompt), &decoding, 1)
-                .map(|_| 1e3 * start.elapsed().as_secs_f64())
-        };
+        let figures = train(ready)?;
+        if !figures["accuracy"].is_f64() {
+            return Ok(());
+        }
         let finished = Finished {
             format: FORMAT,
             recipe: job.recipe.to_toml(),
             device: self.arguments.hardware.device.clone(),
-            accuracy,
-            seconds: figures["seconds"].as_f64().unwrap_or_default(),
             threads: rayon::current_num_threads(),
-            parameters: model.parameters(),
-            latency_ms: median(&data.test().iter().take(TIMED_PROMPTS).map(time).collect::<Result<Vec<_>>>()?),
+            figures,
         };
         tacit_train::write_atomically(&self.result_path(job), json!(finished).to_string())
     }
@@ -210,10 +207,15 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
                 |job| Error::Failure(format!("{} is gone; run the suite again", runner.result_path(job).display()));
             let runs =
                 jobs.iter().map(|job| runner.finished(job).ok_or_else(|| lost(job))).collect::<Result<Vec<_>>>()?;
-            let each = |figure: fn(&Finished) -> f64| runs.iter().map(figure).collect::<Vec<_>>();
-            let (accuracies, seconds, latency) =
-                (each(|run| run.accuracy), mean(&each(|run| run.seconds)), mean(&each(|run| run.latency_ms)));
-            let (recipe, parameters) = (&jobs[0].recipe, runs[0].parameters);
+            let each = |key: &str| runs.iter().filter_map(|run| run.figures[key].as_f64()).collect::<Vec<_>>();
+            let (accuracies, seconds, latency) = (each("accuracy"), mean(&each("seconds")), mean(&each("latency_ms")));
+            let (recipe, parameters) = (&jobs[0].recipe, &runs[0].figures["parameters"]);
+            let steps = runs[0].figures["step"].as_u64().unwrap_or(recipe.train.steps);
+            let extras = table.columns.iter().map(|(heading, key)| match each(key) {
+                none if none.is_empty() => String::new(),
+                shares if heading.ends_with('%') => format!("{:.1}", 100.0 * mean(&shares)),
+                values => format!("{:.3}", mean(&values)),
+            });
             let accuracy = format!(
                 "{:.1}{}",
                 100.0 * mean(&accuracies),
@@ -222,30 +224,31 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
             let by_seed: Vec<_> = accuracies.iter().map(|accuracy| format!("{:.0}", 100.0 * accuracy)).collect();
             let costs = [format!("{seconds:.0}"), parameters.to_string(), format!("{latency:.2}")];
             lines.push(
-                [row.label(), recipe.train.steps.to_string(), accuracy, by_seed.join(", ")]
+                [row.label(), steps.to_string(), accuracy, by_seed.join(", ")]
                     .into_iter()
                     .chain(costs)
+                    .chain(extras)
                     .collect(),
             );
             results.push(json!({
                 "table": table.title, "recipe": row.recipe, "method": recipe.method,
-                "task": recipe.task, "set": row.set,
-                "steps": recipe.train.steps, "accuracy": mean(&accuracies), "spread": spread(&accuracies),
+                "task": recipe.task, "set": ([&table.set[..], &row.set].concat()),
+                "steps": steps, "accuracy": mean(&accuracies), "spread": spread(&accuracies),
                 "accuracies": accuracies,
                 "seeds": jobs.iter().map(|job| job.recipe.seed).collect::<Vec<_>>(),
                 "examples": recipe.data.test_examples,
                 "seconds": seconds, "threads": runs[0].threads, "parameters": parameters, "latency_ms": latency,
+                "runs": runs.iter().map(|run| &run.figures).collect::<Vec<_>>(),
             }));
         }
-        text += &markdown(
-            &table.title,
-            &["Recipe", "Steps", "Accuracy, %", "By seed", "Training, s", "Parameters", "Latency, ms"],
-            &lines,
-        );
+        let usual = ["Recipe", "Steps", "Accuracy, %", "By seed", "Training, s", "Parameters", "Latency, ms"];
+        let headings: Vec<_> = usual.into_iter().chain(table.columns.iter().map(|column| column.0.as_str())).collect();
+        text += &markdown(&table.title, &headings, &lines);
     }
     if !text.is_empty() {
         text += "Accuracy is of whole generated answers on the test split, ± the standard deviation over seeds.\n";
-        text += "Training includes validation, and latency is of one answer. On a CPU each run has one thread.\n";
+        text += "Steps are of all stages, training includes validation, and latency is of one answer.\n";
+        text += "On a CPU each run has one thread.\n";
     }
     Ok(Answer { text, json: json!({"format": FORMAT, "results": results}) })
 }

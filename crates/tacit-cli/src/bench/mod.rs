@@ -9,6 +9,7 @@ mod timing;
 
 use std::path::Path;
 
+pub use table::{mean, median};
 use tacit_core::Result;
 pub use timing::peak_memory_mb;
 

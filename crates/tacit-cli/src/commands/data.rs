@@ -1,9 +1,10 @@
+use std::fs;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use serde_json::json;
-use tacit_core::{Error, Example, Result, Streams};
-use tacit_data::{Split, files};
+use tacit_core::{Error, Example, Result, Streams, require};
+use tacit_data::{Split, files, images};
 
 use crate::arguments::Data;
 use crate::console::{Answer, written};
@@ -31,13 +32,18 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
     };
     if let Some(task) = task_of(&recipe)? {
         let (split, streams) = (Split::named(&arguments.split).unwrap_or(Split::Train), Streams::new(recipe.seed));
-        (0..arguments.count.unwrap_or(DEFAULT_COUNT))
-            .try_for_each(|index| print(split.draw(&*task, streams.at(index))?))?;
+        let mut drawn =
+            (0..arguments.count.unwrap_or(DEFAULT_COUNT)).map(|index| split.draw(&*task, streams.at(index)));
+        if let Some(folder) = &arguments.out {
+            return write_folder(drawn, folder);
+        }
+        drawn.try_for_each(|example| print(images::inlined(example?)))?;
     } else {
         let (mut left, mut enough) = (arguments.count.unwrap_or(u64::MAX), false);
         let read =
             files::read_each(Path::new(&locate(arguments.file.as_deref().unwrap_or_default())?), &recipe.data, |row| {
                 if left > 0 {
+                    images::of(&row.example).map_err(|error| error.at(&row.place))?;
                     print(row.example)?;
                 }
                 left = left.saturating_sub(1);
@@ -48,4 +54,23 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
     }
     written(stdout.flush())?;
     Ok(Answer { text: String::new(), json: json!({"examples": kept}) })
+}
+
+fn write_folder(examples: impl Iterator<Item = Result<Example>>, folder: &Path) -> Result<Answer> {
+    let is_free = !folder.exists() || fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none());
+    require!(is_free, "{} is not empty; remove it or choose another --out", folder.display());
+    let (path, failed, mut count) = (folder.join("examples.jsonl"), |cause| Error::writing(folder, cause), 0);
+    let mut lines = BufWriter::new(fs::create_dir_all(folder).and_then(|()| fs::File::create(&path)).map_err(failed)?);
+    for example in examples {
+        let mut example = example?;
+        count += 1;
+        if let Some(pixels) = example.pixels.take() {
+            example.image = format!("images/{count:06}.png");
+            let write = |()| fs::write(folder.join(&example.image), images::to_png(&pixels));
+            fs::create_dir_all(folder.join("images")).and_then(write).map_err(failed)?;
+        }
+        writeln!(lines, "{}", json!(example)).map_err(failed)?;
+    }
+    lines.flush().map_err(failed)?;
+    Ok(Answer::figures(json!({"file": path.display().to_string(), "count": count})))
 }

@@ -1,6 +1,7 @@
 use serde_json::json;
 use tacit_baselines::NextToken;
-use tacit_core::{Example, Result, require};
+use tacit_core::{Error, Example, Result, Token, Tokenizer, require};
+use tacit_data::images;
 
 use crate::arguments::Generate;
 use crate::base::{Base, Purpose};
@@ -17,9 +18,18 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
     let (device, assignments) =
         (device::open(&arguments.hardware.device)?, arguments.settings.with(arguments.sampling.assignments()));
     require!(!arguments.prompt.is_empty(), "the prompt is empty; give --prompt some text");
+    let mut features = None;
     let (mut recipe, tokenizer, model) = match &arguments.run {
         Some(folder) => {
-            let run = Run::open(folder, &assignments)?;
+            let run = Run::open(folder, &assignments, &device)?;
+            match (&arguments.image, run.vision.encoder()) {
+                (Some(image), Some(encoder)) => features = Some(encoder.encode(&images::open(image)?)?),
+                (Some(_), None) => {
+                    return Err(Error::Input("this run was trained without images; leave --image out".into()));
+                }
+                (None, Some(_)) => log::warn!("this run was trained on images; give it one with --image"),
+                (None, None) => {}
+            }
             let (model, _) = run.best_model(&device)?;
             (run.recipe, run.tokenizer, model)
         }
@@ -37,17 +47,33 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
         recipe.eval.max_tokens = DEFAULT_MAX_TOKENS;
     }
 
-    let prompt = tokenizer.prompt(&Example::new(&arguments.prompt, ""))?;
+    let mut prompt = tokenizer.prompt(&Example::new(&arguments.prompt, ""))?;
+    prompt.image = features;
     let [read, typed] =
         [&tokenizer.decode(&prompt.tokens), &arguments.prompt].map(|text| text.matches('\u{fffd}').count());
     if read > typed {
         log::warn!("{} of the prompt's symbols are not in this model's vocabulary", read - typed);
     }
-    let given = prompt.tokens.len();
-    let tokens = model.predict(&[prompt], &recipe.decoding(), 1)?.remove(0).tokens;
+    let (given, prompts) = (prompt.length(), [prompt]);
+    let thought = if arguments.thought { model.thoughts(&prompts)?.pop() } else { None };
+    require!(
+        thought.is_some() == arguments.thought,
+        "this run has no thought that can be read as words; leave --thought out"
+    );
+    let tokens = model.predict(&prompts, &recipe.decoding(), 1)?.remove(0).tokens;
     if given + tokens.len() > recipe.model.context && tokens.len() < recipe.eval.max_tokens {
         log::warn!("stopped after {} tokens, as the context of {} is full", tokens.len(), recipe.model.context);
     }
     let text = tokenizer.decode(&tokens);
-    Ok(Answer { json: json!({"text": text, "tokens": tokens.len()}), text: text + "\n" })
+    let mut answer = Answer { json: json!({"text": text, "tokens": tokens.len()}), text: text + "\n" };
+    if let Some(words) = thought.map(|thought| json!(words(&*tokenizer, &thought))) {
+        answer.text.insert_str(0, &format!("{words}\n"));
+        answer.json["thought"] = words;
+    }
+    Ok(answer)
+}
+
+/// Each token's own text.
+pub fn words(tokenizer: &dyn Tokenizer, tokens: &[Token]) -> Vec<String> {
+    tokens.chunks(1).map(|token| tokenizer.decode(token)).collect()
 }

@@ -5,12 +5,11 @@ use serde_json::{Value, json};
 use tacit_core::Result;
 use tacit_train::Trainer;
 
-use super::eval::measure;
 use crate::arguments::Train;
 use crate::bench::peak_memory_mb;
 use crate::console::{self, Answer};
 use crate::device;
-use crate::model::Model;
+use crate::measure::measure;
 use crate::recipe::{Draft, built_in};
 use crate::run::{Ready, Run};
 
@@ -41,7 +40,7 @@ pub fn run(arguments: &Train) -> Result<Answer> {
             Run::create(recipe, &folder, arguments.overwrite, &device)?
         }
     };
-    let (mut figures, _) = train(ready)?;
+    let mut figures = train(ready)?;
     figures["peak_memory_mb"] = json!(peak_memory_mb());
     Ok(Answer::figures(figures))
 }
@@ -51,8 +50,8 @@ fn unused_folder(name: &str) -> PathBuf {
     names.map(|name| Path::new("runs").join(name)).find(|folder| !folder.exists()).expect("the names are endless")
 }
 
-/// Trains, then reports on the test split. Returns the figures and the best model.
-pub fn train(Ready { run, data, model }: Ready) -> Result<(Value, Box<dyn Model>)> {
+/// Trains, then reports on the test split.
+pub fn train(Ready { run, data, model }: Ready) -> Result<Value> {
     let (recipe, shown) = (&run.recipe, run.folder.display());
     log::info!("training {} with {} parameters into {shown}", recipe.method, model.parameters());
     let display = console::progress_display(&run.folder.file_name().unwrap_or_default().to_string_lossy());
@@ -77,5 +76,5 @@ pub fn train(Ready { run, data, model }: Ready) -> Result<(Value, Box<dyn Model>
     }
     (figures["parameters"], figures["seconds"]) = (trained.model.parameters().into(), seconds.into());
     figures["run"] = shown.to_string().into();
-    Ok((figures, trained.model))
+    Ok(figures)
 }

@@ -23,6 +23,8 @@ const PAPERS: &[(&str, &str, [&str; 2])] = &[
         ],
     ),
     ("mutor", "star", [MUTOR_PAPER, ""]),
+    ("dart", "arithmetic", [include_str!("../../recipes/dart-paper.toml"), ""]),
+    ("amvl", "scenes", [include_str!("../../recipes/amvl-paper.toml"), ""]),
 ];
 
 pub struct Listed {

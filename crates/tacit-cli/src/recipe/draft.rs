@@ -149,7 +149,6 @@ impl Draft {
         let method = registry::method(self.text("method"))?;
         let task = Some(self.text("task")).filter(|task| !task.is_empty()).map(registry::task).transpose()?;
         let mut recipe = Recipe { format: FORMAT, ..Recipe::default() };
-        recipe.data.write_steps = method.name == "cot";
         let sections =
             task.map(|task| (task.name, (task.defaults)())).into_iter().chain([(method.name, (method.defaults)())]);
         recipe.sections.extend(
@@ -159,6 +158,7 @@ impl Draft {
         if self.stored {
             return Ok(table);
         }
+        merge(&mut table, self.relevant(method.preset));
         merge(&mut table, self.relevant(task.map_or(FILES_PRESET, |task| task.preset)));
         if self.is_pretrained() {
             table.insert("model".into(), table_of(BackboneConfig::default()).into());

@@ -13,6 +13,8 @@ use tacit_data::DataConfig;
 use tacit_train::TrainConfig;
 use toml::{Table, Value};
 
+use crate::vision::ImageConfig;
+
 /// The version of a recipe, and of the run folder that holds one.
 pub const FORMAT: i64 = 1;
 
@@ -27,6 +29,7 @@ pub struct Recipe {
     pub data: DataConfig,
     pub pretrained: PretrainedConfig,
     pub lora: LoraConfig,
+    pub image: ImageConfig,
     pub model: BackboneConfig,
     pub train: TrainConfig,
     pub eval: EvalConfig,

@@ -21,6 +21,7 @@ const STEPS: Names = &[&["steps"], &["reasoning", "rationale", "cot", "chain_of_
 const TEXT: Names = &[&["text"]];
 const PASSAGE: Names = &[&["body", "context", "passage"]];
 const CHOICES: Names = &[&["choices", "options"]];
+const IMAGE: Names = &[&["image"], &["image_path", "image_file", "img"]];
 const MESSAGES: Names = &[&["messages", "conversations"]];
 
 #[derive(Clone, Copy)]
@@ -63,6 +64,20 @@ impl Cell<'_> {
         Ok(items.iter().map(|item| item.trim().to_owned()).filter(|item| !item.is_empty()).collect())
     }
 
+    /// A path or URL, which Hugging Face's Parquet files wrap in an object beside the image's bytes.
+    fn image(self, name: &str) -> Result<String> {
+        #[derive(Deserialize)]
+        struct Wrapped {
+            bytes: Option<String>,
+            path: Option<String>,
+        }
+        match serde_json::from_str(self.source()) {
+            Ok(Wrapped { bytes: Some(bytes), .. }) => Ok(format!("data:;base64,{bytes}")),
+            Ok(Wrapped { path: Some(path), .. }) => Ok(path),
+            _ => Ok(self.text(name)?.trim().into()),
+        }
+    }
+
     fn is_blank(self) -> bool {
         self.text("").is_ok_and(|text| text.trim().is_empty())
     }
@@ -74,23 +89,17 @@ fn plain(name: &str) -> String {
         .replace([' ', '-'], "_")
 }
 
-fn settings(config: &DataConfig) -> impl Iterator<Item = &String> {
-    [&config.prompt_column, &config.answer_column, &config.steps_column, &config.text_column]
-        .into_iter()
-        .filter(|name| !name.is_empty())
-}
-
 /// How many of these names are those of a prompt, an answer, a text or a conversation.
 pub fn known<'a>(names: impl Iterator<Item = &'a str>, config: &DataConfig) -> usize {
     let usual = |name: &str| {
         [PROMPT, ANSWER, TEXT, MESSAGES].iter().any(|groups| groups.iter().any(|group| group.contains(&name)))
     };
-    names.map(plain).filter(|name| usual(name) || settings(config).any(|setting| plain(setting) == *name)).count()
+    names.map(plain).filter(|name| usual(name) || config.named_columns().any(|setting| plain(setting) == *name)).count()
 }
 
 pub fn unknown_columns<'a>(names: impl Iterator<Item = &'a str>, config: &DataConfig) -> String {
     let shown: Vec<_> = names.take(30).map(|name| name.trim().chars().take(40).collect::<String>()).collect();
-    match settings(config).find(|setting| !shown.iter().any(|name| plain(name) == plain(setting))) {
+    match config.named_columns().find(|setting| !shown.iter().any(|name| plain(name) == plain(setting))) {
         Some(setting) => format!("there is no column {setting:?}; name one of {shown:?}"),
         None => format!(
             "the columns are {shown:?}, and none is a prompt or a text; set data.prompt_column and data.answer_column, \
@@ -159,10 +168,23 @@ pub fn row(all: &[(&str, Cell<'_>)], place: &Place, config: &DataConfig) -> Resu
         return Ok(None);
     }
     let mut cells = Cells { all, left: all.iter().map(|&(name, cell)| (plain(name), cell)).collect(), config };
-    let example = example(&mut cells).map_err(|error| error.at(place))?;
+    let example = with_image(&mut cells).map_err(|error| error.at(place))?;
     let split =
         cells.take(&[&["split"]], "").and_then(|split| trimmed(&split)).ok().and_then(|name| Split::named(&name));
-    Ok(Some(Row { example, place: place.clone(), split }))
+    Ok(Some(Row { split, ..Row::new(example, place.clone()) }))
+}
+
+fn with_image(cells: &mut Cells<'_>) -> Result<Example> {
+    let named = cells.take_named(&cells.config.image_column)?;
+    let mut example = example(cells)?;
+    if let Some((name, cell)) = cells.or_usual(named, IMAGE, "image_column")? {
+        example.image = cell.image(&name)?;
+    }
+    require!(
+        !(example.is_text() && example.has_image()),
+        "an image needs a question; give this row a prompt and an answer"
+    );
+    Ok(example)
 }
 
 fn example(cells: &mut Cells<'_>) -> Result<Example> {

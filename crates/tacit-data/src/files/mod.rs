@@ -13,11 +13,11 @@ mod table;
 use std::fmt;
 use std::io::{BufRead, Read};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use tacit_core::{Error, Example, Result, require};
+use tacit_core::{Error, Example, Result, require, stable_hash};
 
-use crate::{DataConfig, Split};
+use crate::{DataConfig, Split, images};
 
 /// The most bytes in one row.
 pub const MAX_ROW_BYTES: usize = 16 << 20;
@@ -37,11 +37,24 @@ pub struct Row {
     pub place: Place,
     /// The split that its `split` field, or in a folder its file's name, gives it.
     pub split: Option<Split>,
+    image_key: OnceLock<u64>,
 }
 
 impl Row {
     pub(crate) fn new(example: Example, place: Place) -> Self {
-        Self { example, place, split: None }
+        Self { example, place, split: None, image_key: OnceLock::new() }
+    }
+
+    /// A hash of its image's contents, worked out once.
+    pub(crate) fn image_key(&self) -> u64 {
+        *self.image_key.get_or_init(|| images::key(&self.example))
+    }
+
+    /// Equal for rows that ask the same question of the same image, or hold the same text.
+    pub(crate) fn key(&self) -> u64 {
+        let [prompt, text] =
+            [&self.example.plain_prompt(), &self.example.text].map(|text| stable_hash(text.as_bytes()));
+        prompt ^ text.rotate_left(1) ^ self.image_key()
     }
 }
 
@@ -101,13 +114,16 @@ pub fn read(path: &Path, config: &DataConfig) -> Result<Vec<Row>> {
 }
 
 /// Hands each row of a file or folder to `each`, and keeps none. It is an error if there is no row.
+///
+/// An image's path, which a file gives relative to itself, comes out absolute.
 pub fn read_each(path: &Path, config: &DataConfig, mut each: impl FnMut(Row) -> Result<()>) -> Result<()> {
     let (mut count, folder) = (0u64, path.is_dir());
     for file in if folder { files_in(path)? } else { vec![path.to_owned()] } {
         let name = file.strip_prefix(path).unwrap_or(&file).to_string_lossy().into_owned();
         let named = name.split(|character: char| !character.is_alphabetic()).find_map(Split::named);
-        read_file(&file, config, &mut |row| {
+        read_file(&file, config, &mut |mut row| {
             count += 1;
+            row.example.image = images::resolve(&row.example.image, &file);
             each(Row { split: row.split.or(named), ..row })
         })?;
     }
@@ -139,7 +155,7 @@ fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
             files.extend(files_in(&path)?);
         } else if EXTENSIONS.contains(&extension(&path).as_str()) && !is_about_data {
             files.push(path);
-        } else {
+        } else if !["png", "jpg", "jpeg", "webp"].contains(&extension(&path).as_str()) {
             log::warn!("skipped {}, which is no data file", path.display());
         }
     }

@@ -39,8 +39,7 @@ impl Header {
                 skipped: row + 1,
             }));
         }
-        let settings = [&config.prompt_column, &config.answer_column, &config.steps_column, &config.text_column];
-        let named: Vec<_> = settings.into_iter().filter(|setting| !setting.is_empty()).collect();
+        let named: Vec<_> = config.named_columns().collect();
         let known = |header: &Self| fields::known(header.names.iter().map(String::as_str), config);
         let widest = |headers: &mut dyn Iterator<Item = Self>| {
             headers.min_by_key(|header| (header.skipped, usize::MAX - header.names.len()))

@@ -1,19 +1,26 @@
-//! Planning problems, each with a generator and a verifier.
+//! Problems of planning, arithmetic and vision, each with a generator and a verifier.
 //!
 //! The three graph tasks write an edge as one symbol, `3-7`. A prompt is the edges in random
 //! order, then the start, then the goal or goals. The answer is the path, without the start.
 
+mod arithmetic;
+mod canvas;
 mod graph;
 mod maze;
+mod multiplication;
+mod scenes;
 mod search;
 mod star;
 mod sudoku;
 #[cfg(test)]
 mod tests;
 
+pub use arithmetic::{Arithmetic, ArithmeticConfig};
 pub use graph::{Graph, GraphConfig};
 pub use maze::{Maze, MazeConfig};
+pub use multiplication::{Multiplication, MultiplicationConfig};
 use rand::seq::SliceRandom;
+pub use scenes::{SceneQuestion, Scenes, ScenesConfig};
 pub use star::{Star, StarConfig};
 pub use sudoku::{Sudoku, SudokuConfig};
 use tacit_core::{Example, Rng};

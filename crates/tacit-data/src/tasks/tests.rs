@@ -11,6 +11,10 @@ fn all() -> Vec<Box<dyn Task>> {
         Box::new(GraphConfig::default().init().unwrap()),
         Box::new(MazeConfig::default().init().unwrap()),
         Box::new(SudokuConfig::four().init().unwrap()),
+        Box::new(ArithmeticConfig::default().init().unwrap()),
+        Box::new(ArithmeticConfig { modulus: 7, operands: 7, chained: true }.init().unwrap()),
+        Box::new(MultiplicationConfig::default().init().unwrap()),
+        Box::new(ScenesConfig::default().init().unwrap()),
         Box::new(SudokuConfig::nine().init().unwrap()),
     ]
 }
@@ -22,8 +26,9 @@ fn generated_answers_verify_and_survive_the_tokenizer() {
         for seed in 0..40 {
             let example = task.generate(&mut Streams::new(seed).rng());
             assert_eq!(example, task.generate(&mut Streams::new(seed).rng()));
-            assert!(task.verify(&example.prompt, &example.answer), "{example:?}");
-            assert!(!task.verify(&example.prompt, "") && !task.verify("", &example.answer));
+            let problem = task.problem(&example.prompt, example.pixels.as_deref());
+            assert!(task.verify(&problem, &example.answer), "{example:?}");
+            assert!(!task.verify(&problem, "") && !task.verify("", &example.answer));
             for text in [&example.prompt, &example.answer].into_iter().chain(&example.steps) {
                 assert_eq!(&tokenizer.decode(&tokenizer.answer(text).unwrap()), text);
             }
@@ -35,10 +40,14 @@ fn generated_answers_verify_and_survive_the_tokenizer() {
 fn no_problem_is_in_two_splits() {
     let config =
         DataConfig { train_examples: 150, validation_examples: 20, test_examples: 20, ..DataConfig::default() };
-    for task in &all()[..4] {
+    for task in &all()[..8] {
         let splits = Splits::from_task(&**task, &config).unwrap();
-        let identities =
-            |split| splits.examples(split).map(|example| task.identity(&example.prompt)).collect::<HashSet<_>>();
+        let identities = |split| {
+            splits
+                .examples(split)
+                .map(|example| task.identity(&task.problem(&example.prompt, example.pixels.as_deref())))
+                .collect::<HashSet<_>>()
+        };
         let [train, validation, test] = [Split::Train, Split::Validation, Split::Test].map(identities);
         assert!(train.len() > 100 && validation.len() > 10 && test.len() > 10);
         assert!(train.is_disjoint(&validation) && train.is_disjoint(&test) && validation.is_disjoint(&test));
@@ -73,6 +82,38 @@ fn verifiers_judge_worked_cases() {
         "12343412214343211",
     ];
     check(&*tasks[3], "1...............", &["1234341221434321", "1243342121344312"], &wrong);
+}
+
+#[test]
+fn arithmetic_and_scene_verifiers_judge_worked_cases() {
+    let tasks = all();
+    check(&*tasks[4], "3 * 5 + 2 * 9", &["16"], &["33", "0", "16 16"]);
+    check(&*tasks[4], "( 3 * 5 + 3 ) * 9", &["9"], &["8"]);
+    ["( 3 * 5", "3 * 5 )", "3 +", &"( ".repeat(100_000)]
+        .iter()
+        .for_each(|broken| check(&*tasks[4], broken, &[], &["15", "3"]));
+    // 123 × 456 = 56,088.
+    check(&*tasks[6], "3 2 1 * 6 5 4", &["8 8 0 6 5 0"], &["5 6 0 8 8", "8 8 0 6 5 1", "88 0 6 5", "8 8 0 6 5 +"]);
+    let scene = |question| format!("red ring,blue square,,,green ring,red square,,,blue ring:{question}");
+    check(&*tasks[7], &scene("how many ring"), &["3"], &["2", "5"]);
+    check(&*tasks[7], &scene("how many yellow"), &["0"], &["1"]);
+    check(&*tasks[7], &scene("is red ring left-of blue ring"), &["yes"], &["no"]);
+    check(&*tasks[7], &scene("is red ring above blue square"), &["no"], &["yes"]);
+    check(&*tasks[7], &scene("what colour is below right-of red ring"), &["green"], &["blue", "red"]);
+    check(&*tasks[7], &scene("what colour is right-of right-of green ring"), &[], &["red", "green", "blue"]);
+}
+
+#[test]
+fn written_arithmetic_is_right_step_by_step() {
+    let (tasks, mut rng) = (all(), Streams::new(0).rng());
+    for (task, count) in [(&tasks[4], 3), (&tasks[5], 6)] {
+        let example = task.generate(&mut rng);
+        let steps: Vec<_> = example.steps.iter().filter_map(|step| step.split_once(" = ")).collect();
+        assert!(steps.len() == count && steps.iter().all(|(sum, result)| task.verify(sum, result)));
+        assert_eq!(steps[count - 1].1, example.answer);
+    }
+    let example = tasks[6].generate(&mut rng);
+    assert!(example.steps.len() == 3 && example.steps[2].ends_with(&format!("( {} )", example.answer)));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 use burn::prelude::*;
 use burn::tensor::activation;
 
-use crate::cpu::math::sigmoid;
+use crate::cpu::math::{exp, sigmoid};
 use crate::cpu::threads::{CHUNK, each_row};
 use crate::cpu::{Buffer, Tape, fuses};
 
@@ -18,12 +18,54 @@ pub fn gelu<const D: usize>(x: Tensor<D>) -> Tensor<D> {
     if !fuses(&x) {
         return activation::gelu_approximate(x);
     }
+    elementwise(
+        x,
+        #[inline(always)]
+        |x| x * gate(x),
+        #[inline(always)]
+        |x| {
+            let (gate, inner) = (gate(x), (x * x).mul_add(3.0 * GELU_SLOPE * GELU_CUBIC, GELU_SLOPE));
+            (gate * (1.0 - gate) * x).mul_add(inner, gate)
+        },
+    )
+}
+
+/// GELU in its exact form, `x Φ(x)`, as in ViT and BERT.
+pub fn gelu_erf<const D: usize>(x: Tensor<D>) -> Tensor<D> {
+    /// `Φ(x)` to 1e-7 and its density, by formula 26.2.17 of Abramowitz and Stegun's handbook.
+    #[inline(always)]
+    fn normal(x: f32) -> (f32, f32) {
+        let (t, density) = (1.0 / x.abs().mul_add(0.231_641_9, 1.0), 0.398_942_3 * exp(-0.5 * x * x));
+        let series = t.mul_add(1.330_274_5, -1.821_255_9).mul_add(t, 1.781_477_9).mul_add(t, -0.356_563_78);
+        let tail = density * series.mul_add(t, 0.319_381_54) * t;
+        (if x < 0.0 { tail } else { 1.0 - tail }, density)
+    }
+    if !fuses(&x) {
+        return activation::gelu(x);
+    }
+    elementwise(
+        x,
+        #[inline(always)]
+        |x| x * normal(x).0,
+        #[inline(always)]
+        |x| {
+            let (share, density) = normal(x);
+            x.mul_add(density, share)
+        },
+    )
+}
+
+fn elementwise<const D: usize>(
+    x: Tensor<D>,
+    function: impl Fn(f32) -> f32 + Sync,
+    slope: impl Fn(f32) -> f32 + Send + Sync + 'static,
+) -> Tensor<D> {
     let mut tape = Tape::default();
     let (x, operand) = tape.input(x);
     let y = map(
         [&x],
         #[inline(always)]
-        |[x]| x * gate(x),
+        |[x]| function(x),
     );
     tape.finish(y, move |mut dy, gradients| {
         each_row(
@@ -32,8 +74,7 @@ pub fn gelu<const D: usize>(x: Tensor<D>) -> Tensor<D> {
             #[inline(always)]
             |chunk, dy| {
                 for (dy, &x) in dy.iter_mut().zip(&x[chunk * CHUNK..]) {
-                    let (gate, inner) = (gate(x), (x * x).mul_add(3.0 * GELU_SLOPE * GELU_CUBIC, GELU_SLOPE));
-                    *dy *= (gate * (1.0 - gate) * x).mul_add(inner, gate);
+                    *dy *= slope(x);
                 }
             },
         );

@@ -110,6 +110,7 @@ fn activations() {
     each_case(|rng| {
         let input = (odd_dims(rng), any_size(rng));
         check(rng, &[input], |x| gelu(x[0].clone()));
+        check(rng, &[input], |x| gelu_erf(x[0].clone()));
         check(rng, &[(input.0, input.1.min(40.0)), input], |x| swiglu(x[0].clone(), x[1].clone()));
     });
 }

@@ -1,0 +1,91 @@
+use serde::{Deserialize, Serialize};
+use tacit_core::{Result, require, require_within};
+
+/// The settings of [`Amvl`](crate::Amvl). The defaults are the paper's, but for `warm_up`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct AmvlConfig {
+    /// `k`, the latent slots, 1 to 256. Default 8.
+    pub slots: usize,
+    /// `d`, the channels of a latent, 1 to 8192. Default 512.
+    pub channels: usize,
+    /// `β`, the full weight of the forward KL, which moves the prior. Default 1.
+    pub forward_weight: f64,
+    /// `γ`, the full weight of the reverse KL, which moves the posterior. Default 0.5, as in appendix E.
+    pub reverse_weight: f64,
+    /// The share of the stage over which a weight rises from 0. Default 0.2.
+    pub ramp: f64,
+    /// The share of the stage before the reverse weight starts to rise. Default 0.1.
+    pub delay: f64,
+    /// Whether the forward weight waits, rather than the reverse one. Default false.
+    pub reverse_first: bool,
+    /// Which KL terms hold their first argument still. Default `both`.
+    pub stop_gradient: StopGradient,
+    /// Whether latents are their means. Variances are then 1, and each KL is half a squared distance. Default false.
+    pub deterministic: bool,
+    /// `τ`: generation uses `μ + τ σ ε` of the prior. Default 0.
+    pub latent_temperature: f64,
+    /// Whether a first stage trains without latents, as a model from scratch needs. Default true.
+    pub warm_up: bool,
+}
+
+/// The KL terms that have their stop-gradient.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum StopGradient {
+    /// Both, as in the paper.
+    Both,
+    /// The forward KL alone.
+    Forward,
+    /// The reverse KL alone.
+    Reverse,
+    /// Neither.
+    None,
+}
+
+impl Default for AmvlConfig {
+    fn default() -> Self {
+        Self {
+            slots: 8,
+            channels: 512,
+            forward_weight: 1.0,
+            reverse_weight: 0.5,
+            ramp: 0.2,
+            delay: 0.1,
+            reverse_first: false,
+            stop_gradient: StopGradient::Both,
+            deterministic: false,
+            latent_temperature: 0.0,
+            warm_up: true,
+        }
+    }
+}
+
+impl AmvlConfig {
+    /// Refuses values that are out of range.
+    pub fn check(&self) -> Result<()> {
+        require_within!("amvl.slots", self.slots, 1..=256);
+        require_within!("amvl.channels", self.channels, 1..=8192);
+        require_within!("amvl.forward_weight", self.forward_weight, 0.0..=1e6);
+        require_within!("amvl.reverse_weight", self.reverse_weight, 0.0..=1e6);
+        require_within!("amvl.ramp", self.ramp, 0.0..=1.0);
+        require_within!("amvl.delay", self.delay, 0.0..1.0);
+        require_within!("amvl.latent_temperature", self.latent_temperature, 0.0..=1000.0);
+        require!(
+            !self.deterministic || self.latent_temperature == 0.0,
+            "amvl.deterministic latents cannot be sampled; leave amvl.latent_temperature at 0"
+        );
+        Ok(())
+    }
+
+    /// `[β, γ]` when the share `progress` of the stage is done.
+    pub fn weights_at(&self, progress: f64) -> [f64; 2] {
+        let risen = |waits: bool| match progress - if waits { self.delay } else { 0.0 } {
+            since if since >= self.ramp => 1.0,
+            since => since.max(0.0) / self.ramp.max(f64::MIN_POSITIVE),
+        };
+        [self.forward_weight * risen(self.reverse_first), self.reverse_weight * risen(!self.reverse_first)]
+    }
+}

@@ -1,0 +1,109 @@
+//! From hidden states to a distribution over latents, and from latents back to input vectors.
+
+use burn::module::Param;
+use burn::prelude::*;
+use tacit_backbone::{Linear, Precision};
+use tacit_core::{Result, Streams};
+use tacit_ops::{rms_norm, swiglu};
+
+use crate::AmvlConfig;
+
+const NORM_EPSILON: f32 = 1e-6;
+/// Without a KL term nothing else keeps a variance from overflowing.
+const LOG_VARIANCE_LIMIT: f64 = 20.0;
+
+/// A diagonal Gaussian for each of `n` slots.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Gaussian {
+    /// `μ`, `[n, channels]`.
+    pub mean: Tensor<2>,
+    /// `log σ²`, `[n, channels]`.
+    pub log_variance: Tensor<2>,
+}
+
+impl Gaussian {
+    /// Pairs means with their log-variances.
+    ///
+    /// # Panics
+    /// If their shapes differ.
+    pub fn new(mean: Tensor<2>, log_variance: Tensor<2>) -> Self {
+        assert_eq!(mean.dims(), log_variance.dims());
+        Self { mean, log_variance }
+    }
+
+    /// Equation 9: `μ + ε σ`, for noise `ε` `[n, channels]`.
+    pub fn sample(&self, noise: Tensor<2>) -> Tensor<2> {
+        self.mean.clone() + noise * (self.log_variance.clone() * 0.5).exp()
+    }
+
+    /// Equation 28: `KL(self ‖ other)`, summed over channels and averaged over slots; `[1]`.
+    pub fn divergence_from(&self, other: &Self) -> Tensor<1> {
+        let gap = self.log_variance.clone() - other.log_variance.clone();
+        let shift = (self.mean.clone() - other.mean.clone()).square() * other.log_variance.clone().neg().exp();
+        (gap.clone().exp() + shift - gap - 1.0).sum_dim(1).mean() * 0.5
+    }
+
+    /// The same distribution, through which no gradient flows.
+    pub fn detached(&self) -> Self {
+        Self::new(self.mean.clone().detach(), self.log_variance.clone().detach())
+    }
+}
+
+/// The variational head that prior and posterior share, and the injector.
+#[derive(Module, Debug)]
+pub struct Head {
+    norm: Param<Tensor<1>>,
+    gate: Linear,
+    up: Linear,
+    mean: Linear,
+    log_variance: Option<Linear>,
+    injector: Linear,
+}
+
+impl AmvlConfig {
+    /// A head for hidden states of `width` channels, in a model whose embeddings have the spread `embedding_std`.
+    pub fn new_head(&self, width: usize, embedding_std: f64, seed: u64, device: &Device) -> Result<Head> {
+        self.check()?;
+        let layer = |name, dims: [usize; 2], gain: f64| {
+            Linear::new(
+                dims,
+                false,
+                gain / (dims[1] as f64).sqrt(),
+                Streams::new(seed).named("head").named(name),
+                device,
+            )
+        };
+        // Both distributions start near the standard normal, whose samples go in at the size of an embedding.
+        Ok(Head {
+            norm: Param::from_tensor(Tensor::ones([width], device)),
+            gate: layer("gate", [width, width], 1.0),
+            up: layer("up", [width, width], 1.0),
+            mean: layer("mean", [self.channels, width], 0.1),
+            log_variance: (!self.deterministic).then(|| layer("log_variance", [self.channels, width], 0.1)),
+            injector: layer("injector", [width, self.channels], embedding_std),
+        })
+    }
+}
+
+impl Head {
+    /// Equation 8: `[μ, log σ²] = W_out SwiGLU(RMSNorm(H))`, for final states `[n, width]`.
+    pub fn distribution(&self, hidden: Tensor<2>) -> Gaussian {
+        let normed = rms_norm(hidden, self.norm.val(), NORM_EPSILON);
+        let inner = swiglu(apply(&self.gate, normed.clone()), apply(&self.up, normed)); // [n, width]
+        let mean = apply(&self.mean, inner.clone()); // [n, channels]
+        let learned = |layer| apply(layer, inner).clamp(-LOG_VARIANCE_LIMIT, LOG_VARIANCE_LIMIT);
+        let log_variance = self.log_variance.as_ref().map_or_else(|| mean.zeros_like(), learned);
+        Gaussian::new(mean, log_variance)
+    }
+
+    /// Latents `[n, channels]` as input vectors `[n, width]`.
+    pub fn inject(&self, latents: Tensor<2>) -> Tensor<2> {
+        apply(&self.injector, latents)
+    }
+}
+
+/// Always in f32: a KL takes small differences of these.
+fn apply(layer: &Linear, x: Tensor<2>) -> Tensor<2> {
+    layer.forward(x, None, Precision::F32)
+}

@@ -1,0 +1,196 @@
+//! An image as pixels, and as the vectors that a model reads.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::{Result, stable_hash};
+
+/// Bits behind the point in a resampling weight. Pillow has as many, so the two round alike.
+const WEIGHT_BITS: u32 = 22;
+
+/// An image in 8-bit RGB.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pixels {
+    width: usize,
+    values: Vec<[u8; 3]>,
+}
+
+/// How neighbouring pixels are weighed in a change of size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Filter {
+    /// A triangle.
+    Bilinear,
+    /// The Catmull-Rom cubic.
+    Bicubic,
+}
+
+impl Pixels {
+    /// An image from its rows, top to bottom.
+    ///
+    /// # Panics
+    /// If it is empty, or `values` are not whole rows.
+    pub fn new(width: usize, values: Vec<[u8; 3]>) -> Self {
+        assert!(!values.is_empty() && values.len().is_multiple_of(width), "whole rows of {width}");
+        Self { width, values }
+    }
+
+    /// `[width, height]`.
+    pub fn size(&self) -> [usize; 2] {
+        [self.width, self.values.len() / self.width]
+    }
+
+    /// The pixels, row after row.
+    pub fn values(&self) -> &[[u8; 3]] {
+        &self.values
+    }
+
+    /// A hash of its contents that never changes between releases.
+    pub fn key(&self) -> u64 {
+        stable_hash(self.values.as_flattened()) ^ self.width as u64
+    }
+
+    /// The middle `crop` of the image at a new `size`, both `[width, height]`.
+    ///
+    /// It rounds as Pillow does, since pretrained encoders were given Pillow's pixels.
+    ///
+    /// # Panics
+    /// If `crop` is empty or larger than `size`.
+    pub fn resized(&self, size: [usize; 2], crop: [usize; 2], filter: Filter) -> Self {
+        let [across, down] = [0, 1].map(|axis| {
+            let first = size[axis].checked_sub(crop[axis]).expect("the crop fits") / 2;
+            (first..first + crop[axis]).map(|at| filter.taps(at, self.size()[axis], size[axis])).collect::<Vec<_>>()
+        });
+        let (top, bottom) = (down[0].0.start, down[crop[1] - 1].0.end);
+        let rows = self.values[top * self.width..bottom * self.width].chunks(self.width);
+        let narrowed: Vec<_> = rows.flat_map(|row| across.iter().map(|taps| blend(taps, |x| row[x]))).collect();
+        let pixel = |taps, x| blend(taps, |y| narrowed[(y - top) * crop[0] + x]);
+        Self::new(crop[0], down.iter().flat_map(|taps| (0..crop[0]).map(move |x| pixel(taps, x))).collect())
+    }
+
+    /// Its square patches in row order, each as `[3, side, side]`, with `level(channel, value)` for each value.
+    pub fn patches(&self, side: usize, level: impl Fn(usize, u8) -> f32) -> Vec<f32> {
+        let ([columns, rows], mut values) = (self.size().map(|length| length / side), Vec::new());
+        for patch in 0..rows * columns {
+            let corner = (patch / columns * self.width + patch % columns) * side;
+            for (channel, y) in (0..3).flat_map(|channel| (0..side).map(move |y| (channel, y))) {
+                let line = &self.values[corner + y * self.width..][..side];
+                values.extend(line.iter().map(|pixel| level(channel, pixel[channel])));
+            }
+        }
+        values
+    }
+}
+
+/// The source pixels of one new pixel along one axis, and their weights.
+type Taps = (Range<usize>, Vec<i32>);
+
+impl Filter {
+    fn taps(self, at: usize, old: usize, new: usize) -> Taps {
+        let scale = old as f64 / new as f64;
+        // In shrinking, the filter widens so that every pixel counts.
+        let (centre, stretch) = ((at as f64 + 0.5) * scale, scale.max(1.0));
+        let reach = stretch * if self == Self::Bilinear { 1.0 } else { 2.0 };
+        let sources = (centre - reach + 0.5) as usize..old.min((centre + reach + 0.5) as usize);
+        let weight = |source: usize| match (self, ((source as f64 + 0.5 - centre) / stretch).abs()) {
+            (Self::Bilinear, x) => (1.0 - x).max(0.0),
+            (Self::Bicubic, x @ ..1.0) => (1.5 * x - 2.5) * x * x + 1.0,
+            (Self::Bicubic, x @ ..2.0) => ((2.5 - 0.5 * x) * x - 4.0) * x + 2.0,
+            (Self::Bicubic, _) => 0.0,
+        };
+        let unit = f64::from(1 << WEIGHT_BITS) / sources.clone().map(weight).sum::<f64>();
+        (sources.clone(), sources.map(|source| (weight(source) * unit).round() as i32).collect())
+    }
+}
+
+fn blend((sources, weights): &Taps, pixel: impl Fn(usize) -> [u8; 3]) -> [u8; 3] {
+    let mut sums = [1 << (WEIGHT_BITS - 1); 3];
+    for (source, weight) in sources.clone().zip(weights) {
+        sums.iter_mut().zip(pixel(source)).for_each(|(sum, value)| *sum += weight * i32::from(value));
+    }
+    sums.map(|sum| (sum >> WEIGHT_BITS).clamp(0, 255) as u8)
+}
+
+/// An image as one vector for each of its slots. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Features {
+    slots: usize,
+    values: Arc<[f32]>,
+    key: u64,
+}
+
+impl Features {
+    /// `values` as `[slots, channels]`.
+    ///
+    /// # Panics
+    /// If they are not as many for each slot.
+    pub fn new(slots: usize, values: Vec<f32>) -> Self {
+        assert!(slots > 0 && values.len().is_multiple_of(slots), "{} values for {slots} slots", values.len());
+        let key = values.iter().fold(0u64, |key, value| key.wrapping_mul(0x100_0000_01b3) ^ u64::from(value.to_bits()));
+        Self { slots, values: values.into(), key }
+    }
+
+    /// `[slots, channels]`.
+    pub fn shape(&self) -> [usize; 2] {
+        [self.slots, self.values.len() / self.slots]
+    }
+
+    /// The vectors, one after another.
+    pub fn values(&self) -> &[f32] {
+        &self.values
+    }
+
+    pub(crate) fn key(&self) -> u64 {
+        self.key
+    }
+}
+
+impl PartialEq for Features {
+    fn eq(&self, other: &Self) -> bool {
+        self.shape() == other.shape() && self.values.iter().zip(other.values()).all(|(a, b)| a.to_bits() == b.to_bits())
+    }
+}
+
+impl Eq for Features {}
+
+impl std::hash::Hash for Features {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.key.hash(state);
+    }
+}
+
+/// Turns pixels into features. It is not trained; a projector in the backbone is.
+pub trait ImageEncoder: Send + Sync {
+    /// The `[slots, channels]` of every image.
+    fn shape(&self) -> [usize; 2];
+
+    /// One image's features.
+    fn encode(&self, pixels: &Pixels) -> Result<Features>;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn grey(width: usize, levels: &[u8]) -> Pixels {
+        Pixels::new(width, levels.iter().map(|&level| [level; 3]).collect())
+    }
+
+    #[test]
+    fn resizing_gives_the_values_worked_out_by_hand() {
+        let ramp = grey(2, &[0, 200]);
+        assert_eq!(ramp.resized([4, 1], [4, 1], Filter::Bilinear), grey(4, &[0, 50, 150, 200]));
+        assert_eq!(ramp.resized([4, 3], [2, 1], Filter::Bilinear), grey(2, &[50, 150]));
+        assert_eq!(ramp.resized([2, 1], [2, 1], Filter::Bicubic), ramp);
+        // Weights 3/7, 3/7 and 1/7, and their mirror image.
+        assert_eq!(grey(1, &[0, 70, 140, 210]).resized([1, 2], [1, 2], Filter::Bilinear), grey(1, &[50, 160]));
+    }
+
+    #[test]
+    fn patches_go_row_by_row_and_channel_by_channel() {
+        let patches =
+            grey(4, &[0, 1, 2, 3, 4, 5, 6, 7]).patches(2, |channel, value| (10 * channel as u8 + value).into());
+        assert_eq!(patches[..8], [0.0, 1.0, 4.0, 5.0, 10.0, 11.0, 14.0, 15.0]);
+        assert_eq!(patches[12..16], [2.0, 3.0, 6.0, 7.0]);
+    }
+}

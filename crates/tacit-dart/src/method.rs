@@ -1,0 +1,164 @@
+//! The two pathways of section 3.1, and the objective `L_CoT + L_ST + λ L_distill`.
+
+use std::iter::repeat_n;
+
+use burn::module::Param;
+use burn::prelude::*;
+use tacit_backbone::{Backbone, Cache, Continuation, Hooks, Output, Pass};
+use tacit_core::{
+    Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step,
+    Streams, Token,
+};
+use tacit_ops::gather_rows;
+
+use crate::{DartConfig, Rem};
+
+/// The name of the table that holds the silent token's embedding.
+pub const SILENT: &str = "silent";
+/// The name of the written path's loss on its steps and the separator.
+pub const WRITTEN_STEPS: &str = "written_steps";
+/// The name of the written path's loss on the answer. The silent path's is the ordinary next-token loss.
+pub const WRITTEN_ANSWER: &str = "written_answer";
+/// The name of the loss that draws the silent path's states to the written path's.
+pub const DISTILLATION: &str = "distillation";
+/// Keeps the scale finite if all of a teacher's states are equal.
+const VARIANCE_FLOOR: f64 = 1e-12;
+
+/// A backbone with a silent path. Make one with [`DartConfig::init`].
+#[derive(Module, Debug)]
+pub struct Dart {
+    pub(crate) backbone: Backbone,
+    silent: Option<Param<Tensor<2>>>,
+    pub(crate) rem: Option<Rem>,
+    #[module(skip)]
+    pub(crate) config: DartConfig,
+}
+
+impl DartConfig {
+    /// Gives `backbone` a silent token and a REM, which follow from `seed`.
+    pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Dart> {
+        self.check()?;
+        let silent = (self.silent_tokens > 0).then(|| backbone.new_embedding(1, Streams::new(seed).named(SILENT)));
+        Ok(Dart { silent, rem: self.new_rem(&backbone, seed), backbone, config: self.clone() })
+    }
+
+    /// Makes a layout `[Q, S, separator, Y]`. [`Layout::lead`] is then the separator.
+    pub fn add_silent_tokens(&self, layout: &mut Layout, separator: Token) {
+        let silent = repeat_n(Input::Vector { source: SILENT, row: 0 }, self.silent_tokens);
+        layout.insert_before_answer(silent.chain([Input::Token(separator)]));
+    }
+}
+
+/// `1/L Σ_l mean |student_l - teacher_l| / σ(teacher_l)`, from each layer's states `[batch, width]`; returns `[1]`.
+///
+/// σ is the standard deviation of all of a layer's values in the batch. Only the student gets gradients.
+///
+/// # Panics
+/// If there is no layer, or the two sides differ in shape.
+pub fn distillation(student: Vec<Tensor<2>>, teacher: Vec<Tensor<2>>) -> Tensor<1> {
+    let by_layer = |states: Vec<Tensor<2>>| Tensor::stack::<3>(states, 0).flatten::<2>(1, 2); // [layers, batch * width]
+    let (student, teacher) = (by_layer(student), by_layer(teacher).detach());
+    assert_eq!(student.dims(), teacher.dims());
+    let spread = (teacher.clone().var(1) + VARIANCE_FLOOR).sqrt(); // [layers, 1]
+    ((student - teacher).abs().mean_dim(1) / spread).mean()
+}
+
+/// Each block's output at one slot of each row: `[batch, width]` for each layer.
+fn states_at(output: &Output, slots: &[usize]) -> Vec<Tensor<2>> {
+    let stride = output.layers[0].dims()[1];
+    let rows: Vec<_> = slots.iter().enumerate().map(|(row, slot)| row * stride + slot).collect();
+    output.layers[1..].iter().map(|layer| gather_rows(layer.clone(), &rows)).collect()
+}
+
+impl Dart {
+    /// The backbone, which alone is the written path.
+    pub fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
+
+    /// The silent path as a plain model, and the tokens that must follow each of its prompts.
+    ///
+    /// The silent token gets the id `token`: a spare row of the vocabulary, or the one after its last.
+    /// The result cannot take the written path, since REM is in its weights.
+    pub fn merged(&self, token: Token) -> Result<(Backbone, Vec<Token>)> {
+        let backbone = self.rem.iter().fold(self.backbone.clone().merged(), |backbone, rem| rem.merge_into(backbone));
+        let suffix = repeat_n(token, self.config.silent_tokens).chain([backbone.vocabulary().separator]).collect();
+        let add = |backbone: Backbone, silent: &Param<Tensor<2>>| backbone.with_input_token(token, silent.val());
+        Ok((self.silent.iter().try_fold(backbone, add)?, suffix))
+    }
+
+    /// `[Q, Z, separator, Y]` for each sequence, and the index of its separator.
+    fn written_layouts(&self, batch: &[Sequence]) -> Result<(Vec<Layout>, Vec<usize>)> {
+        let (mut written, mut separators) = (batch.to_vec(), Vec::new());
+        for sequence in &mut written {
+            let chain = self.config.chain(&sequence.steps).concat();
+            separators.push(sequence.prompt.length() + chain.len());
+            sequence.answer.splice(0..0, chain.into_iter().chain([self.backbone.vocabulary().separator]));
+        }
+        let mut layouts = self.backbone.layouts(&written)?;
+        for (layout, &separator) in layouts.iter_mut().zip(&separators) {
+            for (index, slot) in layout.slots.iter_mut().enumerate() {
+                let term = if index < separator { WRITTEN_STEPS } else { WRITTEN_ANSWER };
+                *slot = slot.predicting(slot.target.map(|target| target.token), term);
+            }
+        }
+        Ok((layouts, separators))
+    }
+
+    pub(crate) fn with_silent_tokens(&self, mut layouts: Vec<Layout>) -> Vec<Layout> {
+        let separator = self.backbone.vocabulary().separator;
+        layouts.iter_mut().for_each(|layout| self.config.add_silent_tokens(layout, separator));
+        layouts
+    }
+
+    /// REM acts on the question's tokens too, so this pass can share no cache with the written path.
+    pub(crate) fn silent_pass(&self, written: Pass<'static>) -> Pass<'_> {
+        let mut pass = self.silent.iter().fold(written, |pass, silent| pass.with_vectors(SILENT, silent.val()));
+        pass.hooks = self.rem.as_ref().map(|rem| rem as &dyn Hooks);
+        pass
+    }
+}
+
+impl Method for Dart {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        let (backbone, is_warming_up) = (&self.backbone, self.config.warm_up && step.stage == 0);
+        let silent_layouts = backbone.layouts(batch)?;
+        let mut pass = backbone.pass_over(batch, step.dropout(0))?;
+        pass.keep_layers = !is_warming_up;
+
+        let (layouts, separators) = self.written_layouts(batch)?;
+        let written = backbone.forward(&Cache::default(), &layouts, &pass)?;
+        if is_warming_up {
+            return Ok(backbone.losses(&[&written]));
+        }
+        let layouts = self.with_silent_tokens(silent_layouts);
+        let pass = self.silent_pass(pass.with_dropout(step.dropout(1)));
+        let silent = backbone.forward(&Cache::default(), &layouts, &pass)?;
+
+        let student = states_at(&silent, &layouts.iter().map(Layout::lead).collect::<Vec<_>>());
+        let distance = distillation(student, states_at(&written, &separators));
+        let losses = backbone.losses(&[&written, &silent]).with(DISTILLATION, distance, batch.len());
+        Ok(losses.weighted(DISTILLATION, self.config.weight))
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        let layouts = self.with_silent_tokens(self.backbone.prompt_layouts(prompts)?);
+        let pass = self.silent_pass(self.backbone.pass_over(prompts, None)?);
+        self.backbone.decode(Continuation::new(&self.backbone, &layouts, pass, decoding.max_tokens)?, prompts, decoding)
+    }
+
+    fn stages(&self) -> Vec<Stage> {
+        self.config.warm_up.then(|| Stage::preparing("warm_up")).into_iter().chain([Stage::new("train")]).collect()
+    }
+
+    fn thoughts(&self, prompts: &[Prompt]) -> Result<Vec<Vec<Token>>> {
+        self.decode_silent_tokens(prompts)
+    }
+
+    fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {
+        let write = |batch: &[Sequence]| self.backbone.generate(&Sequence::prompts(batch), examination.decoding);
+        let mut figures = self.matches(examination)?;
+        figures.insert("written_accuracy", examination.accuracy(write)?);
+        Ok(figures)
+    }
+}

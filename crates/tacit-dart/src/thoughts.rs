@@ -1,0 +1,43 @@
+//! Section 4.3: what the silent tokens would say.
+
+use tacit_backbone::{Cache, Read};
+use tacit_core::{Examination, Figures, Input, Prompt, Result, Sequence, Slot, Token};
+
+use crate::{Dart, SILENT};
+
+impl Dart {
+    /// The likeliest token of each silent token's final state.
+    pub(crate) fn decode_silent_tokens(&self, prompts: &[Prompt]) -> Result<Vec<Vec<Token>>> {
+        if self.config.silent_tokens == 0 {
+            return Ok(Vec::new());
+        }
+        let layouts = self.with_silent_tokens(self.backbone.prompt_layouts(prompts)?);
+        let is_silent = |_, slot: &Slot| matches!(slot.input, Input::Vector { source: SILENT, .. });
+        let pass = self.silent_pass(self.backbone.pass_over(prompts, None)?).reading(Read::Where(&is_silent));
+        let hidden = self.backbone.forward(&Cache::default(), &layouts, &pass)?.hidden; // [batch * C, width]
+        let likeliest = self.backbone.logits(hidden).argmax(1).into_data();
+        let tokens: Vec<_> = likeliest.iter::<i64>().map(|token| token as Token).collect();
+        Ok(tokens.chunks(self.config.silent_tokens).map(<[_]>::to_vec).collect())
+    }
+
+    /// The share of those tokens that occur in the written steps, of all answers and of the right ones.
+    pub(crate) fn matches(&self, examination: &Examination<'_>) -> Result<Figures> {
+        let mut thoughts = Vec::new();
+        for batch in &examination.batches {
+            thoughts.extend(self.decode_silent_tokens(&Sequence::prompts(batch))?);
+        }
+        let (mut all, mut right) = (Vec::new(), Vec::new());
+        let sequences = examination.batches.iter().copied().flatten();
+        for ((sequence, thought), &is_right) in sequences.zip(thoughts).zip(examination.verdicts) {
+            let written = sequence.steps.concat();
+            let found = thought.iter().filter(|_| !written.is_empty()).map(|token| written.contains(token));
+            right.extend(found.clone().filter(|_| is_right));
+            all.extend(found);
+        }
+        let share = |(name, found): (_, Vec<bool>)| {
+            (!found.is_empty())
+                .then(|| (name, found.iter().filter(|&&found| found).count() as f64 / found.len() as f64))
+        };
+        Ok([("silent_match", all), ("silent_match_when_right", right)].into_iter().filter_map(share).collect())
+    }
+}

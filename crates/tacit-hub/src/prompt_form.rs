@@ -1,0 +1,95 @@
+//! Makes an exported tokenizer put a method's own tokens behind each prompt.
+
+use serde_json::{Value, json};
+use tacit_core::{Error, Result, Token, require};
+
+use crate::Export;
+use crate::source::parse;
+use crate::tokenizer::chat_template;
+
+const TOKENIZER: &str = "tokenizer.json";
+const SETTINGS: &str = "tokenizer_config.json";
+const TEMPLATE: &str = "chat_template.jinja";
+/// The version of the `tacit` entry in config.json.
+const FORMAT: u64 = 1;
+
+impl Export {
+    /// The same, with `suffix` behind each prompt: by its chat template if `chat` and it has one,
+    /// and otherwise by the tokenizer itself. config.json records both under `tacit`.
+    ///
+    /// A token that the tokenizer lacks must be its first spare one, and is given `new_name`.
+    pub fn with_prompt_suffix(mut self, suffix: &[Token], new_name: &str, chat: bool) -> Result<Self> {
+        let json = |name: &str| self.texts.get(name).map_or(Ok(json!({})), |text| parse(name, text));
+        let (mut file, mut settings, mut config) = (json(TOKENIZER)?, json(SETTINGS)?, json("config.json")?);
+        let tokenizer = tokenizers::Tokenizer::from_bytes(file.to_string())
+            .map_err(|cause| Error::Input(format!("{TOKENIZER} is damaged ({cause}); restore it")))?;
+        let known = |token: Token| tokenizer.id_to_token(token as u32);
+        let names: Vec<_> = suffix.iter().map(|&token| known(token).unwrap_or(new_name.into())).collect();
+        if let Some(&new) = suffix.iter().find(|&&token| known(token).is_none()) {
+            require!(
+                tokenizer.token_to_id(new_name).is_none(),
+                "the tokenizer has a token {new_name} already; start from a model without it"
+            );
+            let added = json!({
+                "id": new, "content": new_name, "special": true,
+                "single_word": false, "lstrip": false, "rstrip": false, "normalized": false,
+            });
+            file["added_tokens"] =
+                file["added_tokens"].as_array().into_iter().flatten().cloned().chain([added]).collect();
+        }
+
+        let template = chat_template(self.texts.get(TEMPLATE), &settings).filter(|_| chat).map(String::from);
+        match &template {
+            Some(template) => {
+                // Jinja drops one line end at the very end of a template, and this one no longer ends there.
+                let (body, text) = (template.strip_suffix('\n').unwrap_or(template), Value::from(names.concat()));
+                let ending = format!("{{{{ {text} if add_generation_prompt else '' }}}}");
+                self.texts.insert(TEMPLATE.into(), format!("{body}{ending}"));
+            }
+            None => {
+                self.texts.remove(TEMPLATE);
+                file["post_processor"] = ending_with(&tokenizer, suffix, &names)?;
+            }
+        }
+        // A family's own class would build its tokenizer anew, without these changes.
+        let rebuilding = ["chat_template", "added_tokens_decoder", "add_bos_token", "add_eos_token"];
+        settings
+            .as_object_mut()
+            .into_iter()
+            .for_each(|settings| settings.retain(|key, _| !rebuilding.contains(&key.as_str())));
+        settings["tokenizer_class"] = "PreTrainedTokenizerFast".into();
+        settings["model_input_names"] = json!(["input_ids", "attention_mask"]);
+        config["tacit"] = json!({
+            "format": FORMAT, "prompt_suffix": names, "prompt_suffix_ids": suffix,
+            "appended_by": if template.is_some() { "chat_template" } else { "tokenizer" },
+        });
+        let files = [
+            (TOKENIZER, file.to_string()),
+            (SETTINGS, format!("{settings:#}\n")),
+            ("config.json", format!("{config:#}\n")),
+        ];
+        self.texts.extend(files.map(|(name, text)| (name.into(), text)));
+        Ok(self)
+    }
+}
+
+/// A post-processor that adds what the tokenizer's own does, and then `suffix`.
+fn ending_with(tokenizer: &tokenizers::Tokenizer, suffix: &[Token], names: &[String]) -> Result<Value> {
+    let sample =
+        tokenizer.encode("a", true).map_err(|cause| Error::Failure(format!("the tokenizer failed: {cause}")))?;
+    let in_text = |at: &usize| sample.get_sequence_ids()[*at].is_some();
+    let start = (0..sample.len()).find(in_text).unwrap_or(0);
+    let end = (0..sample.len()).rfind(in_text).map_or(0, |last| last + 1);
+    let part = |id, ids: Vec<Token>, tokens: Vec<String>| json!({"id": id, "ids": ids, "tokens": tokens});
+    let ids = |range: std::ops::Range<usize>| sample.get_ids()[range].iter().map(|&id| id as Token).collect::<Vec<_>>();
+    let special = json!({
+        "start": part("start", ids(0..start), sample.get_tokens()[..start].into()),
+        "suffix": part("suffix", [&ids(end..sample.len()), suffix].concat(), [&sample.get_tokens()[end..], names].concat()),
+    });
+    let form = json!([
+        {"SpecialToken": {"id": "start", "type_id": 0}},
+        {"Sequence": {"id": "A", "type_id": 0}},
+        {"SpecialToken": {"id": "suffix", "type_id": 0}},
+    ]);
+    Ok(json!({"type": "TemplateProcessing", "single": form, "pair": form, "special_tokens": special}))
+}

@@ -1,0 +1,90 @@
+//! Where a model's files are: in a folder, or on the hub.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+use sha2::Sha256;
+use tacit_core::{Error, Result, require};
+
+use crate::download::{hash_file, hex};
+use crate::hub::{Hub, Snapshot, is_plain};
+
+#[derive(Clone)]
+pub enum Source {
+    Folder(PathBuf),
+    Hub(Box<Snapshot>),
+}
+
+pub fn parse(name: &str, text: &str) -> Result<Value> {
+    serde_json::from_str(text)
+        .map_err(|cause| Error::Input(format!("{name} is not valid JSON ({cause}); fetch it again")))
+}
+
+impl Source {
+    fn file(&self, name: &str) -> Result<Option<PathBuf>> {
+        match self {
+            Self::Folder(folder) => Ok(Some(folder.join(name)).filter(|path| path.is_file())),
+            Self::Hub(snapshot) => snapshot.file(name),
+        }
+    }
+
+    pub fn text(&self, name: &str) -> Result<Option<String>> {
+        let read = |path: PathBuf| std::fs::read_to_string(&path).map_err(|cause| Error::reading(&path, cause));
+        Ok(self.file(name)?.map(read).transpose()?.map(|text| text.trim_start_matches('\u{feff}').into()))
+    }
+
+    /// A folder, or else a hub id at `revision`, with its full name.
+    pub fn open(model: &str, revision: &str, hub: &Hub) -> Result<(String, Self)> {
+        match Path::new(model).canonicalize() {
+            Ok(folder) if folder.is_dir() => Ok((folder.display().to_string(), Self::Folder(folder))),
+            Ok(_) => {
+                Err(Error::Input(format!("{model} is a file; give the folder that holds config.json, or a model's id")))
+            }
+            Err(_) => Ok((model.to_owned(), Self::Hub(hub.snapshot(model, revision)?.into()))),
+        }
+    }
+
+    pub fn needed(&self, name: &str) -> Result<String> {
+        self.text(name)?
+            .ok_or_else(|| Error::Input(format!("{name} is missing; save the model again with transformers")))
+    }
+
+    /// Its commit on the hub, or for a folder a checksum of its weights.
+    pub fn revision(&self) -> Result<String> {
+        if let Self::Hub(snapshot) = self {
+            return Ok(snapshot.commit.clone());
+        }
+        let mut digest = Sha256::default();
+        self.weight_files()?.iter().try_for_each(|file| hash_file(file, &mut digest))?;
+        Ok(format!("sha256:{}", hex(digest)))
+    }
+
+    pub fn weight_files(&self) -> Result<Vec<PathBuf>> {
+        const INDEX: &str = "model.safetensors.index.json";
+        if let Some(whole) = self.file("model.safetensors")? {
+            return Ok(vec![whole]);
+        }
+        let absent = "model.safetensors is missing, and a pickle such as pytorch_model.bin is never loaded \
+                      as it can run code; save the model as safetensors";
+        let index = parse(INDEX, &self.text(INDEX)?.ok_or_else(|| Error::Input(absent.into()))?)?;
+        let shards: BTreeSet<_> = index["weight_map"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(|(_, shard)| shard.as_str().unwrap_or_default())
+            .collect();
+        require!(!shards.is_empty(), "{INDEX} has no weight_map; fetch it again");
+        if let Some(stray) = shards.iter().find(|shard| !is_plain(shard) || !shard.ends_with(".safetensors")) {
+            return Err(Error::Input(format!(
+                "{INDEX} names {stray:?}, which is no safetensors file in its own folder; correct it"
+            )));
+        }
+        shards
+            .iter()
+            .map(|shard| {
+                self.file(shard)?.ok_or_else(|| Error::Input(format!("the shard {shard} is missing; fetch it")))
+            })
+            .collect()
+    }
+}

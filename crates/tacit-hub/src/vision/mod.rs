@@ -1,0 +1,101 @@
+//! Frozen image encoders: ViT and DINOv2.
+
+mod memory;
+mod network;
+mod preprocessing;
+
+use std::path::Path;
+
+use burn::prelude::*;
+use burn::tensor::module::adaptive_avg_pool2d;
+use memory::Memory;
+use network::Network;
+use preprocessing::Preprocessing;
+use tacit_core::{Error, Features, ImageEncoder, Pixels, Result, require_within};
+
+use crate::Hub;
+use crate::source::{Source, parse};
+
+/// The version of a file of features. Raise it when an image would get other features.
+const FORMAT: u64 = 1;
+/// Images between two lines of the log.
+const LOG_EVERY: usize = 200;
+
+/// A pretrained image encoder with its own preprocessing. It encodes each image once.
+///
+/// An image's slots are its class token, and then its patches averaged down to a square grid.
+pub struct PretrainedVision {
+    name: String,
+    revision: String,
+    preprocessing: Preprocessing,
+    network: Network,
+    grid: usize,
+    memory: Memory,
+}
+
+impl PretrainedVision {
+    /// Loads a folder, or else a hub id at `revision`. A `grid` of 0 keeps every patch.
+    pub fn open(model: &str, revision: &str, grid: usize, hub: &Hub, device: &Device) -> Result<Self> {
+        const PREPROCESSOR: &str = "preprocessor_config.json";
+        let (name, source) = Source::open(model, revision, hub)?;
+        let open = || {
+            let json = |file| parse(file, &source.needed(file)?);
+            let preprocessing = Preprocessing::read(&json(PREPROCESSOR)?).map_err(|error| error.at(PREPROCESSOR))?;
+            let network =
+                Network::load(&source, &json("config.json")?, preprocessing.side, &device.clone().without_autodiff())?;
+            require_within!("image.grid", grid, 0..=network.grid);
+            let grid = if grid == 0 { network.grid } else { grid };
+            Ok(Self { name, revision: source.revision()?, preprocessing, network, grid, memory: Memory::default() })
+        };
+        open().map_err(|error: Error| error.at(model))
+    }
+
+    /// Its id, or the full path of its folder.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// What pins its weights: its commit on the hub, or for a folder a checksum of them.
+    pub fn revision(&self) -> &str {
+        &self.revision
+    }
+
+    /// Writes the features of every image so far, as safetensors.
+    pub fn save_features(&self, path: &Path) -> Result<()> {
+        self.memory.save(path, &self.label())
+    }
+
+    /// Takes them in again. A file that is absent, damaged or another encoder's only costs the time to encode anew.
+    pub fn load_features(&self, path: &Path) {
+        if self.memory.load(path, &self.label(), self.shape()).is_none() {
+            log::warn!("{} is missing or does not fit, so the images are encoded again", path.display());
+        }
+    }
+
+    fn label(&self) -> String {
+        serde_json::json!({"format": FORMAT, "encoder": self.revision, "grid": self.grid}).to_string()
+    }
+}
+
+impl ImageEncoder for PretrainedVision {
+    fn shape(&self) -> [usize; 2] {
+        [1 + self.grid * self.grid, self.network.width()]
+    }
+
+    fn encode(&self, pixels: &Pixels) -> Result<Features> {
+        let key = pixels.key();
+        if let Some(known) = self.memory.lock().get(&key) {
+            return Ok(known.clone());
+        }
+        let ([slots, width], side) = (self.shape(), self.network.grid);
+        let states = self.network.forward(self.preprocessing.patches(pixels, self.network.patch))?;
+        let square = states.clone().narrow(0, 1, side * side).transpose().reshape([1, width, side, side]);
+        let pooled = adaptive_avg_pool2d(square, [self.grid; 2]).reshape([width, slots - 1]).transpose();
+        let values = Tensor::cat(vec![states.narrow(0, 0, 1), pooled], 0).into_data().iter::<f32>().collect();
+        let (features, mut memory) = (Features::new(slots, values), self.memory.lock());
+        if memory.insert(key, features.clone()).is_none() && memory.len().is_multiple_of(LOG_EVERY) {
+            log::info!("{} has encoded {} images", self.name, memory.len());
+        }
+        Ok(features)
+    }
+}
