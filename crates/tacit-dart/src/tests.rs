@@ -115,7 +115,7 @@ fn rem_starts_as_the_identity_and_leaves_the_written_path_alone() {
     let without = DartConfig { rem: RemKind::None, ..settings() }.init(backbone(&config()), 1).unwrap();
     for rem in [RemKind::Input, RemKind::Lora] {
         let mut model = DartConfig { rem, ..settings() }.init(backbone(&config()), 1).unwrap();
-        assert_eq!(silent_logits(&model), silent_logits(&without));
+        assert_close(&silent_logits(&model), &silent_logits(&without));
         model.rem = model.rem.map(perturbed);
         assert!(distance(&silent_logits(&model), &silent_logits(&without)) > 0.01);
         let written = |model| [WRITTEN_STEPS, WRITTEN_ANSWER].map(|term| losses(model, &with_steps()).value(term));

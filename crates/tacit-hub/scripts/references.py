@@ -8,10 +8,12 @@
 The tests of tacit-hub read what `build` wrote into tests/models, or the folder in TACIT_REFERENCES.
 """
 
+import itertools
 import json
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -171,7 +173,8 @@ def compare_run(program: str, run: str, prompts: list[str]) -> None:
     ]
     if not any(ours):
         sys.exit(f"{run} writes nothing, so there is nothing to compare")
-    has_adapter = "rank = 0" not in Path(run, "recipe.toml").read_text()
+    recipe = tomllib.loads(Path(run, "recipe.toml").read_text())
+    has_adapter = recipe["lora"]["rank"] > 0 and recipe["method"] != "dart"
     for flags in [[], ["--adapter"]] if has_adapter else [[]]:
         with tempfile.TemporaryDirectory() as folder:
             end = tacit(program, "export", run, "--to", folder, *flags)["eos_token_id"]
@@ -208,15 +211,19 @@ def exports(program: str, folders: list[str]) -> None:
     with tempfile.TemporaryDirectory() as work:
         data = Path(work, "sums.jsonl")
         data.write_text(
-            "".join(json.dumps({"prompt": f"{n} and {n}", "answer": f"makes {2 * n}"}) + "\n" for n in range(60))
+            "".join(
+                json.dumps({"prompt": f"{n} and {n}", "steps": ["twice", f"{2 * n}"], "answer": f"makes {2 * n}"})
+                + "\n"
+                for n in range(60)
+            )
         )
-        for name, flags in starts:
-            run = str(Path(work, name))
+        for method, (name, flags) in itertools.product(["mutor", "dart"], starts):
+            run = str(Path(work, f"{method}-{name}"))
             tacit(
                 program,
                 "train",
                 "--method",
-                "mutor",
+                method,
                 "--data",
                 str(data),
                 "--out",

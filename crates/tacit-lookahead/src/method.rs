@@ -89,7 +89,8 @@ impl Lookahead {
                 row.iter_mut().for_each(|latent| latent.sight = latent.sight.hidden());
                 row.splice(0..0, tokens.iter().copied());
             }
-            let newest = |_, slot: &Slot| matches!(slot.input, Input::Vector { row, .. } if row / count == step - 1);
+            let newest =
+                |_, slot: &Slot| matches!(slot.input, Input::Vector { source: LATENT, row } if row / count == step - 1);
             let mut pass = context.pass.clone();
             pass.dropout = pass.dropout.map(|streams| streams.at(step as u64));
             let pass = pass.with_vectors(LATENT, table.clone()).reading(Read::Where(&newest));

@@ -99,7 +99,7 @@ fn generated(model: &Lookahead, sequence: &Sequence) -> (Vec<f64>, Vec<usize>) {
 fn trained(model: &Lookahead, sequence: &Sequence, anchors: &[usize]) -> Vec<f64> {
     let layouts = model.backbone.layouts(std::slice::from_ref(sequence)).unwrap();
     let outputs =
-        model.supervised_passes(&layouts, &[anchors.to_vec()], &Pass::default(), &Step::evaluation()).unwrap();
+        model.supervised_passes(&layouts, &[anchors.to_vec()], &Default::default(), &Step::evaluation()).unwrap();
     let (mut of_tokens, mut of_latents) = (Vec::new(), Vec::new());
     for output in outputs {
         let logits = values(model.backbone.logits(output.hidden));

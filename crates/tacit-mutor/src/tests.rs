@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use tacit_backbone::{Positions, Read};
+use tacit_backbone::{Pass, Positions, Read};
 use tacit_testkit::{
     Reference, assert_close, backbone, batch, check_batching, check_gradients, check_images, config, mean, values,
 };

@@ -1,7 +1,9 @@
 //! The `tacit` binary as a user or a script drives it.
 
 mod bad_input;
+mod images;
 mod pretrained;
+mod silent;
 mod training;
 mod workspace;
 

@@ -7,18 +7,19 @@ const FINE_TUNE: &str =
 fn every_method_fine_tunes_and_exports_unless_it_needs_our_inference() {
     for (family, ranks) in [("gpt2", [4, 0]), ("qwen3", [0, 4])] {
         let place = Place::new().with_model(family);
-        for (method, rank) in
-            ["ntp", "pause", "mtp", "looped", "cot", "lookahead", "mutor"].into_iter().zip(ranks.into_iter().cycle())
+        for (method, rank) in ["ntp", "pause", "mtp", "looped", "cot", "lookahead", "mutor", "amvl"]
+            .into_iter()
+            .zip(ranks.into_iter().cycle())
         {
             place.json(&format!("{FINE_TUNE} --method {method} --set rank={rank} --out {method}"));
             let lines = String::from_utf8(place.read(&format!("{method}/metrics.jsonl"))).unwrap();
             let losses: Vec<_> = lines
                 .lines()
                 .filter(|line| line.contains("validation"))
-                .map(|line| line.parse::<Value>().unwrap()["loss"].as_f64())
+                .map(|line| line.parse::<Value>().unwrap()["next_token_loss"].as_f64())
                 .collect();
             assert!(losses[2] < losses[0], "{method}: {losses:?}");
-            if ["pause", "looped", "lookahead"].contains(&method) {
+            if ["pause", "looped", "lookahead", "amvl"].contains(&method) {
                 place.fails(2, &format!("export {method} --to out"), "own inference code");
                 continue;
             }

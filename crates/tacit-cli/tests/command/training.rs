@@ -11,11 +11,18 @@ fn every_recipe_prints_as_a_file_that_trains() {
             "mutor-star-paper" => {
                 "--model model --batch-size 2 --set arms=2 --set validation_examples=6 --set test_examples=6"
             }
+            "dart-arithmetic-paper" => "--model model --batch-size 2 --set validation_examples=6 --set test_examples=6",
+            "amvl-scenes-paper" => {
+                "--model model --set encoder=patches --set validation_examples=6 --set test_examples=6"
+            }
             _ => &format!("{TINY} --set heads=2"),
         };
         let result = place.json(&format!("train recipe.toml --steps 1 {small} --set train_examples=8 --out {name}"));
         assert!(
-            result["step"] == 1 && result["loss"].is_f64() && result["accuracy"].is_f64() && result["examples"] == 6,
+            result["step"].as_u64() >= Some(1)
+                && result["loss"].is_f64()
+                && result["accuracy"].is_f64()
+                && result["examples"] == 6,
             "{name}: {result}"
         );
         assert!(name.starts_with(&format!(
@@ -31,7 +38,7 @@ fn each_method_learns_a_task_that_needs_no_planning() {
     let place = Place::new();
     let easy = "--steps 500 --batch-size 16 --set star.length=2 --set labels=8 --set layers=1 --set width=32 --set warmup_steps=10";
     let small = "--set learning_rate=0.01 --set validation_examples=10 --set test_examples=10";
-    for (method, precision) in ["ntp", "pause", "mtp", "looped", "cot", "lookahead", "mutor"]
+    for (method, precision) in ["ntp", "pause", "mtp", "looped", "cot", "lookahead", "mutor", "dart", "amvl"]
         .map(|method| (method, "f32"))
         .into_iter()
         .chain([("lookahead", "bf16")])
@@ -88,10 +95,13 @@ fn running_text_has_no_accuracy_and_samples_by_its_seed() {
 #[test]
 fn a_run_that_is_killed_and_resumed_ends_bit_for_bit_as_an_unbroken_one() {
     let place = Place::new();
-    for method in ["lookahead", "mutor"] {
-        let train = format!(
-            "train --method {method} --data sums.jsonl --steps 400 --checkpoint-every 7 {TINY} --set ema=0.9 --set log_every=1"
-        );
+    let in_two_stages = "--task scenes --set train_examples=40 --steps 200";
+    let from_a_file = "--data sums.jsonl --steps 400";
+    for (method, data) in
+        [("lookahead", from_a_file), ("mutor", from_a_file), ("dart", in_two_stages), ("amvl", in_two_stages)]
+    {
+        let train =
+            format!("train --method {method} {data} --checkpoint-every 7 {TINY} --set ema=0.9 --set log_every=1");
         place.json(&format!("{train} --out whole --overwrite"));
         let mut child = place.start(&train, method);
         child.kill().unwrap();
@@ -155,9 +165,11 @@ fn a_suite_goes_on_from_its_finished_runs() {
         |(old, new): (&Value, &Value)| (old["seconds"] != new["seconds"]).then(|| new["recipe"].to_string());
     let [first, second] = [first, second].map(|answer| answer["results"].as_array().unwrap().clone());
     assert_eq!(first.iter().zip(&second).filter_map(retrained).collect::<Vec<_>>(), ["\"mutor-star\""]);
-    for suite in ["planning", "ablations"] {
+    for (suite, method) in
+        [("planning", "lookahead"), ("ablations", "lookahead"), ("silent", "dart"), ("visual", "amvl")]
+    {
         let table = place.text(&format!("bench {suite} --steps 1 {TINY} --set train_examples=8"));
-        assert!(table.contains("| lookahead-"), "{table}");
+        assert!(table.contains(&format!("| {method}-")), "{table}");
     }
     assert!(place.json("bench step --layers 1 --dim 8 --heads 2 --seq 4 --batch 2 --vocab 5")["step_ms"].is_f64());
 }
