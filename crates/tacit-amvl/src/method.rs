@@ -163,7 +163,7 @@ impl Amvl {
     }
 
     /// `μ + temperature σ ε`, with each row's `ε` from its own streams.
-    fn draw(&self, from: &Gaussian, temperature: f64, streams: impl Iterator<Item = Streams>) -> Tensor<2> {
+    pub(crate) fn draw(&self, from: &Gaussian, temperature: f64, streams: impl Iterator<Item = Streams>) -> Tensor<2> {
         if self.config.deterministic || temperature == 0.0 {
             return from.mean.clone();
         }

@@ -1,9 +1,10 @@
 use burn::prelude::*;
 use tacit_backbone::Positions;
-use tacit_core::{Decoding, Losses, Method, NEXT_TOKEN, Sequence, Step};
+use tacit_core::parameters::{self, Flat};
+use tacit_core::{Decoding, Examination, Losses, Method, NEXT_TOKEN, Sequence, Step, Streams};
 use tacit_testkit::{
-    Reference, assert_close, backbone, batch, check_batching, check_gradients, check_images, config, distance, mean,
-    perturbed, values,
+    Expecting, Reference, assert_close, backbone, batch, check_batching, check_gradients, check_images, config,
+    distance, mean, perturbed, values,
 };
 
 use super::*;
@@ -130,6 +131,11 @@ fn the_weights_follow_the_papers_schedule() {
         &[0.0, 0.0, 0.0, 0.25, 0.5, 0.5, 1.0, 0.5],
     );
     assert_close(&weights(AmvlConfig { ramp: 0.0, ..settings() })[..4], &[1.0, 0.0, 1.0, 0.5]);
+
+    let mut step = Step::training(0, 0);
+    step.progress = 0.15;
+    let losses = model(&settings()).loss(&batch(), &mut step).unwrap();
+    assert_close(&losses.terms().iter().map(|term| term.weight).collect::<Vec<_>>(), &[1.0, 0.75, 0.125]);
 }
 
 #[test]
@@ -148,6 +154,48 @@ fn latents_are_sampled_in_training_and_at_a_temperature_and_not_otherwise() {
     assert_eq!(varies(settings()), [true, false]);
     assert_eq!(varies(AmvlConfig { latent_temperature: 10.0, ..settings() }), [true, true]);
     assert_eq!(varies(AmvlConfig { deterministic: true, ..settings() }), [false, false]);
+}
+
+#[test]
+fn the_temperature_scales_the_priors_spread() {
+    let prior = Gaussian::new(sides()[0].clone(), sides()[1].clone());
+    let offsets = |temperature| {
+        let drawn =
+            model(&AmvlConfig { channels: 2, ..settings() }).draw(&prior, temperature, [Streams::new(0)].into_iter());
+        values((drawn - prior.mean.clone()) / temperature)
+    };
+    assert!(distance(&offsets(1.0), &[0.0; 4]) > 0.1);
+    assert_close(&offsets(0.25), &offsets(1.0));
+}
+
+#[test]
+fn between_deterministic_latents_a_kl_is_half_a_squared_distance() {
+    let model = model(&AmvlConfig { deterministic: true, ..settings() }).valid();
+    let gap = model.prior(&Sequence::prompts(&batch())).unwrap().mean - model.posterior(&batch()).unwrap().mean;
+    let expected = values(gap).iter().map(|x| x * x / 2.0).sum::<f64>() / 6.0;
+    let losses = model.loss(&batch(), &mut Step::evaluation()).unwrap();
+    assert!(expected > 0.002, "{expected}");
+    assert_close(&[FORWARD_KL, REVERSE_KL].map(|term| losses.value(term)), &[expected; 2]);
+}
+
+#[test]
+fn the_leakage_figures_set_the_posterior_against_the_prior() {
+    // Large means, so that the two sides answer differently.
+    let enlarge = |name: &str, flat: Flat| {
+        Flat::from_parts(flat.shape, flat.values * if name == "head.mean.weight" { 50.0 } else { 1.0 })
+    };
+    let (model, batch) = (parameters::map(model(&settings()).valid(), enlarge), batch());
+    let (prompts, decoding) = (Sequence::prompts(&batch), Decoding::greedy(8));
+    let (prior, posterior) = (model.prior(&prompts).unwrap().mean, model.posterior(&batch).unwrap().mean);
+    let figures = |latents: &Tensor<2>| {
+        let judge = Expecting(&batch, model.answer_from(&prompts, latents.clone(), &decoding).unwrap());
+        model.figures(&Examination::new(batch.chunks(2).collect(), &[true; 3], &decoding, &judge)).unwrap()
+    };
+    assert!(figures(&posterior)["posterior_accuracy"] == 1.0 && figures(&prior)["posterior_accuracy"] < 1.0);
+    let found = figures(&prior);
+    for (name, value) in geometry(prior.reshape([3, 2, 3]), posterior.reshape([3, 2, 3])) {
+        assert_close(&[found[name] / value], &[1.0]);
+    }
 }
 
 #[test]

@@ -121,7 +121,7 @@ impl Backbone {
         Param::from_tensor((gather_rows(self.tokens.val(), tokens) * self.config.embedding_scale).detach())
     }
 
-    /// The same model for inference, in which `token` reads as the vector `input` `[1, width]` and is never written.
+    /// The same model for inference, in which `token` reads as `input` `[1, width]` and is never the likeliest.
     ///
     /// `token` is a spare row of the vocabulary, or the one after its last. The embeddings are untied.
     pub fn with_input_token(self, token: Token, input: Tensor<2>) -> Result<Self> {

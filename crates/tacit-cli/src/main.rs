@@ -11,6 +11,7 @@ mod model;
 mod recipe;
 mod registry;
 mod run;
+mod source;
 mod vision;
 
 use std::process::ExitCode;

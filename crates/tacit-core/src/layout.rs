@@ -114,8 +114,9 @@ impl Slot {
 
 /// The slots of one sequence.
 ///
-/// Slot `i` holds token `i`, where an image's slots count as the prompt's first tokens. A method appends its own slots behind those, and says through their
-/// [`Sight`] where they belong, so no index ever moves and methods can be applied in turn.
+/// Slot `i` holds token `i`, where an image's slots count as the prompt's first tokens. A method
+/// appends its own slots behind those, and says through their [`Sight`] where they belong, so no index
+/// ever moves and methods can be applied in turn.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Layout {

@@ -3,8 +3,8 @@ use tacit_backbone::{Backbone, Cache, Continuation, LoraConfig, Pass, Positions,
 use tacit_core::parameters;
 use tacit_core::{Decoding, Examination, Losses, Method, NEXT_TOKEN, Prompt, Sequence, Step};
 use tacit_testkit::{
-    ExactAnswers, Reference, TOKENS, assert_close, backbone, batch, check_batching, check_gradients, check_images,
-    config, distance, mean, perturbed, values,
+    Expecting, Reference, TOKENS, assert_close, backbone, batch, check_batching, check_gradients, check_images, config,
+    distance, mean, perturbed, values,
 };
 
 use super::*;
@@ -187,10 +187,24 @@ fn silent_tokens_are_decoded_and_matched_against_the_steps() {
     batch[0].steps = vec![thoughts[0].clone()];
     batch[1].steps = vec![(0..TOKENS).filter(|token| !thoughts[1].contains(token)).collect()];
     let decoding = Decoding::greedy(4);
-    let figures =
-        model.figures(&Examination::new(batch.chunks(2).collect(), &[true, false, true], &decoding, &ExactAnswers));
+    let judge = Expecting(&batch, model.predict(&Sequence::prompts(&batch), &decoding).unwrap());
+    let figures = model.figures(&Examination::new(batch.chunks(2).collect(), &[true, false, true], &decoding, &judge));
     let figures = figures.unwrap();
     assert_eq!((figures["silent_match"], figures["silent_match_when_right"]), (0.5, 1.0));
+    let shared = |a: usize, b: usize| thoughts[a].iter().filter(|token| thoughts[b].contains(token)).count();
+    assert_close(&[figures["silent_match_by_chance"]], &[(3 - shared(0, 1) + shared(1, 0)) as f64 / 6.0]);
+}
+
+#[test]
+fn the_written_accuracy_is_the_backbones_alone() {
+    let (model, batch) = (perturbed(settings().init(backbone(&config()), 1).unwrap()).valid(), with_steps());
+    let (prompts, decoding) = (Sequence::prompts(&batch), Decoding::greedy(8));
+    let accuracy = |expected| {
+        let judge = Expecting(&batch, expected);
+        model.figures(&Examination::new(vec![&batch], &[true; 3], &decoding, &judge)).unwrap()["written_accuracy"]
+    };
+    assert_eq!(accuracy(model.backbone.generate(&prompts, &decoding).unwrap()), 1.0);
+    assert!(accuracy(model.predict(&prompts, &decoding).unwrap()) < 1.0);
 }
 
 /// Finite differences would follow the teacher's states, and σ depends on the batch, so λ is 0 here.

@@ -20,24 +20,28 @@ impl Dart {
         Ok(tokens.chunks(self.config.silent_tokens).map(<[_]>::to_vec).collect())
     }
 
-    /// The share of those tokens that occur in the written steps, of all answers and of the right ones.
+    /// The share of those tokens that occur in the written steps: of all answers, of the right ones, and
+    /// against the next example's steps, since signs such as `=` occur in any.
     pub(crate) fn matches(&self, examination: &Examination<'_>) -> Result<Figures> {
         let mut thoughts = Vec::new();
         for batch in &examination.batches {
             thoughts.extend(self.decode_silent_tokens(&Sequence::prompts(batch))?);
         }
-        let (mut all, mut right) = (Vec::new(), Vec::new());
-        let sequences = examination.batches.iter().copied().flatten();
-        for ((sequence, thought), &is_right) in sequences.zip(thoughts).zip(examination.verdicts) {
-            let written = sequence.steps.concat();
-            let found = thought.iter().filter(|_| !written.is_empty()).map(|token| written.contains(token));
-            right.extend(found.clone().filter(|_| is_right));
+        let steps = examination.batches.iter().copied().flatten().map(|sequence| sequence.steps.concat());
+        let rows: Vec<_> =
+            steps.zip(thoughts).zip(examination.verdicts).filter(|((written, _), _)| !written.is_empty()).collect();
+        let [mut all, mut right, mut chance] = [(); 3].map(|()| Vec::new());
+        for (((written, thought), is_right), ((other, _), _)) in rows.iter().zip(rows.iter().cycle().skip(1)) {
+            let found = thought.iter().map(|token| written.contains(token));
+            right.extend(found.clone().filter(|_| **is_right));
             all.extend(found);
+            chance.extend(thought.iter().filter(|_| rows.len() > 1).map(|token| other.contains(token)));
         }
         let share = |(name, found): (_, Vec<bool>)| {
             (!found.is_empty())
                 .then(|| (name, found.iter().filter(|&&found| found).count() as f64 / found.len() as f64))
         };
-        Ok([("silent_match", all), ("silent_match_when_right", right)].into_iter().filter_map(share).collect())
+        let named = [("silent_match", all), ("silent_match_when_right", right), ("silent_match_by_chance", chance)];
+        Ok(named.into_iter().filter_map(share).collect())
     }
 }

@@ -1,4 +1,4 @@
-//! Latent lookahead with tacit's data and trainer, from your own program. Takes about a minute.
+//! Latent lookahead with tacit's data and trainer, from your own program.
 //!
 //! `cargo run --release --example star_graph`
 

@@ -122,12 +122,12 @@ pub fn check_images<M: Method>(build: impl Fn(Backbone) -> M) {
     check_batch(&model, with_images(0));
 }
 
-/// Data that only judges: a prediction is right if it is the sequence's answer.
-pub struct ExactAnswers;
+/// Data that only judges: a prediction is right if it is the one that is listed with its prompt.
+pub struct Expecting<'a>(pub &'a [Sequence], pub Vec<Prediction>);
 
-impl Data for ExactAnswers {
+impl Data for Expecting<'_> {
     fn training(&self, range: std::ops::Range<u64>) -> Result<Vec<Sequence>> {
-        Ok(range.zip(batch().into_iter().cycle()).map(|(_, sequence)| sequence).collect())
+        Ok(range.zip(self.0.iter().cycle()).map(|(_, sequence)| sequence.clone()).collect())
     }
 
     fn validation(&self) -> &[Sequence] {
@@ -139,7 +139,8 @@ impl Data for ExactAnswers {
     }
 
     fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
-        Some(sequence.answer.split_last()?.1 == prediction.tokens)
+        let row = self.0.iter().position(|listed| listed.prompt.tokens == sequence.prompt.tokens)?;
+        Some(self.1[row] == *prediction)
     }
 }
 

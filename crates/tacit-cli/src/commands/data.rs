@@ -9,7 +9,7 @@ use tacit_data::{Split, files, images};
 use crate::arguments::Data;
 use crate::console::{Answer, written};
 use crate::recipe::Draft;
-use crate::run::{locate, task_of};
+use crate::source::{locate, task_of};
 
 const DEFAULT_COUNT: u64 = 10;
 

@@ -12,7 +12,8 @@ use crate::console::Answer;
 use crate::device;
 use crate::measure::measure;
 use crate::recipe::Recipe;
-use crate::run::{Run, locate};
+use crate::run::Run;
+use crate::source::locate;
 
 pub fn run(arguments: &Eval) -> Result<Answer> {
     let device = device::open(&arguments.hardware.device)?;

@@ -18,6 +18,9 @@ fn a_run_on_image_files_stands_alone() {
     fs::rename(place.path("album/images/000001.png"), place.path("one.png")).unwrap();
     place.fails(2, &format!("{train} album/examples.jsonl"), "examples.jsonl, line 1: cannot read the image");
     place.fails(2, "data album/examples.jsonl", "000001.png");
+    place.write("album/images/000001.png", &place.read("one.png")[..60]);
+    let message = format!("line 1: the image {} is damaged", place.path("album/images/000001.png").display());
+    place.fails(2, &format!("{train} album/examples.jsonl"), &message);
     fs::remove_dir_all(place.path("album")).unwrap();
     fs::rename(place.path("run"), place.path("moved")).unwrap();
 
