@@ -8,6 +8,7 @@ use std::cell::RefCell;
 
 use super::isa::Isa;
 use super::tile::{self, DOT_COLUMNS, Rows, Tile};
+use super::upcoming::Upcoming;
 use super::{Job, Matrix, pack};
 
 /// Rows of the left factor that are packed together: whole tiles and whole vectors.
@@ -68,7 +69,7 @@ unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *m
                     true => pack_band::<I>(band, left_space),
                     false => (Rows::of(band, 0, 0), band.column_stride),
                 };
-                let mut upcoming = Upcoming::after(band);
+                let mut upcoming = Upcoming::after(band, words / I::UNROLL);
                 for row in (0..band.rows).step_by(tile::ROWS) {
                     for column in (0..columns.len()).step_by(panel) {
                         let corner = |matrix| Rows::of(matrix, first_row + row, first_column + column);
@@ -84,7 +85,7 @@ unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *m
                             },
                             addends: [addends[0].map(corner), addends[1].map(corner)],
                             result: corner(job.result),
-                            upcoming: upcoming.next(row, column / panel, words),
+                            upcoming: upcoming.next(row, column / panel),
                         };
                         tile.compute::<I>();
                     }
@@ -118,35 +119,6 @@ unsafe fn pack_band<I: Isa>(band: Matrix<'_>, space: *mut f32) -> (Rows, usize) 
     } else {
         pack::panels::<I>(band.transposed(), BAND, space);
         (Rows { start: space, stride: 1 }, BAND)
-    }
-}
-
-/// Shares the fetching of the left factor's next rows among the tiles of the present ones.
-struct Upcoming<'a> {
-    band: Matrix<'a>,
-    tiles: usize,
-}
-
-impl<'a> Upcoming<'a> {
-    fn after(band: Matrix<'a>) -> Self {
-        Self { band, tiles: 0 }
-    }
-
-    #[inline(always)]
-    fn next(&mut self, row: usize, panel: usize, words: usize) -> Rows {
-        let band = self.band;
-        self.tiles += 1;
-        if band.column_stride != 1 {
-            // The next band is a few cache lines wide; each of the first tiles fetches one of them.
-            let stride = band.column_stride * band.columns.div_ceil(words);
-            let (half, line) = ((self.tiles / 4) % 2, self.tiles % 4);
-            let start = band.at(BAND + 16 * line, if stride > band.column_stride { half } else { 0 });
-            return Rows { start, stride: if self.tiles <= 8 { stride } else { 0 } };
-        }
-        if band.row_stride == band.columns && panel == 0 {
-            return Rows { start: band.at(row + tile::ROWS, 0), stride: tile::ROWS * band.columns.div_ceil(words) };
-        }
-        Rows { start: band.at(row + tile::ROWS + panel % tile::ROWS, 0), stride: band.columns.div_ceil(words) }
     }
 }
 

@@ -17,6 +17,8 @@ pub trait Isa {
     const CACHED_WORDS: usize;
     /// Factors in a word.
     const DEPTH: usize = 1;
+    /// Words in a turn of the innermost loop. Narrow tiles need several to hide the loop's own work.
+    const UNROLL: usize = 1;
 
     /// Runs `work`, compiled for this instruction set.
     unsafe fn enter<R>(work: impl FnOnce() -> R) -> R;

@@ -10,6 +10,7 @@ mod peak;
 #[cfg(test)]
 mod tests;
 mod tile;
+mod upcoming;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 

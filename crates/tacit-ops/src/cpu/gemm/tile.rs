@@ -1,6 +1,7 @@
 //! The innermost loops: one tile of the result, summed in registers.
 #![allow(unsafe_op_in_unsafe_fn, reason = "each function states one contract for its whole body")]
 
+use super::blocked::BAND;
 use super::isa::Isa;
 use super::matrix::Matrix;
 
@@ -38,7 +39,7 @@ pub struct Tile {
     pub right: Rows,
     pub addends: [Option<Rows>; 2],
     pub result: Rows,
-    /// Memory that a later tile needs. One line is fetched for each word, `upcoming.stride` apart.
+    /// Memory that a later tile needs. Each turn of the loop fetches one line, `upcoming.stride` apart.
     pub upcoming: Rows,
 }
 
@@ -73,7 +74,7 @@ impl Tile {
         I::enter(
             #[inline(always)]
             move || {
-                let Self { left, right, result, upcoming, left_step, columns, .. } = *self;
+                let Self { left, right, result, left_step, columns, .. } = *self;
                 // The sums start from the addends and run on from block to block, so the order of
                 // additions is the same however the depth is cut.
                 let mut sums = [[I::splat(0.0); V]; R];
@@ -91,18 +92,15 @@ impl Tile {
                         I::prefetch(result.at(row + ROWS, vector * I::LANES));
                     }
                 }
-                for word in 0..self.words {
-                    I::prefetch(upcoming.at(word, 0));
-                    let mut factors = [I::splat(0.0); V];
-                    for vector in 0..V {
-                        factors[vector] = I::load(right.at(word, vector * I::LANES), I::LANES);
+                // With the two usual forms' strides as constants, an address costs no instruction.
+                let (width, full) = (V * I::LANES, I::UNROLL > 1 && R == ROWS && V == I::VECTORS);
+                let packed = Rows { stride: width, ..right };
+                match (full && right.stride == width, left.stride, left_step) {
+                    (true, _, 1) => self.add_products::<I, R, V>(&mut sums, left, 1, packed),
+                    (true, 1, BAND) => {
+                        self.add_products::<I, R, V>(&mut sums, Rows { stride: 1, ..left }, BAND, packed)
                     }
-                    for row in 0..R {
-                        let factor = I::splat(*left.at(row, word * left_step));
-                        for vector in 0..V {
-                            sums[row][vector] = I::multiply_add(factor, factors[vector], sums[row][vector]);
-                        }
-                    }
+                    _ => self.add_products::<I, R, V>(&mut sums, left, left_step, right),
                 }
                 for row in 0..R {
                     for vector in 0..V {
@@ -111,6 +109,47 @@ impl Tile {
                 }
             },
         );
+    }
+
+    #[inline(always)]
+    unsafe fn add_products<I: Isa, const R: usize, const V: usize>(
+        &self,
+        sums: &mut [[I::Vector; V]; R],
+        mut left: Rows,
+        left_step: usize,
+        mut right: Rows,
+    ) {
+        let upcoming = self.upcoming;
+        for turn in 0..self.words / I::UNROLL {
+            I::prefetch(upcoming.at(turn, 0));
+            for word in 0..I::UNROLL {
+                add_word::<I, R, V>(sums, Rows { start: left.at(0, word * left_step), ..left }, right.at(word, 0));
+            }
+            (left.start, right.start) = (left.at(0, I::UNROLL * left_step), right.at(I::UNROLL, 0));
+        }
+        for word in 0..self.words % I::UNROLL {
+            add_word::<I, R, V>(sums, Rows { start: left.at(0, word * left_step), ..left }, right.at(word, 0));
+        }
+    }
+}
+
+/// Adds the product of the first column of `left` and the row at `right`.
+#[inline(always)]
+#[allow(clippy::needless_range_loop, reason = "constant indices keep the sums in registers")]
+unsafe fn add_word<I: Isa, const R: usize, const V: usize>(
+    sums: &mut [[I::Vector; V]; R],
+    left: Rows,
+    right: *const f32,
+) {
+    let mut factors = [I::splat(0.0); V];
+    for vector in 0..V {
+        factors[vector] = I::load(right.add(vector * I::LANES), I::LANES);
+    }
+    for row in 0..R {
+        let factor = I::splat(*left.at(row, 0));
+        for vector in 0..V {
+            sums[row][vector] = I::multiply_add(factor, factors[vector], sums[row][vector]);
+        }
     }
 }
 

@@ -20,6 +20,7 @@ impl Isa for Avx2 {
     const LANES: usize = 8;
     const VECTORS: usize = 2;
     const CACHED_WORDS: usize = 48 * 1024;
+    const UNROLL: usize = 4;
 
     #[inline(never)]
     #[target_feature(enable = "avx2,fma")]
