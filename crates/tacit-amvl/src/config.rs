@@ -22,6 +22,8 @@ pub struct AmvlConfig {
     pub reverse_first: bool,
     /// Which KL terms hold their first argument still. Default `both`.
     pub stop_gradient: StopGradient,
+    /// The largest `log σ²`, 0 to 20. Both KL terms widen a Gaussian, and this stops them. Default 20.
+    pub max_log_variance: f64,
     /// Whether latents are their means. Variances are then 1, and each KL is half a squared distance. Default false.
     pub deterministic: bool,
     /// `τ`: generation uses `μ + τ σ ε` of the prior. Default 0.
@@ -56,6 +58,7 @@ impl Default for AmvlConfig {
             delay: 0.1,
             reverse_first: false,
             stop_gradient: StopGradient::Both,
+            max_log_variance: 20.0,
             deterministic: false,
             latent_temperature: 0.0,
             warm_up: true,
@@ -72,6 +75,7 @@ impl AmvlConfig {
         require_within!("amvl.reverse_weight", self.reverse_weight, 0.0..=1e6);
         require_within!("amvl.ramp", self.ramp, 0.0..=1.0);
         require_within!("amvl.delay", self.delay, 0.0..1.0);
+        require_within!("amvl.max_log_variance", self.max_log_variance, 0.0..=20.0);
         require_within!("amvl.latent_temperature", self.latent_temperature, 0.0..=1000.0);
         require!(
             !self.deterministic || self.latent_temperature == 0.0,

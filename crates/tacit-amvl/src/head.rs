@@ -9,8 +9,8 @@ use tacit_ops::{rms_norm, swiglu};
 use crate::AmvlConfig;
 
 const NORM_EPSILON: f32 = 1e-6;
-/// Without a KL term nothing else keeps a variance from overflowing.
-const LOG_VARIANCE_LIMIT: f64 = 20.0;
+/// The KL divides by a variance.
+const MIN_LOG_VARIANCE: f64 = -20.0;
 
 /// A diagonal Gaussian for each of `n` slots.
 #[derive(Clone, Debug)]
@@ -59,6 +59,8 @@ pub struct Head {
     mean: Linear,
     log_variance: Option<Linear>,
     injector: Linear,
+    #[module(skip)]
+    max_log_variance: f64,
 }
 
 impl AmvlConfig {
@@ -82,6 +84,7 @@ impl AmvlConfig {
             mean: layer("mean", [self.channels, width], 0.1),
             log_variance: (!self.deterministic).then(|| layer("log_variance", [self.channels, width], 0.1)),
             injector: layer("injector", [width, self.channels], embedding_std),
+            max_log_variance: self.max_log_variance,
         })
     }
 }
@@ -92,7 +95,7 @@ impl Head {
         let normed = rms_norm(hidden, self.norm.val(), NORM_EPSILON);
         let inner = swiglu(apply(&self.gate, normed.clone()), apply(&self.up, normed)); // [n, width]
         let mean = apply(&self.mean, inner.clone()); // [n, channels]
-        let learned = |layer| apply(layer, inner).clamp(-LOG_VARIANCE_LIMIT, LOG_VARIANCE_LIMIT);
+        let learned = |layer| apply(layer, inner).clamp(MIN_LOG_VARIANCE, self.max_log_variance);
         let log_variance = self.log_variance.as_ref().map_or_else(|| mean.zeros_like(), learned);
         Gaussian::new(mean, log_variance)
     }

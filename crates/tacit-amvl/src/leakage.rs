@@ -24,12 +24,16 @@ pub fn geometry(prior: Tensor<3>, posterior: Tensor<3>) -> Figures {
 
 impl Amvl {
     pub(crate) fn leakage(&self, examination: &Examination<'_>) -> Result<Figures> {
-        let means = |infer: &dyn Fn(&[Sequence]) -> Result<Gaussian>| {
-            let means = examination.batches.iter().map(|batch| Ok(infer(batch)?.mean)).collect::<Result<_>>()?;
-            Ok(Tensor::cat(means, 0).reshape([-1, self.config.slots as i64, self.config.channels as i64]))
+        let batches = || examination.batches.iter();
+        let priors = batches().map(|batch| self.prior(&Sequence::prompts(batch))).collect::<Result<Vec<_>>>()?;
+        let posteriors = batches().map(|batch| self.posterior(batch)).collect::<Result<Vec<_>>>()?;
+        let means = |all: &[Gaussian]| {
+            let means = Tensor::cat(all.iter().map(|each| each.mean.clone()).collect(), 0);
+            means.reshape([-1, self.config.slots as i64, self.config.channels as i64])
         };
-        let prior: Result<_> = means(&|batch| self.prior(&Sequence::prompts(batch)));
-        let mut figures = geometry(prior?, means(&|batch| self.posterior(batch))?);
+        let mut figures = geometry(means(&priors), means(&posteriors));
+        let log_variances = Tensor::cat(posteriors.into_iter().map(|each| each.log_variance).collect(), 0);
+        figures.insert("posterior_log_variance", log_variances.mean().into_scalar::<f64>());
         let with_hindsight = |batch: &[Sequence]| {
             self.answer_from(&Sequence::prompts(batch), self.posterior(batch)?.mean, examination.decoding)
         };

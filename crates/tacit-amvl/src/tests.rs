@@ -196,6 +196,18 @@ fn the_leakage_figures_set_the_posterior_against_the_prior() {
     for (name, value) in geometry(prior.reshape([3, 2, 3]), posterior.reshape([3, 2, 3])) {
         assert_close(&[found[name] / value], &[1.0]);
     }
+    let log_variances = values(model.posterior(&batch).unwrap().log_variance);
+    assert_close(&[found["posterior_log_variance"]], &[mean(&log_variances)]);
+}
+
+#[test]
+fn no_variance_passes_its_limit() {
+    let log_variances = |max_log_variance| {
+        values(model(&AmvlConfig { max_log_variance, ..settings() }).posterior(&batch()).unwrap().log_variance)
+    };
+    let free = log_variances(20.0);
+    assert!(free.iter().any(|&x| x > 0.0) && free.iter().any(|&x| x < 0.0));
+    assert_close(&log_variances(0.0), &free.iter().map(|x| x.min(0.0)).collect::<Vec<_>>());
 }
 
 #[test]

@@ -82,8 +82,11 @@ fn shuffled_accuracy(model: &dyn Model, data: &Dataset, sequences: &[Sequence], 
     let mut shown: Vec<_> = (0..sequences.len()).filter(|&index| sequences[index].prompt.image.is_some()).collect();
     shown.shuffle(&mut Streams::new(recipe.seed).named("shuffled images").rng());
     let mut prompts = Sequence::prompts(sequences);
-    for (&index, &next) in shown.iter().zip(shown.iter().cycle().skip(1)) {
-        prompts[index].image = sequences[next].prompt.image.clone();
+    let key = |index: usize| sequences[index].prompt.image.as_ref().map(tacit_core::Features::key);
+    for (place, &index) in shown.iter().enumerate() {
+        // Several questions may be about one picture.
+        let other = shown[place..].iter().chain(&shown[..place]).find(|&&other| key(other) != key(index));
+        prompts[index].image = sequences[*other.unwrap_or(&index)].prompt.image.clone();
     }
     let predictions = model.predict(&prompts, &recipe.decoding(), recipe.eval.batch_size)?;
     let judge = |(sequence, prediction)| data.is_right(sequence, prediction).map(f64::from);

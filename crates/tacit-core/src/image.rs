@@ -140,7 +140,8 @@ impl Features {
         &self.values
     }
 
-    pub(crate) fn key(&self) -> u64 {
+    /// A hash of its values.
+    pub fn key(&self) -> u64 {
         self.key
     }
 }

@@ -145,6 +145,8 @@ impl Data for Dataset {
     fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
         let (example, (_, answer)) = (sequence.source.as_ref()?, self.read(sequence, prediction));
         (!example.answer.is_empty()).then(|| match &self.task {
+            // A file of the user's own may hold problems that the verifier cannot read.
+            Some(_) if answer.trim() == example.answer => true,
             Some(task) => {
                 task.verify(&task.problem(&example.prompt, images::of(example).ok().flatten().as_deref()), &answer)
             }

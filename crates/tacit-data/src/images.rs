@@ -13,6 +13,8 @@ use tacit_core::{Error, Example, Pixels, Result, require, stable_hash};
 pub const MAX_IMAGE_BYTES: u64 = 64 << 20;
 /// The most pixels in an image.
 pub const MAX_IMAGE_PIXELS: u64 = 64_000_000;
+/// The most pixels along one side, as in JPEG. Scaling a long strip would take far more memory than it has pixels.
+pub const MAX_IMAGE_SIDE: u32 = 65_535;
 
 /// The image of an example, if it has one.
 pub fn of(example: &Example) -> Result<Option<Cow<'_, Pixels>>> {
@@ -36,8 +38,8 @@ pub fn open(source: &str) -> Result<Pixels> {
         ImageReader::with_format(Cursor::new(&bytes), format).into_decoder().map_err(|cause| damaged(&cause))?;
     let (width, height) = decoder.dimensions();
     require!(
-        (1..=MAX_IMAGE_PIXELS).contains(&(u64::from(width) * u64::from(height))),
-        "{name} has {width}×{height} pixels, and the limit is {} million; scale it down",
+        (1..=MAX_IMAGE_PIXELS).contains(&(u64::from(width) * u64::from(height))) && width.max(height) <= MAX_IMAGE_SIDE,
+        "{name} has {width}×{height} pixels, and the limit is {} million, with {MAX_IMAGE_SIDE} on a side; scale it down",
         MAX_IMAGE_PIXELS / 1_000_000
     );
     if format == ImageFormat::Jpeg && !jpeg_ends(&bytes) {

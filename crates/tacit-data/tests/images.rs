@@ -45,7 +45,7 @@ fn every_form_reads_as_a_person_sees_it() {
     check(encoded(halves(), ImageFormat::WebP), 0);
     check(encoded(halves(), ImageFormat::Jpeg), 3);
     check(encoded(ImageBuffer::from_fn(32, 16, |x, _| Luma([level(x)])), ImageFormat::Png), 0);
-    check(encoded(ImageBuffer::from_fn(32, 16, |x, _| Luma([257 * u16::from(level(x))])), ImageFormat::Png), 0);
+    check(encoded(ImageBuffer::from_fn(32, 16, |x, _| Luma([256 * u16::from(level(x)) + 128])), ImageFormat::Png), 0);
     // Black ink that is partly or wholly transparent.
     check(encoded(ImageBuffer::from_fn(32, 16, |x, _| Rgba([0, 0, 0, 255 - level(x)])), ImageFormat::WebP), 0);
     check(encoded(ImageBuffer::from_fn(32, 16, |x, _| LumaA([0, 255 - level(x)])), ImageFormat::Png), 0);
@@ -72,6 +72,7 @@ fn a_damaged_or_oversized_image_is_refused() {
     let frame = huge.windows(2).position(|pair| pair == [0xff, 0xc0]).unwrap();
     huge[frame + 5..frame + 9].copy_from_slice(&[0x27, 0x10, 0x27, 0x10]);
     cases.extend([(huge, "10000×10000 pixels"), (b"GIF89a".into(), "no PNG, JPEG or WebP"), (Vec::new(), "no PNG")]);
+    cases.push((encoded(RgbImage::new(1, 70_000), ImageFormat::Png), "1×70000 pixels"));
     for (bytes, words) in cases {
         assert!(matches!(open(&bytes), Err(Error::Input(message)) if message.contains(words)), "{words}");
     }

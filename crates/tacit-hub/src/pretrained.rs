@@ -48,7 +48,7 @@ impl Pretrained {
 
     /// What pins its weights: its commit on the hub, or for a folder a checksum of them.
     pub fn revision(&self) -> Result<String> {
-        self.source.revision().map_err(|error| error.at(&self.name))
+        self.source.revision(&[]).map_err(|error| error.at(&self.name))
     }
 
     /// Its shape.

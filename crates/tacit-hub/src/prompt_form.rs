@@ -41,6 +41,15 @@ impl Export {
         let template = chat_template(self.texts.get(TEMPLATE), &settings).filter(|_| chat).map(String::from);
         match &template {
             Some(template) => {
+                // A template gives text, which the tokenizer may cut otherwise than training did.
+                let cut = tokenizers::Tokenizer::from_bytes(file.to_string())
+                    .and_then(|extended| extended.encode(format!("a\n{}", names.concat()), false))
+                    .map_err(|cause| Error::Failure(format!("the tokenizer failed: {cause}")))?;
+                require!(
+                    cut.get_ids().iter().map(|&id| id as Token).collect::<Vec<_>>().ends_with(suffix),
+                    "this tokenizer would not read the prompt's suffix back from a chat template; \
+                     train with --set pretrained.chat_template=false"
+                );
                 // Jinja drops one line end at the very end of a template, and this one no longer ends there.
                 let (body, text) = (template.strip_suffix('\n').unwrap_or(template), Value::from(names.concat()));
                 let ending = format!("{{{{ {text} if add_generation_prompt else '' }}}}");

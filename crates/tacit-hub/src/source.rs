@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
-use sha2::Sha256;
+use sha2::{Digest, Sha256};
 use tacit_core::{Error, Result, require};
 
 use crate::download::{hash_file, hex};
@@ -50,13 +50,16 @@ impl Source {
             .ok_or_else(|| Error::Input(format!("{name} is missing; save the model again with transformers")))
     }
 
-    /// Its commit on the hub, or for a folder a checksum of its weights.
-    pub fn revision(&self) -> Result<String> {
+    /// Its commit on the hub, or for a folder a checksum of its weights and of the files `settings`.
+    pub fn revision(&self, settings: &[&str]) -> Result<String> {
         if let Self::Hub(snapshot) = self {
             return Ok(snapshot.commit.clone());
         }
         let mut digest = Sha256::default();
         self.weight_files()?.iter().try_for_each(|file| hash_file(file, &mut digest))?;
+        for name in settings {
+            digest.update(self.needed(name)?);
+        }
         Ok(format!("sha256:{}", hex(digest)))
     }
 

@@ -68,6 +68,27 @@ fn stored_features_are_used_unless_they_are_another_encoders() {
     assert!(last_value("dinov2") == 99.0 && last_value("vit") != 99.0);
 }
 
+/// A copy of the tiny DINOv2 with one setting changed.
+fn edited(file: &str, key: &str, value: Value) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for entry in fs::read_dir(encoders().join("dinov2")).unwrap().flatten() {
+        fs::copy(entry.path(), folder.path().join(entry.file_name())).unwrap();
+    }
+    let mut json: Value = fs::read_to_string(folder.path().join(file)).unwrap().parse().unwrap();
+    json[key] = value;
+    fs::write(folder.path().join(file), json.to_string()).unwrap();
+    folder
+}
+
+#[test]
+fn a_folders_revision_covers_its_preprocessing() {
+    let [first, again, other] = [0.5, 0.5, 0.25].map(|level| {
+        let folder = edited("preprocessor_config.json", "image_mean", vec![level; 3].into());
+        open(&folder, 0).unwrap().revision().to_owned()
+    });
+    assert!(first == again && first != other);
+}
+
 #[test]
 fn an_encoder_that_would_be_computed_otherwise_is_refused() {
     for (file, key, value, words) in [
@@ -77,13 +98,6 @@ fn an_encoder_that_would_be_computed_otherwise_is_refused() {
         ("preprocessor_config.json", "resample", 1.into(), "resample"),
         ("preprocessor_config.json", "crop_size", 99.into(), "not supported"),
     ] {
-        let folder = tempfile::tempdir().unwrap();
-        for entry in fs::read_dir(encoders().join("dinov2")).unwrap().flatten() {
-            fs::copy(entry.path(), folder.path().join(entry.file_name())).unwrap();
-        }
-        let mut json: Value = fs::read_to_string(folder.path().join(file)).unwrap().parse().unwrap();
-        json[key] = value;
-        fs::write(folder.path().join(file), json.to_string()).unwrap();
-        assert!(open(&folder, 0).err().unwrap().to_string().contains(words), "{key}");
+        assert!(open(edited(file, key, value), 0).err().unwrap().to_string().contains(words), "{key}");
     }
 }

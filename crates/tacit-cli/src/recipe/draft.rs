@@ -70,6 +70,9 @@ impl Draft {
         let task = self.text("task").to_owned();
         if let Ok(entry) = registry::task(&task) {
             let mut table = self.relevant(entry.preset);
+            if self.is_pretrained() {
+                table.remove("model");
+            }
             merge(&mut table, self.table);
             table.remove(&task);
             self.table = table;

@@ -60,7 +60,7 @@ impl ScenesConfig {
 
 /// Questions on a drawn grid of coloured shapes, no two of them alike. The verifier reads the pixels.
 ///
-/// The written steps name the objects that the answer depends on, and then the answer.
+/// The written steps give the objects, rows or columns that the answer depends on, and then the answer.
 #[derive(Clone, Debug)]
 pub struct Scenes(ScenesConfig);
 

@@ -45,7 +45,8 @@ impl PretrainedVision {
                 Network::load(&source, &json("config.json")?, preprocessing.side, &device.clone().without_autodiff())?;
             require_within!("image.grid", grid, 0..=network.grid);
             let grid = if grid == 0 { network.grid } else { grid };
-            Ok(Self { name, revision: source.revision()?, preprocessing, network, grid, memory: Memory::default() })
+            let revision = source.revision(&["config.json", PREPROCESSOR])?;
+            Ok(Self { name, revision, preprocessing, network, grid, memory: Memory::default() })
         };
         open().map_err(|error: Error| error.at(model))
     }
@@ -55,7 +56,7 @@ impl PretrainedVision {
         &self.name
     }
 
-    /// What pins its weights: its commit on the hub, or for a folder a checksum of them.
+    /// What pins it: its commit on the hub, or for a folder a checksum of its weights and settings.
     pub fn revision(&self) -> &str {
         &self.revision
     }
