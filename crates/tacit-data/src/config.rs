@@ -25,6 +25,8 @@ pub struct DataConfig {
     pub text_column: String,
     /// The column of an image's path.
     pub image_column: String,
+    /// How a row names the right one of its choices. Default `auto`.
+    pub choice_answers: ChoiceAnswers,
     /// The tokenizer that is trained on a file. Default `bpe`.
     pub tokenizer: TokenizerKind,
     /// The most tokens that it may have. Default 2048.
@@ -49,6 +51,21 @@ pub struct DataConfig {
     pub too_long: TooLong,
     /// How a prediction is compared with a file's answer. Default `auto`.
     pub scoring: Scoring,
+}
+
+/// How a row names the right one of its choices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ChoiceAnswers {
+    /// In any of these ways. An answer that could mean two choices is an error.
+    Auto,
+    /// By its text.
+    Text,
+    /// By its letter, from A.
+    Letter,
+    /// By its index, from 0.
+    Index,
 }
 
 /// The units that text is cut into.
@@ -86,6 +103,7 @@ impl Default for DataConfig {
             steps_column: String::new(),
             text_column: String::new(),
             image_column: String::new(),
+            choice_answers: ChoiceAnswers::Auto,
             tokenizer: TokenizerKind::Bpe,
             vocabulary: 2048,
             train_examples: 0,

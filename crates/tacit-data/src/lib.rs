@@ -24,7 +24,7 @@ mod splits;
 pub mod tasks;
 mod tokenizer;
 
-pub use config::{DataConfig, TokenizerKind, TooLong};
+pub use config::{ChoiceAnswers, DataConfig, TokenizerKind, TooLong};
 pub use dataset::Dataset;
 pub use patches::Patches;
 pub use scoring::Scoring;

@@ -37,9 +37,17 @@ impl Split {
         match name.to_lowercase().as_str() {
             "train" | "training" => Some(Self::Train),
             "validation" | "valid" | "val" | "dev" => Some(Self::Validation),
-            "test" => Some(Self::Test),
+            "test" | "testing" => Some(Self::Test),
             _ => None,
         }
+    }
+
+    /// The first split that a word of a path or label names. `eval` is validation, unless a word says more.
+    pub(crate) fn mentioned_in(text: &str) -> Option<Self> {
+        let text = text.to_lowercase();
+        let words = || text.split(|character: char| !character.is_alphabetic());
+        let is_held_out = words().any(|word| ["eval", "evaluation"].contains(&word));
+        words().find_map(Self::named).or(is_held_out.then_some(Self::Validation))
     }
 
     /// One problem of this split. A problem's hash decides its split, whatever the seed.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parquet::data_type::{ByteArrayType, DoubleType};
 use tacit_core::{Data, Error, Example, Result, Turn};
-use tacit_data::{DataConfig, Dataset, Split, Splits, TokenizerKind, TooLong, files};
+use tacit_data::{ChoiceAnswers, DataConfig, Dataset, Split, Splits, TokenizerKind, TooLong, files};
 
 const JSONL: &str = "{\"prompt\": \"Café, \\\"crème\\\"; 2 €?\", \"answer\": \"4\"}\n{\"prompt\": \"Two\\nlines\", \"answer\": \"1.5\"}\n";
 const CSV: &str = "prompt,answer\n\"Café, \"\"crème\"\"; 2 €?\",4\n\"Two\nlines\",1.5\n";
@@ -187,15 +187,71 @@ fn the_usual_fields_are_understood() {
         r#"{"conversations": [{"from": "system", "value": "S"}, {"from": "human", "value": "Q"}, {"from": "gpt", "value": "A"}]}"#,
         &[chat],
     );
-    let mut choice = Example::new("Q\nA. 1\nB. 0", "B");
-    choice.choices = vec!["1".into(), "0".into()];
-    for answer in ["1", "\"0\"", "\"b\""] {
-        check(
-            "a.jsonl",
-            format!(r#"{{"question": "Q", "choices": ["1", "0"], "answer": {answer}}}"#),
-            std::slice::from_ref(&choice),
-        );
+}
+
+#[test]
+fn an_answer_names_one_choice_or_is_refused() {
+    let letter = |choices: &str, answer: &str, form| {
+        with_file("a.csv", format!("question;choices;answer\nQ;{choices};{answer}\n"), |mut config| {
+            config.choice_answers = form;
+            examples(config).map_or_else(|error| error.to_string(), |found| found[0].answer.clone())
+        })
+    };
+    for (choices, answer, form, expected) in [
+        ("[1, 2, 4, 8]", "8", ChoiceAnswers::Auto, "D"),
+        ("[1, 2, 4, 8]", "0", ChoiceAnswers::Auto, "A"),
+        ("[1, 2, 4, 8]", "b", ChoiceAnswers::Auto, "B"),
+        ("[1, 2, 4, 8]", "2", ChoiceAnswers::Text, "B"),
+        ("[1, 2, 4, 8]", "2", ChoiceAnswers::Index, "C"),
+        ("[1, 2, 4, 8]", "2", ChoiceAnswers::Auto, "set data.choice_answers to text or index"),
+        ("[1, 2, 4, 8]", "8", ChoiceAnswers::Index, "give its index from 0"),
+        ("['C', 'A', '']", "A", ChoiceAnswers::Letter, "A"),
+        ("['C', 'A']", "A", ChoiceAnswers::Auto, "set data.choice_answers to text or letter"),
+        ("['', 'x', 'y']", "1", ChoiceAnswers::Auto, "is blank; fill it in or remove it"),
+    ] {
+        let found = letter(choices, answer, form);
+        assert!(found.ends_with(expected), "{answer} of {choices}: {found}");
     }
+    let mut choice = [Example::new("Q\nA. B\nB. 1\nC. 0", "B")];
+    choice[0].choices = ["B", "1", "0"].map(String::from).into();
+    check("a.jsonl", r#"{"question": "Q", "choices": ["B", "1", "0"], "answer": 1}"#, &choice);
+    check("a.jsonl", serde_json::to_string(&choice[0]).unwrap(), &choice);
+}
+
+#[test]
+fn a_cell_may_hold_a_list_as_pandas_writes_it() {
+    let worked = |steps: &[&str]| [Example::new("Q", "7").with_steps(steps.iter().map(|&step| step.into()).collect())];
+    for (cell, steps) in [
+        (r#"['a, b', "it's", 'c\n\\\xa0\u20ac']"#, &["a, b", "it's", "c\n\\\u{a0}€"][..]),
+        ("['a' 'b']", &["a", "b"]),
+        ("[a] and [b]", &["[a] and [b]"]),
+        ("['open]", &["['open]"]),
+    ] {
+        check("a.tsv", format!("prompt\tsteps\tanswer\nQ\t{cell}\t7\n"), &worked(steps));
+    }
+}
+
+#[test]
+fn a_table_loses_no_quote() {
+    let said = [Example::new("\"Hi\" he said", "1")];
+    check("a.tsv", "prompt\tanswer\n\"Hi\" he said\t1\n", &said);
+    check("a.csv", "\"My\" sayings\nprompt,answer\n\"\"\"Hi\"\" he said\" ,1\n", &said);
+    refused("a.csv", format!("{CSV}\"Hi\" he said,1\n"), &["line 5", "closing quote"]);
+    let far_down = format!("prompt\tanswer\n{}\"Hi\" he said\t1\n", "a\tb\n".repeat(20_000));
+    refused("a.tsv", far_down, &["line 20002", "closing quote"]);
+}
+
+#[test]
+fn a_row_that_is_held_out_is_never_taken_for_training() {
+    let row = |split: &str| format!("{{\"prompt\": \"Q\", \"answer\": 1, \"split\": \"{split}\"}}\n");
+    let rows = with_file("a.jsonl", ["Eval", "eval/test", "test_ood", "train", ""].map(row).concat(), |config| {
+        files::read(config.file.as_ref(), &config).unwrap()
+    });
+    assert_eq!(
+        rows.iter().map(|row| row.split).collect::<Vec<_>>(),
+        [Some(Split::Validation), Some(Split::Test), Some(Split::Test), Some(Split::Train), None]
+    );
+    refused("a.jsonl", row("train") + &row("tset"), &["line 2", "tset"]);
 }
 
 #[test]

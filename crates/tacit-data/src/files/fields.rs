@@ -4,8 +4,9 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use tacit_core::{Error, Example, Result, Turn, require};
 
-use super::{Place, Row};
-use crate::{DataConfig, Split};
+use super::choices::with_choices;
+use super::{Place, Row, python_list};
+use crate::{ChoiceAnswers, DataConfig, Split};
 
 /// The usual names of a column. An earlier group wins over a later; two of one group are ambiguous.
 type Names = &'static [&'static [&'static str]];
@@ -55,13 +56,17 @@ impl Cell<'_> {
         }
     }
 
-    /// A JSON list, which a table may hold as text, or else the lines.
+    /// A list, which a table may hold as JSON or Python text, or else the lines that are not blank.
     fn list(self, name: &str) -> Result<Vec<String>> {
         let items = match serde_json::from_str::<Vec<&RawValue>>(self.source()) {
             Ok(items) => items.into_iter().map(|item| Cell::Json(item).text(name)).collect::<Result<_>>()?,
-            Err(_) => self.text(name)?.lines().map(String::from).collect::<Vec<_>>(),
+            Err(_) => {
+                let text = self.text(name)?;
+                let lines = || text.lines().filter(|line| !line.trim().is_empty()).map(String::from).collect();
+                python_list::parse(&text).unwrap_or_else(lines)
+            }
         };
-        Ok(items.iter().map(|item| item.trim().to_owned()).filter(|item| !item.is_empty()).collect())
+        Ok(items.iter().map(|item| item.trim().to_owned()).collect())
     }
 
     /// A path or URL, which Hugging Face's Parquet files wrap in an object beside the image's bytes.
@@ -169,9 +174,18 @@ pub fn row(all: &[(&str, Cell<'_>)], place: &Place, config: &DataConfig) -> Resu
     }
     let mut cells = Cells { all, left: all.iter().map(|&(name, cell)| (plain(name), cell)).collect(), config };
     let example = with_image(&mut cells).map_err(|error| error.at(place))?;
-    let split =
-        cells.take(&[&["split"]], "").and_then(|split| trimmed(&split)).ok().and_then(|name| Split::named(&name));
+    let split = split(&mut cells).map_err(|error| error.at(place))?;
     Ok(Some(Row { split, ..Row::new(example, place.clone()) }))
+}
+
+fn split(cells: &mut Cells<'_>) -> Result<Option<Split>> {
+    let name = trimmed(&cells.take(&[&["split"]], "")?)?;
+    let split = Split::mentioned_in(&name);
+    require!(
+        split.is_some() || name.is_empty(),
+        "the split {name:?} is unknown; write train, validation or test, or rename the column"
+    );
+    Ok(split)
 }
 
 fn with_image(cells: &mut Cells<'_>) -> Result<Example> {
@@ -218,12 +232,18 @@ fn example(cells: &mut Cells<'_>) -> Result<Example> {
     let mut example = with_answer(Example::new(parts.join("\n"), ""), &trimmed(&answer)?);
     if let Some((name, cell)) = cells.or_usual(steps, STEPS, "steps_column")?.filter(|(_, cell)| !cell.is_blank()) {
         example.steps = cell.list(&name)?;
+        example.steps.retain(|step| !step.is_empty());
     }
     match cells.take(CHOICES, "")?.filter(|(_, cell)| !cell.is_blank()) {
         Some((name, cell)) => {
+            // A JSON number among choices that are JSON strings is not one of them.
             let is_index = matches!(answer, Some((_, Cell::Json(json))) if !json.get().starts_with('"'))
                 && cell.source().contains('"');
-            with_choices(example, cell.list(&name)?, is_index)
+            let form = match config.choice_answers {
+                ChoiceAnswers::Auto if is_index => ChoiceAnswers::Index,
+                form => form,
+            };
+            with_choices(example, cell.list(&name)?, form)
         }
         None => Ok(example),
     }
@@ -241,28 +261,6 @@ fn with_answer(mut example: Example, answer: &str) -> Example {
     example.steps = steps.lines().map(str::trim).filter(|step| !step.is_empty()).map(String::from).collect();
     example.answer = result.trim().into();
     example
-}
-
-/// Lists the choices under the prompt, and turns the answer into its letter.
-fn with_choices(mut example: Example, choices: Vec<String>, is_index: bool) -> Result<Example> {
-    require!((2..=26).contains(&choices.len()), "this row has {} choices; give a list of 2 to 26", choices.len());
-    let letters: Vec<String> = ('A'..='Z').take(choices.len()).map(String::from).collect();
-    example.prompt.extend(letters.iter().zip(&choices).map(|(letter, choice)| format!("\n{letter}. {choice}")));
-    if !example.answer.is_empty() {
-        let answer = &example.answer;
-        let written = choices.iter().position(|choice| choice == answer).filter(|_| !is_index);
-        let index = written
-            .or_else(|| letters.iter().position(|letter| letter.eq_ignore_ascii_case(answer)))
-            .or(answer.parse().ok());
-        let unknown = || {
-            Error::Input(format!(
-                "the answer {answer:?} is none of the choices; give its text, its letter, or its index from 0"
-            ))
-        };
-        example.answer = index.and_then(|index| letters.get(index)).ok_or_else(unknown)?.clone();
-    }
-    example.choices = choices;
-    Ok(example)
 }
 
 /// The last assistant turn is the answer, the user turn before it the prompt, and the rest history.

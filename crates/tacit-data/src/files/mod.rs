@@ -3,11 +3,14 @@
 //! JSON Lines, JSON, CSV, TSV, Parquet, `question||steps #### answer` lines and plain text are
 //! read, gzipped or not, alone or in a folder.
 
+mod choices;
 mod decode;
 mod fields;
 mod json;
 mod lines;
 mod parquet;
+mod python_list;
+mod quotes;
 mod table;
 
 use std::fmt;
@@ -120,7 +123,7 @@ pub fn read_each(path: &Path, config: &DataConfig, mut each: impl FnMut(Row) -> 
     let (mut count, folder) = (0u64, path.is_dir());
     for file in if folder { files_in(path)? } else { vec![path.to_owned()] } {
         let name = file.strip_prefix(path).unwrap_or(&file).to_string_lossy().into_owned();
-        let named = name.split(|character: char| !character.is_alphabetic()).find_map(Split::named);
+        let named = Split::mentioned_in(&name);
         read_file(&file, config, &mut |mut row| {
             count += 1;
             row.example.image = images::resolve(&row.example.image, &file);
@@ -179,7 +182,7 @@ fn read_file(path: &Path, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
     } else if !is_table && lines::look_like_steps(&head) {
         lines::read_steps(whole, &file, sink)
     } else if let Some(header) = table::Header::find(&head, config, is_table).map_err(|error| error.at(&file))? {
-        table::read(whole, &header, &file, config, sink)
+        table::read(whole, &head, &header, &file, config, sink)
     } else {
         if head.lines().count() > 1 && head.lines().take(20).all(|line| line.trim().contains('\t')) {
             log::warn!(

@@ -1,12 +1,13 @@
 //! CSV and TSV, with any of the usual delimiters and whatever stands above the header.
 
-use std::cell::Cell as Counter;
+use std::cell::{Cell as Counter, RefCell};
 use std::io::{self, BufRead, Read};
 
 use csv::{Reader, ReaderBuilder, StringRecord};
 use tacit_core::{Error, Result};
 
 use super::fields::{self, Cell};
+use super::quotes::StrayQuotes;
 use super::{MAX_ROW_BYTES, Place, Sink};
 use crate::DataConfig;
 
@@ -68,12 +69,20 @@ impl Header {
             .map_or_else(|| head.lines().take(1).map(String::from).collect(), |header| header.names);
         Err(Error::Input(fields::unknown_columns(names.iter().map(String::as_str), config)))
     }
+
+    /// Whether quotes enclose fields. Programs that write tab-separated files often leave quotes as they are.
+    fn has_quoting(&self, head: &str) -> bool {
+        let mut strays = StrayQuotes::new(self.delimiter);
+        strays.follow(head.as_bytes());
+        self.delimiter != b'\t' || (self.skipped > 0 && !strays.any_before(u64::MAX))
+    }
 }
 
 /// Fails once more than a row's worth is read, so that an open quote cannot take in a whole file.
 struct Limited<'a> {
     text: &'a mut dyn BufRead,
     since_row: &'a Counter<usize>,
+    strays: Option<&'a RefCell<StrayQuotes>>,
 }
 
 impl Read for Limited<'_> {
@@ -81,15 +90,27 @@ impl Read for Limited<'_> {
         if self.since_row.get() > MAX_ROW_BYTES {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        self.text.read(buffer).inspect(|count| self.since_row.set(self.since_row.get() + count))
+        let count = self.text.read(buffer)?;
+        self.since_row.set(self.since_row.get() + count);
+        self.strays.inspect(|strays| strays.borrow_mut().follow(&buffer[..count]));
+        Ok(count)
     }
 }
 
-pub fn read(text: &mut dyn BufRead, header: &Header, file: &Place, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
+pub fn read(
+    text: &mut dyn BufRead,
+    head: &str,
+    header: &Header,
+    file: &Place,
+    config: &DataConfig,
+    sink: Sink<'_>,
+) -> Result<()> {
     let (since_row, ending) = (Counter::new(0), format!("\n{END_MARK}\n"));
-    // A tab-separated file without a header comes from a program, and those write quotes as they are.
-    let quoting = header.delimiter != b'\t' || header.skipped > 0;
-    let mut rows = reader(Limited { text, since_row: &since_row }.chain(ending.as_bytes()), header.delimiter, quoting);
+    let (quoting, strays) = (header.has_quoting(head), RefCell::new(StrayQuotes::new(header.delimiter)));
+    let text = Limited { text, since_row: &since_row, strays: quoting.then_some(&strays) };
+    let mut rows = reader(text.chain(ending.as_bytes()), header.delimiter, quoting);
+    let named = header.names.iter().rposition(|name| !name.trim().is_empty()).map_or(0, |last| last + 1);
+    let mut has_warned = false;
     let mut record = StringRecord::new();
     for index in 0.. {
         let start = file.line(rows.position().line());
@@ -99,17 +120,25 @@ pub fn read(text: &mut dyn BufRead, header: &Header, file: &Place, config: &Data
         // Counted back from the row's end, since blank lines before it are skipped unseen.
         let place =
             file.line(rows.position().line().saturating_sub(1 + record.as_slice().matches('\n').count() as u64));
+        let has_stray_quote = strays.borrow_mut().any_before(rows.position().byte());
         if record.is_empty() || record.as_slice() == END_MARK {
             break;
         } else if record.as_slice().contains(END_MARK) {
             return Err(start.error("a quote here is never closed; close it, or write a quote inside a field twice"));
         } else if index < header.skipped || record.iter().eq(&header.names) {
             continue;
+        } else if has_stray_quote {
+            return Err(
+                place.error("text follows a closing quote; quote the whole field, and write each quote in it twice")
+            );
         } else if record.iter().skip(header.names.len()).any(|extra| !extra.trim().is_empty()) {
             let (found, expected, delimiter) = (record.len(), header.names.len(), char::from(header.delimiter));
             return Err(place.error(format_args!(
                 "this row has {found} fields and the header {expected}; quote a field that holds {delimiter:?}"
             )));
+        } else if !has_warned && record.iter().skip(named).any(|extra| !extra.trim().is_empty()) {
+            log::warn!("{place}: a last column without a name holds text, which is left out here and in later rows");
+            has_warned = true;
         }
         let cells: Vec<_> = (header.names.iter().enumerate())
             .map(|(column, name)| (name.as_str(), Cell::Text(record.get(column).unwrap_or(""))))
