@@ -164,10 +164,8 @@ impl Backbone {
         // The last token of an answer is only predicted, so it takes no place.
         let (length, context) = (prompt.length() + answer.len().saturating_sub(1), self.config.context);
         require!(!prompt.tokens.is_empty(), "a prompt is empty; give it at least one token");
-        require!(
-            length <= context,
-            "{length} tokens do not fit in a context of {context}; shorten them or raise model.context"
-        );
+        let other_fix = if self.config.positions == Positions::Learned { "" } else { " or raise model.context" };
+        require!(length <= context, "{length} tokens do not fit in a context of {context}; shorten them{other_fix}");
         let (largest, size) = (prompt.tokens.iter().chain(answer).max().copied().unwrap_or(0), self.vocabulary.size);
         require!(largest < size, "token {largest} is outside the vocabulary of {size}; use the model's own tokenizer");
         Ok(())

@@ -28,13 +28,14 @@ pub struct Answer {
 impl Answer {
     /// An object, shown to people as a line for each of its keys.
     pub fn figures(json: Value) -> Self {
+        let width = json.as_object().into_iter().flatten().map(|(key, _)| key.len() + 2).max().unwrap_or(0);
         let line = |(key, value): (&String, &Value)| match value {
             Value::Null => String::new(),
             Value::Number(number) if number.is_f64() => {
-                format!("{key:<20}{:.4}\n", number.as_f64().unwrap_or_default())
+                format!("{key:<width$}{:.4}\n", number.as_f64().unwrap_or_default())
             }
-            Value::String(text) => format!("{key:<20}{text}\n"),
-            other => format!("{key:<20}{other}\n"),
+            Value::String(text) => format!("{key:<width$}{text}\n"),
+            other => format!("{key:<width$}{other}\n"),
         };
         Self { text: json.as_object().into_iter().flatten().map(line).collect(), json }
     }

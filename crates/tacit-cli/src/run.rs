@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use burn::prelude::*;
-use tacit_backbone::Backbone;
+use tacit_backbone::{Backbone, Positions};
 use tacit_core::{Error, Example, Result, Tokenizer, require};
 use tacit_data::{Dataset, Split, Splits, TrainedTokenizer};
 use tacit_train::write_atomically;
@@ -21,6 +21,22 @@ const RECIPE: &str = "recipe.toml";
 const SPLITS: &str = "splits";
 const METRICS: &str = "metrics.jsonl";
 const CONTENTS: [&str; 7] = ["checkpoints", SPLITS, FEATURES, BASE, TOKENIZER, RECIPE, METRICS];
+/// Keys that change nothing that a run has learned, and so may always be set anew.
+const FREE_KEYS: [&str; 5] =
+    ["eval.", "precision", "model.activation_checkpointing", "pretrained.model", "image.encoder"];
+/// Keys that may be set, too, when a run is only used. Its method's own are among them.
+const KEYS_OF_USE: [&str; 10] = [
+    "seed",
+    "data.prompt_column",
+    "data.answer_column",
+    "data.steps_column",
+    "data.text_column",
+    "data.image_column",
+    "data.choice_answers",
+    "data.scoring",
+    "data.too_long",
+    "data.window",
+];
 
 pub struct Run {
     pub recipe: Recipe,
@@ -84,31 +100,49 @@ impl Run {
         Ok(Ready { run, data, model })
     }
 
-    /// Opens a run, with each `key=value` of `assignments` on top of its recipe.
+    /// Opens a run to use it, with each `key=value` of `assignments` on top of its recipe.
     pub fn open(folder: &Path, assignments: &[String], device: &Device) -> Result<Self> {
+        let (run, changes) = Self::read(folder, assignments, device)?;
+        let method = format!("{}.", run.recipe.method);
+        let mut free = [&FREE_KEYS[..], &KEYS_OF_USE, &[&method]].concat();
+        free.extend((run.recipe.model.positions == Positions::Rotary).then_some("model.context"));
+        if let Some(key) = first_fixed(&changes, &free) {
+            let fix = if key.ends_with("file") { "evaluate on another file with --data" } else { "leave it out" };
+            return Err(Error::Input(format!("{key} cannot change once a run is trained; {fix}")));
+        }
+        Ok(run)
+    }
+
+    /// The run, and the keys that `assignments` changed.
+    fn read(folder: &Path, assignments: &[String], device: &Device) -> Result<(Self, Vec<String>)> {
         require!(
             folder.join(RECIPE).is_file(),
             "{} is no run, as it has no {RECIPE}; give the folder that training wrote",
             folder.display()
         );
-        let recipe = Draft::read_stored(&folder.join(RECIPE))?.resolve(assignments)?;
+        let stored = Draft::read_stored(&folder.join(RECIPE))?;
+        let recipe = stored.resolve(assignments)?;
+        let changes = recipe.changes_from(&stored.resolve(&[])?);
         let (base, vision) = (Base::of_run(folder, &recipe)?, Vision::of_run(&recipe.image, device)?);
-        Ok(Self { tokenizer: base.tokenizer(&recipe)?, base, vision, recipe, folder: folder.into() })
+        Ok((Self { tokenizer: base.tokenizer(&recipe)?, base, vision, recipe, folder: folder.into() }, changes))
     }
 
     /// Opens a run to go on with it. Only how it trains and is evaluated may change.
     pub fn resume(folder: &Path, assignments: &[String], device: &Device) -> Result<Ready> {
-        const FREE: [&str; 6] =
-            ["image.encoder", "train.", "eval.", "precision", "model.activation_checkpointing", "pretrained.model"];
-        let mut run = Self::open(folder, assignments, device)?;
-        let changes = run.recipe.changes_from(&Draft::read_stored(&folder.join(RECIPE))?.resolve(&[])?);
-        if let Some(key) = changes.iter().find(|key| !FREE.iter().any(|start| key.starts_with(start))) {
+        let (mut run, changes) = Self::read(folder, assignments, device)?;
+        if let Some(key) = first_fixed(&changes, &[&FREE_KEYS[..], &["train."]].concat()) {
             return Err(Error::Input(format!(
                 "{key} cannot change in a resumed run; leave it out, or start a new run"
             )));
         }
         require_idle(folder)?;
-        let purpose = if tacit_train::can_resume(folder) { Purpose::Resume } else { Purpose::Start };
+        let (taken, steps) = (tacit_train::steps_taken(folder)?, run.recipe.train.steps);
+        if let Some(taken) = taken.filter(|&taken| taken > steps) {
+            return Err(Error::Input(format!(
+                "train.steps is {steps}, and this stage has taken {taken}; give at least that many, as they count from its start"
+            )));
+        }
+        let purpose = if taken.is_some() { Purpose::Resume } else { Purpose::Start };
         if let (Base::Pretrained(_), Purpose::Start) = (&run.base, purpose) {
             run.base = Base::Pretrained(base::pinned(&run.recipe)?.into());
         }
@@ -119,6 +153,11 @@ impl Run {
             run.save_recipe()?;
         }
         Ok(Ready { run, data, model })
+    }
+
+    /// The files and folders that make it up.
+    pub fn contents(&self) -> impl Iterator<Item = PathBuf> {
+        CONTENTS.into_iter().map(|name| self.folder.join(name))
     }
 
     pub fn splits(&self) -> Result<Splits> {
@@ -175,8 +214,17 @@ pub fn with_method(backbone: Backbone, recipe: &Recipe) -> Result<Box<dyn Model>
     (registry::method(&recipe.method)?.build)(backbone.with_precision(recipe.precision), recipe)
 }
 
+/// The first of the changed keys that starts like none of the `free` ones.
+fn first_fixed<'a>(changes: &'a [String], free: &[&str]) -> Option<&'a String> {
+    changes.iter().find(|key| !free.iter().any(|start| key.starts_with(start)))
+}
+
 fn require_vacant(folder: &Path, overwrite: bool) -> Result<()> {
-    let (shown, is_run) = (folder.display(), [METRICS, SPLITS].iter().all(|name| folder.join(name).exists()));
+    // Other trainers use these names too, and only our own files may be replaced.
+    let has_our_recipe = fs::read_to_string(folder.join(RECIPE))
+        .is_ok_and(|text| ["format =", "method ="].iter().all(|key| text.lines().any(|line| line.starts_with(key))));
+    let is_run = has_our_recipe && [METRICS, SPLITS].iter().all(|name| folder.join(name).exists());
+    let shown = folder.display();
     match CONTENTS.iter().find(|name| folder.join(name).exists()) {
         None => Ok(()),
         Some(name) if !is_run => {

@@ -89,35 +89,41 @@ struct Checkpoint {
     tensors: BTreeMap<String, Flat>,
 }
 
+fn damaged(path: &Path, cause: &dyn std::fmt::Display) -> Error {
+    Error::Input(format!(
+        "{} is cut short or damaged ({cause}); restore it, or delete it to use an earlier checkpoint",
+        path.display()
+    ))
+}
+
+/// A checkpoint's header, and all its bytes.
+fn open(path: &Path) -> Result<(Header, Vec<u8>)> {
+    let bytes = std::fs::read(path).map_err(|cause| Error::reading(path, cause))?;
+    let (_, contents) = SafeTensors::read_metadata(&bytes).map_err(|cause| damaged(path, &cause))?;
+    let header = contents
+        .metadata()
+        .as_ref()
+        .and_then(|metadata| metadata.get(METADATA_KEY))
+        .ok_or_else(|| damaged(path, &"it has no header"))?;
+    let header: serde_json::Value = serde_json::from_str(header).map_err(|cause| damaged(path, &cause))?;
+    require!(
+        header["format"] == FORMAT,
+        "{} has format {}, and this tacit reads {FORMAT}; upgrade tacit",
+        path.display(),
+        header["format"]
+    );
+    Ok((serde_json::from_value(header).map_err(|cause| damaged(path, &cause))?, bytes))
+}
+
 impl Checkpoint {
     fn read(path: &Path, model: &impl Module) -> Result<Self> {
-        let damaged = |cause: &dyn std::fmt::Display| {
-            Error::Input(format!(
-                "{} is cut short or damaged ({cause}); restore it, or delete it to use an earlier checkpoint",
-                path.display()
-            ))
-        };
-        let bytes = std::fs::read(path).map_err(|cause| Error::reading(path, cause))?;
-        let (_, contents) = SafeTensors::read_metadata(&bytes).map_err(|cause| damaged(&cause))?;
-        let header = contents
-            .metadata()
-            .as_ref()
-            .and_then(|metadata| metadata.get(METADATA_KEY))
-            .ok_or_else(|| damaged(&"it has no header"))?;
-        let header: serde_json::Value = serde_json::from_str(header).map_err(|cause| damaged(&cause))?;
-        require!(
-            header["format"] == FORMAT,
-            "{} has format {}, and this tacit reads {FORMAT}; upgrade tacit",
-            path.display(),
-            header["format"]
-        );
-
+        let (header, bytes) = open(path)?;
         let device =
             model.devices().pop().ok_or_else(|| Error::Input("the model has no weights".into()))?.without_autodiff();
         let mut tensors = BTreeMap::new();
-        for (name, view) in SafeTensors::deserialize(&bytes).map_err(|cause| damaged(&cause))?.iter() {
+        for (name, view) in SafeTensors::deserialize(&bytes).map_err(|cause| damaged(path, &cause))?.iter() {
             if view.dtype() != Dtype::F32 {
-                return Err(damaged(&format_args!("{name} is not f32")));
+                return Err(damaged(path, &format_args!("{name} is not f32")));
             }
             let values: Vec<f32> = view.data().as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
             let length = values.len();
@@ -126,11 +132,7 @@ impl Checkpoint {
                 Flat::from_parts(view.shape().into(), Tensor::from_data(TensorData::new(values, [length]), &device)),
             );
         }
-        let checkpoint = Self {
-            path: path.into(),
-            header: serde_json::from_value(header).map_err(|cause| damaged(&cause))?,
-            tensors,
-        };
+        let checkpoint = Self { path: path.into(), header, tensors };
         checkpoint.require_fit(model)?;
         Ok(checkpoint)
     }
@@ -201,9 +203,9 @@ pub fn stored_best(folder: &Path, model: &impl Module) -> Result<Option<Best>> {
     Ok(path.exists().then(|| Checkpoint::read(&path, model)).transpose()?.and_then(|checkpoint| checkpoint.header.best))
 }
 
-/// Whether training in `folder` would go on from a checkpoint.
-pub fn can_resume(folder: &Path) -> bool {
-    !folder::checkpoints(folder).is_empty()
+/// The updates that the run in `folder` has taken in its present stage; `None` if it has no checkpoint to go on from.
+pub fn steps_taken(folder: &Path) -> Result<Option<u64>> {
+    folder::checkpoints(folder).pop().map(|(_, path)| Ok(open(&path)?.0.position.stage_step)).transpose()
 }
 
 /// `model` with the best weights of the run in `folder`, ready for inference, and their step.

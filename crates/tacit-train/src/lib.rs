@@ -14,7 +14,7 @@ mod session;
 mod trainer;
 
 pub use burn::train::Interrupter;
-pub use checkpoint::{can_resume, load_best};
+pub use checkpoint::{load_best, steps_taken};
 pub use config::{Decay, TrainConfig};
 pub use evaluation::{Evaluation, evaluate, predict};
 pub use folder::write_atomically;

@@ -1,9 +1,10 @@
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use tacit_core::{Result, Sequence, require};
 use tacit_data::files::{self, Row};
-use tacit_data::{Split, Splits};
+use tacit_data::{DataConfig, Split, Splits};
 use tacit_train::write_atomically;
 
 use super::generate::words;
@@ -11,7 +12,6 @@ use crate::arguments::Eval;
 use crate::console::Answer;
 use crate::device;
 use crate::measure::measure;
-use crate::recipe::Recipe;
 use crate::run::Run;
 use crate::source::locate;
 
@@ -25,19 +25,19 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
     let run = Run::open(&arguments.run, &arguments.settings.with(flags), &device)?;
     let ((model, step), splits) = (run.best_model(&device)?, run.splits()?);
     let data = run.encode(&splits.held_out())?;
-    let own = arguments.data.as_ref().map(|file| data.encode(&rows_of(file, &run.recipe, &splits)?)).transpose()?;
+    let read = |file: &String| data.encode(&rows_of(file, &run.recipe.data, &splits, arguments.predictions.is_some())?);
+    let own = arguments.data.as_ref().map(read).transpose()?;
     let sequences = own.as_deref().unwrap_or(data.test());
     if let Some(path) = &arguments.predictions {
         require!(
             sequences.iter().any(|sequence| sequence.source.is_some()),
             "running text has no prompts to predict from; give --data a file of prompts"
         );
-        let is_input = arguments.data.iter().any(|file| {
-            Path::new(file).canonicalize().is_ok_and(|file| path.canonicalize().is_ok_and(|path| path == file))
-        });
+        let mut inputs = run.contents().chain(arguments.data.iter().map(PathBuf::from)).flat_map(fs::canonicalize);
+        let is_input = path.canonicalize().is_ok_and(|path| inputs.any(|input| path.starts_with(input)));
         require!(
             !is_input && !path.is_dir(),
-            "--predictions {} is the input or a folder; name another file",
+            "--predictions {} is the input, a part of the run, or a folder; name another file",
             path.display()
         );
     }
@@ -70,13 +70,37 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
 }
 
 /// A file's rows. Of a folder with a test split, that split alone.
-fn rows_of(data: &str, recipe: &Recipe, splits: &Splits) -> Result<Vec<Row>> {
+fn rows_of(data: &str, config: &DataConfig, splits: &Splits, predicts: bool) -> Result<Vec<Row>> {
     let path = PathBuf::from(locate(data)?);
-    let mut rows = files::read(&path, &recipe.data)?;
+    let mut rows = Vec::new();
+    let read = files::read_each(&path, config, |row| {
+        rows.push(row);
+        Ok(())
+    });
+    match read {
+        Err(error) if predicts && rows.is_empty() => {
+            // A file to predict from need not have the columns that training was told to learn.
+            let mut prompts_alone = config.clone();
+            (prompts_alone.answer_column, prompts_alone.steps_column) = Default::default();
+            let Ok(prompts) = files::read(&path, &prompts_alone) else { return Err(error) };
+            log::info!("{data} is read without data.answer_column and data.steps_column");
+            rows = prompts;
+        }
+        read => read?,
+    }
     let (all, is_test) = (rows.len(), |row: &Row| row.split == Some(Split::Test));
     if path.is_dir() && rows.iter().any(is_test) {
         rows.retain(is_test);
         log::info!("evaluating on the test split of {data}: {} of {all} examples", rows.len());
+    }
+    let open: Vec<_> = rows.iter().filter(|row| row.example.answer.is_empty() && !row.example.is_text()).collect();
+    if (1..rows.len()).contains(&open.len()) {
+        log::warn!(
+            "{} of {} examples have no answer and are not scored, first {}",
+            open.len(),
+            rows.len(),
+            open[0].place
+        );
     }
     splits.warn_of_overlap(&rows);
     Ok(rows)

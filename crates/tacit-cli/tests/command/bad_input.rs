@@ -41,6 +41,13 @@ fn a_run_is_guarded_against_overwriting_damage_and_divergence() {
     place.fails(2, &train, "--overwrite");
     place.fails(2, &format!("{train} --overwrite --set heads=3"), "model.heads");
     place.fails(2, "train --resume run --set width=32", "cannot change");
+    place.fails(2, "train --resume run --steps 3", "has taken 4");
+    place.fails(2, "export run --to out --set heads=2", "model.heads cannot change");
+    place.fails(2, "eval run --set test_file=sums.jsonl", "with --data");
+    for part in ["checkpoints/best.safetensors", "splits/../splits/test.jsonl", "recipe.toml"] {
+        place.fails(2, &format!("eval run --predictions run/{part}"), "a part of the run");
+    }
+    place.json("eval run --predictions run/predictions.jsonl --set context=2000");
     place.fails(2, "generate run --prompt 1 --temperature -1", "temperature is -1");
     for (file, command) in [("best", "eval run"), ("step-00000004", "train --resume run")] {
         let file = format!("run/checkpoints/{file}.safetensors");
@@ -49,4 +56,32 @@ fn a_run_is_guarded_against_overwriting_damage_and_divergence() {
     }
     place.fails(1, &format!("{train} --overwrite --set learning_rate=1e30"), "next_token");
     assert!(place.json("eval run")["loss"].is_f64());
+}
+
+#[test]
+fn another_trainers_folder_is_not_overwritten() {
+    let place = Place::new();
+    fs::create_dir_all(place.path("theirs/splits")).unwrap();
+    for name in ["metrics.jsonl", "recipe.toml", "splits/train.jsonl"] {
+        place.write(&format!("theirs/{name}"), "theirs");
+    }
+    place.fails(2, &format!("train ntp-star --steps 1 {TINY} --out theirs --overwrite"), "is no run");
+    assert_eq!(place.read("theirs/splits/train.jsonl"), b"theirs");
+}
+
+#[test]
+fn rows_without_answers_are_predicted_and_never_passed_over_in_silence() {
+    let place = Place::new();
+    let own_names =
+        String::from_utf8(place.read("sums.jsonl")).unwrap().replace("question", "q").replace("answer", "a");
+    place.write("own.jsonl", &own_names);
+    let columns = "--set prompt_column=q --set answer_column=a";
+    place.json(&format!("train --method ntp --data own.jsonl --steps 1 {TINY} {columns} --out run"));
+    place.write("open.jsonl", "{\"q\": \"twice 1\"}");
+    assert_eq!(place.json("eval run --data open.jsonl --predictions open.out")["examples"], 1);
+    place.fails(2, "eval run --data open.jsonl", "no column \"a\"");
+
+    place.write("gap.jsonl", own_names + "{\"q\": \"twice 50\", \"a\": \"\"}");
+    let log = String::from_utf8(place.command("eval run --data gap.jsonl").output().unwrap().stderr).unwrap();
+    assert!(log.contains("1 of 41 examples have no answer") && log.contains("line 41"), "{log}");
 }
