@@ -22,7 +22,7 @@ pub struct Block {
 }
 
 #[derive(Module, Debug)]
-struct Mlp {
+pub struct Mlp {
     norm: Norm,
     gate: Option<Linear>,
     up: Linear,
@@ -49,7 +49,7 @@ pub struct Surroundings<'a> {
 
 impl Block {
     pub fn new(config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
-        let (width, inner, head) = (config.width, config.inner_width(), config.head_channels());
+        let (width, head) = (config.width, config.head_channels());
         let layer = |name, dims, bias| Linear::new(dims, bias, config.init_std, streams.named(name), device);
         let (qkv_bias, mlp_bias) = (config.bias != Bias::None, config.bias == Bias::All);
         Self {
@@ -60,12 +60,7 @@ impl Block {
             query_norm: config.query_key_norm.then(|| Norm::new(head, config, device)),
             key_norm: config.query_key_norm.then(|| Norm::new(head, config, device)),
             output: layer("output", [width, config.heads * head], mlp_bias || config.bias == Bias::Attention),
-            mlp: Mlp {
-                norm: Norm::new(width, config, device),
-                gate: config.activation.is_gated().then(|| layer("gate", [inner, width], mlp_bias)),
-                up: layer("up", [inner, width], mlp_bias),
-                down: layer("down", [width, inner], mlp_bias),
-            },
+            mlp: Mlp::new(width, config, streams, device),
         }
     }
 
@@ -128,7 +123,18 @@ impl Block {
 }
 
 impl Mlp {
-    fn forward(&self, x: Tensor<3>, manner: Manner<'_>) -> Tensor<3> {
+    pub fn new(width: usize, config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
+        let (inner, bias) = (config.inner_width(), config.bias == Bias::All);
+        let layer = |name, dims| Linear::new(dims, bias, config.init_std, streams.named(name), device);
+        Self {
+            norm: Norm::new(width, config, device),
+            gate: config.activation.is_gated().then(|| layer("gate", [inner, width])),
+            up: layer("up", [inner, width]),
+            down: layer("down", [width, inner]),
+        }
+    }
+
+    pub fn forward(&self, x: Tensor<3>, manner: Manner<'_>) -> Tensor<3> {
         let normed = manner.norm(NormPlacement::Pre, &self.norm, Sublayer::Mlp, x.clone());
         let project = |layer: &Linear| layer.forward(normed.clone(), None, manner.precision);
         let inner = match (&self.gate, manner.config.activation) {

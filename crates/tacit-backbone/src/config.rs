@@ -1,5 +1,6 @@
 use serde::{Deserialize, Serialize};
 use tacit_core::{Result, require, require_within};
+use tacit_ops::Rotation;
 
 /// More weights than this are taken for a typing mistake.
 const MAX_WEIGHTS: usize = 1_000_000_000_000;
@@ -37,6 +38,10 @@ pub struct BackboneConfig {
     pub rope_base: f64,
     /// Slows the long rotary wavelengths, as Llama 3 does. Default: not at all.
     pub rope_scaling: RopeScaling,
+    /// Makes rotary positions 2-D, for a grid with this many tokens in a row. Default 0: 1-D.
+    pub grid_width: usize,
+    /// The position of that grid's first token. Earlier ones stand off its corner. Default 0.
+    pub grid_start: usize,
     /// Which of the blocks' linear layers have biases. Default `all`.
     pub bias: Bias,
     /// Whether each head's queries and keys are normalised, as in Qwen3. Default false.
@@ -164,6 +169,8 @@ impl Default for BackboneConfig {
             positions: Positions::Rotary,
             rope_base: 10_000.0,
             rope_scaling: RopeScaling::default(),
+            grid_width: 0,
+            grid_start: 0,
             bias: Bias::All,
             query_key_norm: false,
             embedding_scale: 1.0,
@@ -202,6 +209,7 @@ impl BackboneConfig {
             "model.head_size is {}; rotary positions need an even one",
             self.head_size
         );
+        require!(rotary || self.grid_width == 0, "model.grid_width needs model.positions = \"rotary\"");
         let unit = if rotary { 2 * heads } else { heads };
         require!(
             self.head_size > 0 || width.is_multiple_of(unit),
@@ -247,7 +255,19 @@ impl BackboneConfig {
         if self.mlp_width == 0 { 4 * self.width } else { self.mlp_width }
     }
 
-    pub(crate) fn rotary_frequencies(&self) -> Option<Vec<f64>> {
+    /// On a grid, pairs take turns to follow the row and the column, each two at one frequency.
+    pub(crate) fn rotation(&self, positions: &[usize]) -> Option<Rotation> {
+        let frequencies = self.rotary_frequencies()?;
+        if self.grid_width == 0 {
+            return Some(Rotation::new(positions, &frequencies));
+        }
+        Some(Rotation::from_fn(positions, frequencies.len(), |position, pair| {
+            let place = |cell| [cell / self.grid_width, cell % self.grid_width][pair % 2] as f64;
+            position.checked_sub(self.grid_start).map_or(-1.0, place) * frequencies[pair / 2 * 2]
+        }))
+    }
+
+    fn rotary_frequencies(&self) -> Option<Vec<f64>> {
         let half = self.head_channels() / 2;
         let RopeScaling { factor, original_context, low_turns, high_turns } = self.rope_scaling;
         let frequency = |pair| {

@@ -59,15 +59,39 @@ impl Stepper for Continuation<'_> {
     }
 }
 
+/// Classifier-free guidance: `l_u + scale (l_c - l_u)`, of logits with the prompt and without it.
+struct Guided<'a> {
+    conditional: Continuation<'a>,
+    unconditional: Continuation<'a>,
+    scale: f64,
+}
+
+impl Stepper for Guided<'_> {
+    fn logits(&self) -> Tensor<2> {
+        self.conditional.logits() * self.scale + self.unconditional.logits() * (1.0 - self.scale)
+    }
+
+    fn advance(&mut self, kept: &[usize], tokens: &[Token]) -> Result<()> {
+        self.conditional.advance(kept, tokens)?;
+        self.unconditional.advance(kept, tokens)
+    }
+}
+
 impl Backbone {
-    /// Continues each prompt in the ordinary way.
+    /// Continues each prompt in the ordinary way, with [`Decoding::guidance`] if that is set.
     pub fn generate(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        let layouts = self.prompt_layouts(prompts)?;
-        self.decode(
-            Continuation::new(self, &layouts, self.pass_over(prompts, None)?, decoding.max_tokens)?,
-            prompts,
-            decoding,
-        )
+        let start = |prompts: &[Prompt]| {
+            Continuation::new(self, &self.prompt_layouts(prompts)?, self.pass_over(prompts, None)?, decoding.max_tokens)
+        };
+        if decoding.guidance == 1.0 {
+            return self.decode(start(prompts)?, prompts, decoding);
+        }
+        decoding.check()?;
+        let blanks: Vec<_> = prompts.iter().map(|prompt| prompt.blanked(self.vocabulary())).collect();
+        let guided = Guided { conditional: start(prompts)?, unconditional: start(&blanks)?, scale: decoding.guidance };
+        let mut plain = decoding.clone();
+        plain.guidance = 1.0;
+        self.decode(guided, prompts, &plain)
     }
 
     /// An empty cache with room for `room` slots. Fails under autodiff, which would keep every step's graph.
@@ -85,7 +109,7 @@ impl Backbone {
         prompts: &[Prompt],
         decoding: &Decoding,
     ) -> Result<Vec<Prediction>> {
-        decoding.check()?;
+        decoding.check_unguided()?;
         let streams = Streams::new(decoding.seed).named("sampling");
         let mut generators: Vec<_> =
             Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(streams).rng()).collect();

@@ -3,7 +3,7 @@
 use tacit_core::{Sight, Slot};
 use tacit_ops::{Mask, Rotation};
 
-use crate::{Cache, Read};
+use crate::{BackboneConfig, Cache, Read};
 
 pub struct Grid<'a> {
     pub rows: Vec<&'a [Slot]>,
@@ -54,7 +54,7 @@ impl<'a> Grid<'a> {
     }
 
     /// The `chosen` slots as queries. Their keys are the cache, this grid, and `extra` open keys.
-    pub fn queries(&self, chosen: &[Vec<usize>], cache: &Cache, extra: usize, frequencies: Option<&[f64]>) -> Queries {
+    pub fn queries(&self, chosen: &[Vec<usize>], cache: &Cache, extra: usize, config: &BackboneConfig) -> Queries {
         let count = chosen.iter().map(Vec::len).max().unwrap_or(0).max(1);
         let cached = cache.sights.first().map_or(0, Vec::len);
         let keys = cached + self.length + extra;
@@ -80,7 +80,7 @@ impl<'a> Grid<'a> {
         let in_place = count == self.length && chosen.iter().all(|row| row.iter().copied().eq(0..row.len()));
         Queries {
             picks: (!in_place).then_some(picks),
-            rotation: frequencies.map(|frequencies| Rotation::new(&positions, frequencies)),
+            rotation: config.rotation(&positions),
             mask: Mask::new([self.rows.len(), count, keys], visible),
         }
     }

@@ -26,6 +26,7 @@ mod lora;
 mod model;
 mod pass;
 mod sampling;
+mod stack;
 
 pub use cache::Cache;
 pub use config::{Activation, BackboneConfig, Bias, NormKind, NormPlacement, Positions, RopeScaling};
@@ -34,4 +35,6 @@ pub use layers::Linear;
 pub use lora::{LoraConfig, Projection};
 pub use model::Backbone;
 pub use pass::{Hooks, Output, Pass, Read, Sublayer};
+pub use sampling::choose;
+pub use stack::{Mixing, Stack};
 pub use tacit_ops::{KeyValues, Precision};

@@ -7,7 +7,7 @@ use tacit_core::{
     Error, Input, Layout, Losses, Prompt, Result, Sequence, Slot, Streams, Target, Token, Vocabulary, require,
     require_within,
 };
-use tacit_ops::{Dropout, Precision, Rotation, cross_entropy, dropout, gather_rows, linear};
+use tacit_ops::{Dropout, Precision, cross_entropy, dropout, gather_rows, linear};
 
 use crate::block::{Block, Manner, Surroundings};
 use crate::grid::Grid;
@@ -180,8 +180,7 @@ impl Backbone {
         let (config, batch, cached_rows) = (&self.config, grid.rows.len(), cache.sights.len());
         require!(batch > 0 && [0, batch].contains(&cached_rows), "{batch} rows cannot run on a cache of {cached_rows}");
         let streams = pass.dropout.filter(|_| config.dropout > 0.0);
-        let frequencies = config.rotary_frequencies();
-        let key_rotation = frequencies.as_ref().map(|frequencies| Rotation::new(&grid.positions(), frequencies));
+        let key_rotation = config.rotation(&grid.positions());
         let (every, wanted) = (grid.chosen(Read::All), grid.chosen(pass.read));
         let depth = self.blocks.len() * pass.loops;
         let prunes = !pass.keep_layers && pass.hooks.is_none() && wanted != every && depth > 0;
@@ -196,9 +195,9 @@ impl Backbone {
             let extra = pass.hooks.and_then(|hooks| hooks.extra_memory(layer));
             let (extra_keys, pruned) =
                 (extra.as_ref().map_or(0, |extra| extra.keys.dims()[1]), prunes && layer + 1 == depth);
-            let queries = known_queries.entry((extra_keys, pruned)).or_insert_with(|| {
-                grid.queries(if pruned { &wanted } else { &every }, cache, extra_keys, frequencies.as_deref())
-            });
+            let queries = known_queries
+                .entry((extra_keys, pruned))
+                .or_insert_with(|| grid.queries(if pruned { &wanted } else { &every }, cache, extra_keys, config));
             let around =
                 Surroundings { queries, key_rotation: key_rotation.as_ref(), cached: cache.memory(layer), extra };
             let dropout = streams.map(|streams| streams.at(layer as u64));

@@ -259,3 +259,39 @@ fn bad_input_is_an_error_that_names_its_cause() {
     (config.width, config.heads) = (100, 8);
     assert!(config.check().unwrap_err().to_string().contains("try width 96 or 112"));
 }
+
+#[test]
+fn guidance_moves_each_choice_away_from_that_of_a_blank_prompt() {
+    let backbone = tacit_testkit::backbone(&tacit_testkit::config()).valid();
+    let logits = |tokens: Vec<usize>| {
+        let layouts = backbone.prompt_layouts(&[Prompt::new(tokens)]).unwrap();
+        backbone
+            .logits(backbone.forward(&Cache::default(), &layouts, &Pass::default().reading(Read::Last)).unwrap().hidden)
+    };
+    let mut expected = Vec::new();
+    for _ in 0..8 {
+        let [with, without] = [[4, 9, 1], [0, 0, 1]].map(|prompt| logits([&prompt[..], &expected].concat()));
+        expected.push((without.clone() + (with - without) * 5.0).argmax(1).into_scalar::<i32>() as usize);
+    }
+    let written = |guidance| {
+        let mut decoding = Decoding::greedy(8);
+        (decoding.guidance, decoding.stop_at_end) = (guidance, false);
+        backbone.generate(&[Prompt::new(vec![4, 9, 1])], &decoding).unwrap().remove(0).tokens
+    };
+    assert!(written(5.0) == expected && written(1.0) != expected);
+}
+
+#[test]
+fn on_a_grid_attention_goes_by_rows_and_columns() {
+    let mut config = tacit_testkit::config();
+    (config.grid_width, config.grid_start) = (4, 2);
+    let backbone = tacit_testkit::backbone(&config).valid();
+    let state = |cells: [usize; 2]| {
+        let mut layouts = backbone.prompt_layouts(&[Prompt::new(vec![4, 9])]).unwrap();
+        layouts[0].slots.iter_mut().zip(cells).for_each(|(slot, cell)| slot.position = 2 + cell);
+        values(backbone.forward(&Cache::default(), &layouts, &Pass::default().reading(Read::Last)).unwrap().hidden)
+    };
+    // Neighbours in a row are alike anywhere. The end of a row is no neighbour of the next one's start.
+    assert_close(&state([0, 1]), &state([6, 7]));
+    assert!(distance(&state([0, 1]), &state([3, 4])) > 1e-2 && distance(&state([0, 1]), &state([0, 4])) > 1e-2);
+}

@@ -69,10 +69,10 @@ pub struct Length {
 pub struct Train {
     /// A built-in recipe, such as lookahead-star, or a TOML file
     pub recipe: Option<String>,
-    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart or amvl
+    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm or hrm
     #[arg(long)]
     pub method: Option<String>,
-    /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication or scenes
+    /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication, scenes, queens or colouring
     #[arg(long, conflicts_with_all = ["data", "recipe", "resume"])]
     pub task: Option<String>,
     /// Fine-tune this pretrained model
@@ -108,6 +108,9 @@ pub struct Eval {
     /// Write each prompt and its prediction here, one JSON object a line
     #[arg(long, value_name = "FILE")]
     pub predictions: Option<PathBuf>,
+    /// Write an ARC run's two attempts for each test input here, in the competition's format
+    #[arg(long, value_name = "FILE")]
+    pub submission: Option<PathBuf>,
     /// Sequences in a forward pass
     #[arg(long, value_name = "N")]
     pub batch_size: Option<usize>,
@@ -133,6 +136,12 @@ pub struct Sampling {
     /// Sample among the likeliest tokens that have this much probability
     #[arg(long, value_name = "P")]
     pub top_p: Option<f64>,
+    /// A recursive model's supervision steps
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub depth: Option<u32>,
+    /// The trajectories that a recursive model chooses each answer from
+    #[arg(long, value_name = "N")]
+    pub width: Option<u32>,
 }
 
 #[derive(Args)]
@@ -144,8 +153,11 @@ pub struct Generate {
     #[arg(long, value_name = "HUB_ID|DIR")]
     pub model: Option<String>,
     /// The question, or the text to continue
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
-    pub prompt: String,
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, required_unless_present = "picture")]
+    pub prompt: Option<String>,
+    /// Draw 100 samples of a run on digits into this PNG
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "image", "thought"])]
+    pub picture: Option<PathBuf>,
     /// The image that the question is about: PNG, JPEG or WebP
     #[arg(long, value_name = "FILE", conflicts_with = "model")]
     pub image: Option<String>,
@@ -197,7 +209,7 @@ pub struct Export {
 
 #[derive(Args)]
 pub struct Bench {
-    /// A suite: default, planning, ablations, silent, visual, speed or scaling. Or one measurement: step or generate
+    /// A suite: default, planning, ablations, silent, visual, recursive, sudoku, digits, speed or scaling. Or one measurement: step or generate
     #[arg(default_value = "default")]
     pub suite: String,
     /// The folder of the suite's runs and results; by default runs/bench/SUITE
@@ -209,6 +221,9 @@ pub struct Bench {
     /// Only the suite's tables whose title holds this text
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub only: String,
+    /// Learn from this file, which digits needs; for sudoku, test on it too
+    #[arg(long, value_name = "FILE")]
+    pub data: Option<String>,
     /// For speed: a Python that has the peer's packages; by default a new virtual environment
     #[arg(long, value_name = "FILE")]
     pub python: Option<PathBuf>,
@@ -281,6 +296,7 @@ impl Sampling {
         limits
             .into_iter()
             .chain([assignment("eval.temperature", self.temperature), assignment("eval.top_p", self.top_p)])
+            .chain([assignment("depth", self.depth), assignment("trajectories", self.width)])
             .flatten()
             .collect()
     }

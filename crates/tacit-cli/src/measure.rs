@@ -8,8 +8,11 @@ use tacit_core::{Data, Decoding, NEXT_TOKEN, Prediction, Result, Sequence, Strea
 use tacit_data::Dataset;
 
 use crate::bench::{mean, median};
+use crate::coverage;
 use crate::model::Model;
+use crate::published::Published;
 use crate::recipe::Recipe;
+use crate::run::Run;
 
 /// Prompts are answered one at a time to measure latency, until there are this many or the time is up.
 const TIMED_PROMPTS: usize = 25;
@@ -20,8 +23,9 @@ pub fn measure(
     model: &dyn Model,
     data: &Dataset,
     sequences: &[Sequence],
-    recipe: &Recipe,
+    run: &Run,
 ) -> Result<(Map<String, Value>, Vec<Prediction>)> {
+    let recipe = &run.recipe;
     let has_prompts = sequences.iter().any(|sequence| sequence.source.is_some());
     let decoding = has_prompts.then(|| recipe.decoding());
     let evaluation = model.evaluate(data, sequences, decoding.as_ref(), recipe.eval.batch_size)?;
@@ -60,6 +64,11 @@ pub fn measure(
             share(|samples| samples.iter().any(|sample| sample.1)).into(),
         );
         figures.insert("majority_accuracy".into(), share(majority_is_right).into());
+    }
+    let covered = coverage::figures(model, data, sequences, &evaluation.predictions, recipe)?;
+    figures.extend(covered.into_iter().map(|(name, value)| (name.into(), value.into())));
+    if let Some(published) = Published::of(recipe) {
+        figures.extend(published.figures(run, data, sequences, &evaluation.predictions)?);
     }
     Ok((figures, evaluation.predictions))
 }

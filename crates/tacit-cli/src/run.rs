@@ -12,6 +12,7 @@ use tacit_train::write_atomically;
 
 use crate::base::{self, BASE, Base, Purpose, TOKENIZER};
 use crate::model::Model;
+use crate::published::Published;
 use crate::recipe::{Draft, Recipe};
 use crate::registry;
 use crate::source::{splits_of, task_of};
@@ -59,26 +60,33 @@ impl Run {
         require_vacant(folder, overwrite)?;
         let task = task_of(&recipe)?;
         let splits = splits_of(&mut recipe, task.as_deref())?;
-        (registry::method(&recipe.method)?.admit)(&recipe, &splits)?;
+        let method = registry::method(&recipe.method)?;
+        (method.admit)(&recipe, &splits)?;
         let has_images = [Split::Train, Split::Validation]
             .into_iter()
             .flat_map(|split| splits.examples(split))
             .any(Example::has_image);
         let vision = Vision::adopt(&mut recipe.image, has_images, device)?;
-        let base = match (&task, &recipe.data) {
+        let base = match (&task, Published::of(&recipe).and_then(Published::symbols), &recipe.data) {
             _ if !recipe.pretrained.model.is_empty() => Base::adopt(&mut recipe)?,
-            (Some(task), _) => Base::Scratch(TrainedTokenizer::for_task(&**task)?.into()),
-            (None, data) => Base::Scratch(
+            (Some(task), ..) => Base::Scratch(TrainedTokenizer::for_task(&**task)?.into()),
+            (None, Some(symbols), _) => Base::Scratch(TrainedTokenizer::for_characters(symbols)?.into()),
+            (None, None, data) => Base::Scratch(
                 TrainedTokenizer::train(data.tokenizer, data.vocabulary, splits.examples(Split::Train))?.into(),
             ),
         };
         let mut run = Self { tokenizer: base.tokenizer(&recipe)?, base, vision, recipe, folder: folder.into() };
-        let model = run.new_model(Purpose::Start, device)?;
         let data = run.dataset(&splits)?;
+        (method.fit)(&mut run.recipe, &splits, &data)?;
+        let model = run.new_model(Purpose::Start, device)?;
         if run.recipe.eval.max_tokens == 0 {
             run.recipe.eval.max_tokens = data.max_tokens();
         }
         model.check(data.clone(), &run.recipe.train)?;
+        if method.is_recursive || run.recipe.eval.guidance != 1.0 {
+            // What these cannot generate from would otherwise show only after training.
+            model.predict(&[data.test()[0].prompt.clone()], &run.recipe.decoding(), 1)?;
+        }
         if let Base::Pretrained(model) = &run.base {
             run.recipe.pretrained.revision = model.revision()?;
         }

@@ -7,11 +7,13 @@ use tacit_core::{Example, Result, Task, require};
 use tacit_data::{DataConfig, Split, Splits, files};
 use tacit_hub::Catalogue;
 
+use crate::published::Published;
 use crate::recipe::Recipe;
 use crate::{base, registry};
 
 pub fn task_of(recipe: &Recipe) -> Result<Option<Arc<dyn Task>>> {
-    (!recipe.task.is_empty()).then(|| (registry::task(&recipe.task)?.build)(recipe)).transpose()
+    let entry = (!recipe.task.is_empty()).then(|| registry::task(&recipe.task)).transpose()?;
+    entry.and_then(|entry| entry.build).map(|build| build(recipe)).transpose()
 }
 
 /// The path that `--data` means: itself if it is there, or else a public set of that name, fetched.
@@ -36,8 +38,10 @@ pub fn locate(data: &str) -> Result<String> {
 /// Reads or draws the recipe's examples, and fits the recipe to what they are.
 pub fn splits_of(recipe: &mut Recipe, task: Option<&dyn Task>) -> Result<Splits> {
     let mut config = recipe.data.clone();
-    require!(task.is_some() || !config.file.is_empty(), "there is nothing to learn from; give --task or --data");
-    if let Some(task) = task {
+    let published = Published::of(recipe);
+    let source = if published.is_some() { "--data the files of this task" } else { "--task or --data" };
+    require!(task.is_some() || !config.file.is_empty(), "there is nothing to learn from; give {source}");
+    if let Some(task) = task.filter(|_| published.is_none() || config.file.is_empty()) {
         require!(config.file.is_empty(), "the recipe has both a task and data.file; remove one, or use --data");
         recipe.data.marked_steps = false;
         return Splits::from_task(task, &config);
@@ -45,7 +49,7 @@ pub fn splits_of(recipe: &mut Recipe, task: Option<&dyn Task>) -> Result<Splits>
     for file in [&mut config.file, &mut config.validation_file, &mut config.test_file] {
         *file = locate(file)?;
     }
-    let splits = Splits::from_files(&config)?;
+    let splits = published.map_or_else(|| Splits::from_files(&config), |format| format.splits(recipe, &config))?;
     let has_steps = splits.examples(Split::Train).any(|example| !example.steps.is_empty());
     require!(
         has_steps || !config.write_steps,

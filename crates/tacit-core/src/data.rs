@@ -27,6 +27,41 @@ pub trait Task: Send + Sync {
     fn identity(&self, problem: &str) -> String {
         problem.into()
     }
+
+    /// The sizes of the test, validation and training splits, in parts of their sum.
+    fn split_parts(&self) -> [u64; 3] {
+        [1, 1, 8]
+    }
+
+    /// Another problem to train on, made from this one by the task's symmetries; `None` if it has none.
+    fn augment(&self, _example: &Example, _rng: &mut Rng) -> Option<Example> {
+        None
+    }
+
+    /// Every solution in its [`Self::canonical`] form, for a task whose coverage is measured.
+    fn solutions(&self, _problem: &str) -> Option<Vec<String>> {
+        None
+    }
+
+    /// A form that is equal for answers that count as one solution.
+    fn canonical(&self, answer: &str) -> String {
+        answer.into()
+    }
+
+    /// The number of constraints that `answer` breaks, for a task that counts them.
+    fn conflicts(&self, _problem: &str, _answer: &str) -> Option<usize> {
+        None
+    }
+
+    /// A typed problem in the form that the task writes, or what is wrong with it.
+    fn typed(&self, text: &str) -> Result<String> {
+        Ok(text.into())
+    }
+
+    /// The answer as lines for a terminal, for a task with a board.
+    fn board(&self, _problem: &str, _answer: &str) -> Option<String> {
+        None
+    }
 }
 
 /// Turns text into tokens and back. No text, whatever it spells, becomes a control token.

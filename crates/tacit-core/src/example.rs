@@ -34,6 +34,12 @@ pub struct Example {
     /// The answer. Empty where it is not known.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub answer: String,
+    /// Its name, where its source has names.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub id: String,
+    /// Numbers the rule that it shares with other examples, for a model that learns an embedding of each.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub puzzle: Option<usize>,
     /// Running text, in place of all the above.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub text: String,
@@ -116,6 +122,8 @@ pub struct Prompt {
     pub tokens: Vec<Token>,
     /// An image, whose slots come before the tokens.
     pub image: Option<Features>,
+    /// See [`Example::puzzle`].
+    pub puzzle: Option<usize>,
     /// Tells copies of one prompt apart, so that each gets a sample of its own.
     pub copy: u64,
 }
@@ -123,12 +131,18 @@ pub struct Prompt {
 impl Prompt {
     /// A prompt of these tokens.
     pub fn new(tokens: Vec<Token>) -> Self {
-        Self { tokens, image: None, copy: 0 }
+        Self { tokens, image: None, puzzle: None, copy: 0 }
     }
 
     /// The places that it takes: its image's slots and its tokens.
     pub fn length(&self) -> usize {
         self.image.as_ref().map_or(0, |image| image.shape()[0]) + self.tokens.len()
+    }
+
+    /// The prompt that says nothing, for classifier-free guidance: end tokens in all places but a separator's.
+    pub fn blanked(&self, vocabulary: Vocabulary) -> Self {
+        let blank = |&token: &Token| if token == vocabulary.separator { token } else { vocabulary.end };
+        Self { tokens: self.tokens.iter().map(blank).collect(), ..self.clone() }
     }
 
     /// The same prompts, with those that are equal numbered as copies.
@@ -144,7 +158,7 @@ impl Prompt {
     /// The branch of `streams` that belongs to this prompt, whatever batch it is in.
     pub fn streams(&self, streams: Streams) -> Streams {
         let contents = self.image.iter().map(Features::key).chain(self.tokens.iter().map(|&token| token as u64));
-        contents.fold(streams.at(self.copy), Streams::at)
+        contents.chain(self.puzzle.map(|puzzle| puzzle as u64)).fold(streams.at(self.copy), Streams::at)
     }
 }
 
@@ -224,6 +238,8 @@ pub struct Decoding {
     pub top_k: usize,
     /// Samples among the fewest likeliest tokens that have this much probability.
     pub top_p: f64,
+    /// The scale of classifier-free guidance, away from [`Prompt::blanked`]; 1 is none.
+    pub guidance: f64,
     /// Seeds the sampling.
     pub seed: u64,
     /// Whether the end token stops a row.
@@ -233,13 +249,20 @@ pub struct Decoding {
 impl Decoding {
     /// The likeliest token at each step, until the end token or `max_tokens`.
     pub fn greedy(max_tokens: usize) -> Self {
-        Self { max_tokens, temperature: 0.0, top_k: 0, top_p: 1.0, seed: 0, stop_at_end: true }
+        Self { max_tokens, temperature: 0.0, top_k: 0, top_p: 1.0, guidance: 1.0, seed: 0, stop_at_end: true }
     }
 
     /// Refuses values that are out of range.
     pub fn check(&self) -> Result<()> {
         require_within!("temperature", self.temperature, 0.0..=1000.0);
         require!(self.top_p > 0.0 && self.top_p <= 1.0, "top_p is {}; use more than 0 and at most 1", self.top_p);
+        require_within!("guidance", self.guidance, 0.0..=100.0);
         Ok(())
+    }
+
+    /// The same for a way of generating that has no classifier-free guidance.
+    pub fn check_unguided(&self) -> Result<()> {
+        require!(self.guidance == 1.0, "this method has no classifier-free guidance; leave eval.guidance at 1");
+        self.check()
     }
 }

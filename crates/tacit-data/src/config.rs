@@ -39,6 +39,10 @@ pub struct DataConfig {
     pub test_examples: usize,
     /// The share of a file that is held out for validation, and again for testing. Default 0.05.
     pub held_out: f64,
+    /// Whether each training example is changed by one of its task's symmetries. Default false.
+    pub augment: bool,
+    /// The share of training prompts that are blanked, for classifier-free guidance. Default 0.
+    pub blank_prompts: f64,
     /// Running text is cut into windows of this many tokens, or of the context if less. Default 128.
     pub window: usize,
     /// Whether the model learns to write the steps before the answer. Default false.
@@ -110,6 +114,8 @@ impl Default for DataConfig {
             validation_examples: 500,
             test_examples: 1000,
             held_out: 0.05,
+            augment: false,
+            blank_prompts: 0.0,
             window: 128,
             write_steps: false,
             fit_steps: false,
@@ -150,6 +156,7 @@ impl DataConfig {
         require_within!("data.validation_examples", self.validation_examples, 1..=1_000_000);
         require_within!("data.test_examples", self.test_examples, 1..=1_000_000);
         require_within!("data.held_out", self.held_out, 0.0..=0.4);
+        require_within!("data.blank_prompts", self.blank_prompts, 0.0..=1.0);
         require_within!("data.window", self.window, 2..=1 << 20);
         Ok(())
     }

@@ -1,6 +1,8 @@
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use rand::RngExt;
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 use tacit_core::{Data, Decoding, ImageEncoder, Prediction, Result, Sequence, Streams, Task, Tokenizer, require};
@@ -20,6 +22,8 @@ pub struct Dataset {
     train: Vec<Sequence>,
     validation: Vec<Sequence>,
     test: Vec<Sequence>,
+    /// With augmentation, the prompts that it must not turn a training example into.
+    held_out: HashSet<String>,
     max_tokens: usize,
     streams: Streams,
     /// The latest epoch and its order.
@@ -70,12 +74,19 @@ impl Dataset {
         let longest = train.iter().chain(&sample).filter(|sequence| sequence.source.is_some()).map(written).max();
         let max_tokens = longest.map_or(config.window, |longest| longest + longest / 2 + 2);
         let streams = Streams::new(seed).named("data");
-        Ok(Self { encoder, task, train, validation, test, max_tokens, streams, order: Mutex::new(None) })
+        let measured = [Split::Validation, Split::Test].into_iter().flat_map(|split| splits.examples(split));
+        let held_out = measured.filter(|_| config.augment).map(|example| example.prompt.clone()).collect();
+        Ok(Self { encoder, task, train, validation, test, held_out, max_tokens, streams, order: Mutex::new(None) })
     }
 
     /// Its tokenizer.
     pub fn tokenizer(&self) -> &dyn Tokenizer {
         &*self.encoder.tokenizer
+    }
+
+    /// The task that verifies its answers.
+    pub fn task(&self) -> Option<&dyn Task> {
+        self.task.as_deref()
     }
 
     /// The sequences that results are reported on.
@@ -112,10 +123,22 @@ impl Dataset {
     fn fresh(&self, task: &dyn Task, index: u64) -> Result<Sequence> {
         self.encoder.pair(Split::Train.draw(task, self.streams.at(index))?)
     }
-}
 
-impl Data for Dataset {
-    fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
+    /// Number `index` of the training stream, augmented and blanked as the settings ask.
+    fn varied(&self, mut sequence: Sequence, index: u64) -> Result<Sequence> {
+        let (config, mut rng) = (&self.encoder.config, self.streams.named("variation").at(index).rng());
+        if let (true, Some(task), Some(example)) = (config.augment, &self.task, &sequence.source)
+            && let Some(other) = task.augment(example, &mut rng).filter(|other| !self.held_out.contains(&other.prompt))
+        {
+            sequence = self.encoder.pair(other)?;
+        }
+        if rng.random_bool(config.blank_prompts) {
+            sequence.prompt = sequence.prompt.blanked(self.tokenizer().vocabulary());
+        }
+        Ok(sequence)
+    }
+
+    fn stream(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
         if let (Some(task), true) = (&self.task, self.train.is_empty()) {
             return range.into_par_iter().map(|index| self.fresh(&**task, index)).collect();
         }
@@ -132,6 +155,16 @@ impl Data for Dataset {
         };
         Ok(range.map(sequence).collect())
     }
+}
+
+impl Data for Dataset {
+    fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
+        self.stream(range.clone())?
+            .into_iter()
+            .zip(range)
+            .map(|(sequence, index)| self.varied(sequence, index))
+            .collect()
+    }
 
     fn validation(&self) -> &[Sequence] {
         &self.validation
@@ -143,7 +176,12 @@ impl Data for Dataset {
     }
 
     fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
-        let (example, (_, answer)) = (sequence.source.as_ref()?, self.read(sequence, prediction));
+        let (_, answer) = self.read(sequence, prediction);
+        let Some(example) = &sequence.source else {
+            // A method that carries problems from step to step has only their tokens.
+            let prompt = sequence.prompt.tokens.strip_suffix(&[self.tokenizer().vocabulary().separator])?;
+            return Some(self.task.as_ref()?.verify(&self.tokenizer().decode(prompt), &answer));
+        };
         (!example.answer.is_empty()).then(|| match &self.task {
             // A file of the user's own may hold problems that the verifier cannot read.
             Some(_) if answer.trim() == example.answer => true,

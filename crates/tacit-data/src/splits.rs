@@ -54,9 +54,11 @@ impl Split {
     pub fn draw(self, task: &dyn Task, streams: Streams) -> Result<Example> {
         let mut rng = streams.named(self.name()).rng();
         let identity = |example: &Example| task.identity(&task.problem(&example.prompt, example.pixels.as_deref()));
-        let split_of = |example: &Example| match stable_hash(identity(example).as_bytes()) % 10 {
-            0 => Self::Test,
-            1 => Self::Validation,
+        let [test, validation, train] = task.split_parts();
+        let split_of = |example: &Example| match stable_hash(identity(example).as_bytes()) % (test + validation + train)
+        {
+            part if part < test => Self::Test,
+            part if part < test + validation => Self::Validation,
             _ => Self::Train,
         };
         (0..PATIENCE)
@@ -109,11 +111,16 @@ impl Splits {
 
     /// Reads the files that `config` names, and holds out the splits that they lack.
     pub fn from_files(config: &DataConfig) -> Result<Self> {
+        Self::from_reader(config, |path| files::read(path, config))
+    }
+
+    /// The same for files of another format, which `read` turns into rows.
+    pub fn from_reader(config: &DataConfig, read: impl Fn(&Path) -> Result<Vec<Row>>) -> Result<Self> {
         config.check()?;
         let mut splits = Self::default();
         for (file, split) in [&config.file, &config.validation_file, &config.test_file].into_iter().zip(Split::ALL) {
             if split == Split::Train || !file.is_empty() {
-                let rows = files::read(Path::new(file), config)?;
+                let rows = read(Path::new(file))?;
                 let place = |row: &Row| row.split.filter(|_| split == Split::Train).unwrap_or(split) as usize;
                 rows.into_iter().for_each(|row| splits.0[place(&row)].push(row));
             }
@@ -140,6 +147,13 @@ impl Splits {
         let [train, validation, test] = splits.0.each_ref().map(Vec::len);
         log::info!("examples: {train} to train on, {validation} to validate and {test} to test");
         Ok(splits)
+    }
+
+    /// Rows that each name their split.
+    pub(crate) fn from_rows(rows: Vec<Row>) -> Self {
+        let mut splits = Self::default();
+        rows.into_iter().for_each(|row| splits.0[row.split.unwrap_or(Split::Train) as usize].push(row));
+        splits
     }
 
     /// Logs a warning if any of these rows, which are to measure a model, are in the training split.

@@ -35,6 +35,11 @@ impl TrainedTokenizer {
         )
     }
 
+    /// One token for each of these characters.
+    pub fn for_characters(characters: &str) -> Result<Self> {
+        Self::of_symbols(TokenizerKind::Char, SPECIAL, characters.chars().map(String::from).collect())
+    }
+
     /// A tokenizer of at most `size` tokens for these examples.
     pub fn train<'a>(kind: TokenizerKind, size: usize, examples: impl Iterator<Item = &'a Example>) -> Result<Self> {
         let (examples, mut special): (Vec<_>, _) = (examples.collect(), SPECIAL);

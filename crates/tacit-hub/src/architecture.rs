@@ -167,6 +167,7 @@ pub fn describe(config: &BackboneConfig, vocabulary: usize) -> Result<(Family, V
     let is_plain = config.norm_placement == NormPlacement::Pre
         && config.embedding_scale == 1.0
         && config.rope_scaling.factor == 1.0
+        && config.grid_width == 0
         && !config.query_key_norm;
     let is_gpt = (config.norm, config.activation, config.bias) == (NormKind::Layer, Activation::Gelu, Bias::All)
         && (config.key_heads(), config.heads * config.head_channels()) == (config.heads, config.width);
@@ -176,7 +177,7 @@ pub fn describe(config: &BackboneConfig, vocabulary: usize) -> Result<(Family, V
     require!(
         is_plain && (is_gpt || is_llama),
         "no architecture of transformers has this model's shape; train one that is pre-norm, \
-         with layer norm, gelu and all biases, or with rms, swiglu and rotary positions"
+         with layer norm, gelu and all biases, or with rms, swiglu and 1-D rotary positions"
     );
     let (family, mut json) = match (is_gpt, config.positions) {
         (true, Positions::Learned) => (Family::Gpt2, describe_gpt2(config)),

@@ -21,6 +21,8 @@ pub const SUITES: &[(&str, &str)] = &[
     ("ablations", include_str!("../../suites/ablations.toml")),
     ("silent", include_str!("../../suites/silent.toml")),
     ("visual", include_str!("../../suites/visual.toml")),
+    ("recursive", include_str!("../../suites/recursive.toml")),
+    ("digits", include_str!("../../suites/digits.toml")),
 ];
 
 #[derive(Deserialize)]
@@ -93,7 +95,9 @@ impl Row {
                 &[format!("seed={}", first.saturating_add(count))],
             ]
             .concat();
-            let recipe = built_in(&self.recipe)?.draft().resolve(&assignments)?;
+            let draft =
+                arguments.data.iter().fold(built_in(&self.recipe)?.draft(), |draft, file| draft.with_data(file));
+            let recipe = draft.resolve(&assignments)?;
             Ok(Job {
                 name: format!(
                     "{}-{}-steps-seed-{}",

@@ -4,6 +4,7 @@ mod comparison;
 mod peer;
 mod scaling;
 mod speed;
+mod sudoku;
 mod table;
 mod timing;
 
@@ -25,12 +26,13 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
         ("generate", _) => return timing::generate(arguments),
         ("speed", _) => speed::run(arguments, &folder)?,
         ("scaling", _) => scaling::run(arguments)?,
+        ("sudoku", _) => sudoku::run(arguments, &folder)?,
         (_, Some((_, suite))) => comparison::run(suite, arguments, &folder)?,
         _ => {
             return Err(unknown(
                 "suite",
                 name,
-                suites.iter().map(|suite| suite.0).chain(["speed", "scaling", "step", "generate"]),
+                suites.iter().map(|suite| suite.0).chain(["sudoku", "speed", "scaling", "step", "generate"]),
             ));
         }
     };

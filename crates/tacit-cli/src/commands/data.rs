@@ -4,10 +4,11 @@ use std::path::Path;
 
 use serde_json::json;
 use tacit_core::{Error, Example, Result, Streams, require};
-use tacit_data::{Split, files, images};
+use tacit_data::{Split, images};
 
 use crate::arguments::Data;
 use crate::console::{Answer, written};
+use crate::published;
 use crate::recipe::Draft;
 use crate::source::{locate, task_of};
 
@@ -16,8 +17,9 @@ const DEFAULT_COUNT: u64 = 10;
 /// Prints each example as it is read, so that a file of any size takes little memory.
 /// One JSON object, which `json` asks for, has to hold them all.
 pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
-    let recipe =
-        Draft::new("ntp", arguments.task.as_deref().unwrap_or_default()).resolve(&arguments.settings.with([]))?;
+    let file = arguments.file.as_deref().map(locate).transpose()?;
+    let task = arguments.task.as_deref().or_else(|| published::task_at(file.as_ref()?));
+    let recipe = Draft::new("ntp", task.unwrap_or_default()).resolve(&arguments.settings.with([]))?;
     let (mut stdout, mut kept) = (BufWriter::new(io::stdout().lock()), Vec::new());
     let mut print = |example: Example| {
         if json {
@@ -30,7 +32,7 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
                 .and_then(|()| stdout.write_all(b"\n")),
         )
     };
-    if let Some(task) = task_of(&recipe)? {
+    if let Some(task) = task_of(&recipe)?.filter(|_| file.is_none()) {
         let (split, streams) = (Split::named(&arguments.split).unwrap_or(Split::Train), Streams::new(recipe.seed));
         let mut drawn =
             (0..arguments.count.unwrap_or(DEFAULT_COUNT)).map(|index| split.draw(&*task, streams.at(index)));
@@ -39,17 +41,17 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
         }
         drawn.try_for_each(|example| print(images::inlined(example?)))?;
     } else {
+        let file = file.ok_or_else(|| Error::Input(format!("{} has no generator; name its file", recipe.task)))?;
         let (mut left, mut enough) = (arguments.count.unwrap_or(u64::MAX), false);
-        let read =
-            files::read_each(Path::new(&locate(arguments.file.as_deref().unwrap_or_default())?), &recipe.data, |row| {
-                if left > 0 {
-                    images::of(&row.example).map_err(|error| error.at(&row.place))?;
-                    print(row.example)?;
-                }
-                left = left.saturating_sub(1);
-                enough = left == 0;
-                if enough { Err(Error::Failure("the rest is not wanted".into())) } else { Ok(()) }
-            });
+        let read = published::read_each(&recipe, Path::new(&file), &recipe.data, |row| {
+            if left > 0 {
+                images::of(&row.example).map_err(|error| error.at(&row.place))?;
+                print(row.example)?;
+            }
+            left = left.saturating_sub(1);
+            enough = left == 0;
+            if enough { Err(Error::Failure("the rest is not wanted".into())) } else { Ok(()) }
+        });
         read.or_else(|error| if enough { Ok(()) } else { Err(error) })?;
     }
     written(stdout.flush())?;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 use tacit_core::{Result, Sequence, require};
 use tacit_data::files::{self, Row};
-use tacit_data::{DataConfig, Split, Splits};
+use tacit_data::{Split, Splits};
 use tacit_train::write_atomically;
 
 use super::generate::words;
@@ -12,6 +12,8 @@ use crate::arguments::Eval;
 use crate::console::Answer;
 use crate::device;
 use crate::measure::measure;
+use crate::published::{self, Published};
+use crate::recipe::Recipe;
 use crate::run::Run;
 use crate::source::locate;
 
@@ -23,12 +25,19 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
         .into_iter()
         .chain(arguments.batch_size.map(|size| format!("eval.batch_size={size}")));
     let run = Run::open(&arguments.run, &arguments.settings.with(flags), &device)?;
+    let is_arc = Published::of(&run.recipe) == Some(Published::Arc);
+    require!(is_arc || arguments.submission.is_none(), "only a run on ARC tasks has a submission; use --predictions");
+    require!(
+        !is_arc || arguments.data.is_none(),
+        "a run knows the ARC tasks whose demonstrations it was trained on; train on these, and leave --data out"
+    );
     let ((model, step), splits) = (run.best_model(&device)?, run.splits()?);
     let data = run.encode(&splits.held_out())?;
-    let read = |file: &String| data.encode(&rows_of(file, &run.recipe.data, &splits, arguments.predictions.is_some())?);
+    let read = |file: &String| data.encode(&rows_of(file, &run.recipe, &splits, arguments.predictions.is_some())?);
     let own = arguments.data.as_ref().map(read).transpose()?;
     let sequences = own.as_deref().unwrap_or(data.test());
-    if let Some(path) = &arguments.predictions {
+    for (flag, path) in [("--predictions", &arguments.predictions), ("--submission", &arguments.submission)] {
+        let Some(path) = path else { continue };
         require!(
             sequences.iter().any(|sequence| sequence.source.is_some()),
             "running text has no prompts to predict from; give --data a file of prompts"
@@ -37,12 +46,18 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
         let is_input = path.canonicalize().is_ok_and(|path| inputs.any(|input| path.starts_with(input)));
         require!(
             !is_input && !path.is_dir(),
-            "--predictions {} is the input, a part of the run, or a folder; name another file",
+            "{flag} {} is the input, a part of the run, or a folder; name another file",
             path.display()
         );
     }
 
-    let (figures, predictions) = measure(&*model, &data, sequences, &run.recipe)?;
+    let (figures, predictions) = measure(&*model, &data, sequences, &run)?;
+    if let Some(path) = &arguments.submission {
+        write_atomically(
+            path,
+            format!("{}\n", published::attempts(&run.recipe, &data, sequences, &predictions)?.submission()),
+        )?;
+    }
     if let Some(path) = &arguments.predictions {
         let mut thoughts = Vec::new();
         for batch in sequences.chunks(run.recipe.eval.batch_size) {
@@ -70,15 +85,15 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
 }
 
 /// A file's rows. Of a folder with a test split, that split alone.
-fn rows_of(data: &str, config: &DataConfig, splits: &Splits, predicts: bool) -> Result<Vec<Row>> {
-    let path = PathBuf::from(locate(data)?);
+fn rows_of(data: &str, recipe: &Recipe, splits: &Splits, predicts: bool) -> Result<Vec<Row>> {
+    let (path, config) = (PathBuf::from(locate(data)?), &recipe.data);
     let mut rows = Vec::new();
-    let read = files::read_each(&path, config, |row| {
+    let read = published::read_each(recipe, &path, config, |row| {
         rows.push(row);
         Ok(())
     });
     match read {
-        Err(error) if predicts && rows.is_empty() => {
+        Err(error) if predicts && rows.is_empty() && Published::of(recipe).is_none() => {
             // A file to predict from need not have the columns that training was told to learn.
             let mut prompts_alone = config.clone();
             (prompts_alone.answer_column, prompts_alone.steps_column) = Default::default();

@@ -8,8 +8,10 @@ use crate::base::{Base, Purpose};
 use crate::console::Answer;
 use crate::device;
 use crate::model::Model;
+use crate::published::{Published, digits};
 use crate::recipe::Draft;
 use crate::run::Run;
+use crate::source::task_of;
 
 /// A model that no run has trained has no answers to take a limit from.
 const DEFAULT_MAX_TOKENS: usize = 64;
@@ -17,7 +19,21 @@ const DEFAULT_MAX_TOKENS: usize = 64;
 pub fn run(arguments: &Generate) -> Result<Answer> {
     let (device, assignments) =
         (device::open(&arguments.hardware.device)?, arguments.settings.with(arguments.sampling.assignments()));
-    require!(!arguments.prompt.is_empty(), "the prompt is empty; give --prompt some text");
+    if let (Some(folder), Some(path)) = (&arguments.run, &arguments.picture) {
+        let run = Run::open(folder, &assignments, &device)?;
+        require!(
+            Published::of(&run.recipe) == Some(Published::Digits),
+            "only a run on digits draws a picture; leave --picture out"
+        );
+        require!(
+            path.extension().is_some_and(|end| end.eq_ignore_ascii_case("png")),
+            "a picture is a PNG; end its name in .png"
+        );
+        let samples = digits::draw(&run, &*run.best_model(&device)?.0, arguments.prompt.as_deref(), path)?;
+        return Ok(Answer::figures(json!({"picture": path.display().to_string(), "samples": samples})));
+    }
+    let typed = arguments.prompt.as_deref().unwrap_or_default();
+    require!(!typed.is_empty(), "the prompt is empty; give --prompt some text");
     let mut features = None;
     let (mut recipe, tokenizer, model) = match &arguments.run {
         Some(folder) => {
@@ -47,10 +63,12 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
         recipe.eval.max_tokens = DEFAULT_MAX_TOKENS;
     }
 
-    let mut prompt = tokenizer.prompt(&Example::new(&arguments.prompt, ""))?;
+    let task = task_of(&recipe)?;
+    let problem =
+        task.as_ref().map_or(Ok(typed.into()), |task| task.typed(typed)).map_err(|error| error.at("--prompt"))?;
+    let mut prompt = tokenizer.prompt(&Example::new(&problem, ""))?;
     prompt.image = features;
-    let [read, typed] =
-        [&tokenizer.decode(&prompt.tokens), &arguments.prompt].map(|text| text.matches('\u{fffd}').count());
+    let [read, typed] = [&tokenizer.decode(&prompt.tokens), &problem].map(|text| text.matches('\u{fffd}').count());
     if read > typed {
         log::warn!("{} of the prompt's symbols are not in this model's vocabulary", read - typed);
     }
@@ -65,7 +83,15 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
         log::warn!("stopped after {} tokens, as the context of {} is full", tokens.len(), recipe.model.context);
     }
     let text = tokenizer.decode(&tokens);
-    let mut answer = Answer { json: json!({"text": text, "tokens": tokens.len()}), text: text + "\n" };
+    let mut answer = Answer { json: json!({"text": text, "tokens": tokens.len()}), text: format!("{text}\n") };
+    let (steps, solution) = text.rsplit_once("####").unwrap_or(("", &text));
+    if let Some((task, board)) = task.and_then(|task| task.board(&problem, solution.trim()).map(|board| (task, board)))
+    {
+        let valid = task.verify(&problem, solution.trim());
+        let steps = if steps.is_empty() { String::new() } else { format!("{steps}\n") };
+        answer.text = format!("{steps}{board}{}\n", if valid { "valid" } else { "not valid" });
+        answer.json["valid"] = valid.into();
+    }
     if let Some(words) = thought.map(|thought| json!(words(&*tokenizer, &thought))) {
         answer.text.insert_str(0, &format!("{words}\n"));
         answer.json["thought"] = words;

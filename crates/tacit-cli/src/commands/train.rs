@@ -34,6 +34,7 @@ pub fn run(arguments: &Train) -> Result<Answer> {
                 arguments.model.iter().fold(draft, |draft, model| draft.with_model(model)).resolve(&assignments)?;
             let subject = Path::new(&recipe.data.file)
                 .file_prefix()
+                .filter(|_| recipe.task.is_empty())
                 .map_or(recipe.task.as_str().into(), |name| name.to_string_lossy());
             let folder =
                 arguments.out.clone().unwrap_or_else(|| unused_folder(&format!("{}-{subject}", recipe.method)));
@@ -69,7 +70,7 @@ pub fn train(Ready { run, data, model }: Ready) -> Result<Value> {
         log::info!("saved step {}; go on with `tacit train --resume` and the folder {shown}", trained.step);
         figures["interrupted"] = true.into();
     } else {
-        for (name, value) in measure(&*trained.model, &data, data.test(), recipe)?.0 {
+        for (name, value) in measure(&*trained.model, &data, data.test(), &run)?.0 {
             figures[if name == "loss" { "test_loss" } else { &name }] = value;
         }
         figures["best_step"] = trained.best_step.into();

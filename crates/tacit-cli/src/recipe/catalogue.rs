@@ -7,6 +7,7 @@ use crate::registry::{METHODS, TASKS};
 
 const LOOKAHEAD_PAPER: &str = include_str!("../../recipes/lookahead-paper.toml");
 const MUTOR_PAPER: &str = include_str!("../../recipes/mutor-paper.toml");
+const GRAM_PAPER: &str = include_str!("../../recipes/gram-paper.toml");
 
 /// A method, a task, and the settings of its paper: those of the whole paper, then the task's own.
 /// The lookahead paper states no τ for mazes, and our graphs only resemble its ProsQA.
@@ -25,6 +26,19 @@ const PAPERS: &[(&str, &str, [&str; 2])] = &[
     ("mutor", "star", [MUTOR_PAPER, ""]),
     ("dart", "arithmetic", [include_str!("../../recipes/dart-paper.toml"), ""]),
     ("amvl", "scenes", [include_str!("../../recipes/amvl-paper.toml"), ""]),
+    (
+        "gram",
+        "sudoku",
+        [GRAM_PAPER, "gram = { mixing = 'mlp', inner_steps = 6, beta = 0.1 }\nsudoku.dropped_clues = 0"],
+    ),
+    ("gram", "queens", [GRAM_PAPER, "gram.beta = 0.07"]),
+    ("gram", "colouring", [GRAM_PAPER, "gram.beta = 0.5"]),
+    (
+        "gram",
+        "arc",
+        [GRAM_PAPER, "gram = { beta = 0.04, puzzle_slots = 16 }\narc = { canvas = 30, augmentations = 1000 }"],
+    ),
+    ("gram", "digits", [GRAM_PAPER, "gram = { beta = 0.07, patch_size = 2, patch_channels = 0 }"]),
 ];
 
 pub struct Listed {
@@ -51,7 +65,9 @@ pub fn catalogue() -> Vec<Listed> {
         task,
         presets,
     };
-    let small = TASKS.iter().flat_map(|task| METHODS.iter().map(|method| listed(method.name, task.name, &[])));
+    let small = TASKS.iter().flat_map(|task| {
+        METHODS.iter().filter(|method| (task.suits)(method)).map(|method| listed(method.name, task.name, &[]))
+    });
     small.chain(PAPERS.iter().map(|(method, task, presets)| listed(method, task, presets))).collect()
 }
 

@@ -8,12 +8,14 @@ use tacit_core::{Error, Result, require};
 use toml::{Table, Value};
 
 use super::{FORMAT, Recipe, table_of, typed, unknown};
-use crate::registry;
+use crate::{published, registry};
 
 const FILES_PRESET: &str = include_str!("../../recipes/files.toml");
 const PRETRAINED_PRESET: &str = include_str!("../../recipes/pretrained.toml");
 /// The rate that suits adapters would wreck the weights themselves.
 const FULL_FINE_TUNING_RATE: f64 = 5e-5;
+/// In a preset, stands for any recursive method.
+const RECURSIVE: &str = "recursive";
 const MAX_RECIPE_BYTES: u64 = 1 << 20;
 
 /// Some of a recipe's settings.
@@ -66,8 +68,14 @@ impl Draft {
     }
 
     /// The same, learning from a file in place of its own task or file.
+    ///
+    /// A task with files of its own stays, and a file in such a task's format brings that task.
     pub fn with_data(mut self, file: &str) -> Self {
         let task = self.text("task").to_owned();
+        merge(&mut self.table, nested("data.file", file.into()));
+        if registry::task(&task).is_ok_and(|entry| entry.published.is_some()) {
+            return self;
+        }
         if let Ok(entry) = registry::task(&task) {
             let mut table = self.relevant(entry.preset);
             if self.is_pretrained() {
@@ -77,8 +85,7 @@ impl Draft {
             table.remove(&task);
             self.table = table;
         }
-        self.table.insert("task".into(), "".into());
-        merge(&mut self.table, nested("data.file", file.into()));
+        self.table.insert("task".into(), published::task_at(file).unwrap_or_default().into());
         self
     }
 
@@ -105,8 +112,14 @@ impl Draft {
     /// A preset without the sections of other methods, and with its `[only.METHOD]` part on top.
     fn relevant(&self, preset: &str) -> Table {
         let (mut table, method): (Table, _) = (preset.parse().expect("a preset is TOML"), self.text("method"));
-        if let Some(Value::Table(own)) = table.remove("only").and_then(|only| only.get(method).cloned()) {
-            merge(&mut table, own);
+        let (only, is_recursive) =
+            (table.remove("only"), registry::method(method).is_ok_and(|entry| entry.is_recursive));
+        for part in is_recursive.then_some(RECURSIVE).into_iter().chain([method]) {
+            if let Some(Value::Table(mut own)) = only.as_ref().and_then(|only| only.get(part).cloned()) {
+                let shared = own.remove(RECURSIVE);
+                own.extend(shared.map(|section| (method.into(), section)));
+                merge(&mut table, own);
+            }
         }
         table.retain(|name, _| name == method || registry::method(name).is_err());
         table

@@ -67,17 +67,34 @@ pub struct EvalConfig {
     pub top_p: f64,
     /// Answers drawn for each prompt, for pass@k and a majority vote.
     pub samples: u64,
+    /// Answers drawn for each prompt to measure coverage, on a task that lists its solutions.
+    pub coverage_samples: usize,
+    /// The scale of classifier-free guidance; 1 is none.
+    pub guidance: f64,
 }
 
 impl Default for EvalConfig {
     fn default() -> Self {
-        Self { batch_size: 64, max_tokens: 0, temperature: 0.0, top_k: 0, top_p: 1.0, samples: 1 }
+        Self {
+            batch_size: 64,
+            max_tokens: 0,
+            temperature: 0.0,
+            top_k: 0,
+            top_p: 1.0,
+            samples: 1,
+            coverage_samples: 20,
+            guidance: 1.0,
+        }
     }
 }
 
 impl Recipe {
     pub fn method_settings<T: DeserializeOwned>(&self) -> Result<T> {
         self.section(&self.method)
+    }
+
+    pub fn set_method_key(&mut self, key: &str, count: usize) {
+        self.sections[&self.method][key] = Value::Integer(count as i64);
     }
 
     pub fn task_settings<T: DeserializeOwned>(&self) -> Result<T> {
@@ -92,7 +109,7 @@ impl Recipe {
         let mut decoding = Decoding::greedy(self.eval.max_tokens);
         (decoding.temperature, decoding.top_k, decoding.top_p) =
             (self.eval.temperature, self.eval.top_k, self.eval.top_p);
-        decoding.seed = self.seed;
+        (decoding.guidance, decoding.seed) = (self.eval.guidance, self.seed);
         decoding
     }
 
@@ -112,8 +129,11 @@ impl Recipe {
         self.decoding().check()?;
         require_within!("eval.batch_size", self.eval.batch_size, 1..=65_536);
         require_within!("eval.samples", self.eval.samples, 1..=4096);
+        require_within!("eval.coverage_samples", self.eval.coverage_samples, 1..=4096);
         require!(
-            self.eval.samples == 1 || self.eval.temperature > 0.0,
+            self.eval.samples == 1
+                || self.eval.temperature > 0.0
+                || crate::registry::method(&self.method)?.is_recursive,
             "eval.samples would all be the same; set eval.temperature above 0"
         );
         Ok(())

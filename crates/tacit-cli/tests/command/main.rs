@@ -3,6 +3,7 @@
 mod bad_input;
 mod images;
 mod pretrained;
+mod recursive;
 mod silent;
 mod training;
 mod workspace;
@@ -13,7 +14,7 @@ use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
 
-const TINY: &str = "--batch-size 4 --set width=16 --set layers=1 \
+const TINY: &str = "--batch-size 4 --set model.width=16 --set layers=1 \
                     --set validation_examples=6 --set test_examples=6 --set eval.max_tokens=6";
 
 /// A scratch folder to run commands in.
@@ -26,6 +27,13 @@ impl Place {
             format!("{{\"question\": \"twice {number}\", \"answer\": \"{number}+{number}\\n#### {}\"}}\n", 2 * number)
         };
         place.write("sums.jsonl", (0..40).map(row).collect::<String>());
+        let pair = |colour: u8| serde_json::json!({"input": [[colour, 0]], "output": [[0], [colour]]});
+        place.write("arc.json", serde_json::json!({"train": [pair(1), pair(2)], "test": [pair(3)]}).to_string());
+        fs::create_dir(place.path("digits")).unwrap();
+        for digit in [0, 1] {
+            let levels: Vec<_> = (0..4 * 784).map(|at| u8::from(at % (5 + at / 784 + 4 * digit) == 1)).collect();
+            place.write(&format!("digits/{digit}.json"), serde_json::json!({"data": levels}).to_string());
+        }
         place.write("prose.txt", "The tide comes in and the tide goes out.\n".repeat(60));
         place
     }

@@ -17,12 +17,18 @@ fn every_recipe_prints_as_a_file_that_trains() {
             }
             _ => &format!("{TINY} --set heads=2"),
         };
+        let (data, examples) = match recipe["task"].as_str().unwrap() {
+            "arc" => ("--data arc.json --set augmentations=6 --set canvas=3 --set grid_width=3", 6),
+            "digits" => ("--data digits", 1),
+            _ => ("", 6),
+        };
+        let small = format!("{small} {data} --set coverage_samples=2");
         let result = place.json(&format!("train recipe.toml --steps 1 {small} --set train_examples=8 --out {name}"));
         assert!(
             result["step"].as_u64() >= Some(1)
                 && result["loss"].is_f64()
                 && result["accuracy"].is_f64()
-                && result["examples"] == 6,
+                && result["examples"] == examples,
             "{name}: {result}"
         );
         assert!(name.starts_with(&format!(

@@ -10,7 +10,7 @@ use flate2::bufread::MultiGzDecoder;
 use tacit_core::{Error, Result};
 
 const CHUNK: usize = 1 << 16;
-const GZIP: &[u8] = &[0x1f, 0x8b];
+pub const GZIP: &[u8] = &[0x1f, 0x8b];
 const NOT_TEXT: &str = "this is not a text file; save it as CSV, JSON Lines, Parquet or plain text";
 
 pub fn open(path: &Path) -> Result<impl BufRead + use<>> {

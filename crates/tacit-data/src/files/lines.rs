@@ -19,26 +19,34 @@ fn parse(line: &str) -> Option<Example> {
     Some(Example::new(question.trim(), answer.trim()).with_steps(steps)).filter(|example| !example.prompt.is_empty())
 }
 
-pub fn read_steps(text: &mut dyn BufRead, file: &Place, sink: Sink<'_>) -> Result<()> {
-    let (mut line, mut started) = (Vec::new(), false);
+/// Hands over each line with its place. A line has the size of a row at most.
+pub fn each_line(text: &mut dyn BufRead, file: &Place, mut each: impl FnMut(&str, Place) -> Result<()>) -> Result<()> {
+    let mut line = Vec::new();
     for place in (1..).map(|number| file.line(number)) {
         line.clear();
         match text.take(MAX_ROW_BYTES as u64 + 1).read_until(b'\n', &mut line).map_err(|cause| file.error(cause))? {
             0 => break,
             count if count > MAX_ROW_BYTES => return Err(place.too_large()),
-            _ if line.iter().all(|byte| b"| \t\n".contains(byte)) => continue,
-            _ => {}
+            _ => each(&String::from_utf8_lossy(&line), place)?,
         }
-        let line = String::from_utf8_lossy(&line);
+    }
+    Ok(())
+}
+
+pub fn read_steps(text: &mut dyn BufRead, file: &Place, sink: Sink<'_>) -> Result<()> {
+    let mut started = false;
+    each_line(text, file, |line, place| {
+        if line.bytes().all(|byte| b"| \t\n".contains(&byte)) {
+            return Ok(());
+        }
         started |= line.contains("####") || line.split_once("||").is_some_and(|(_, rest)| !rest.trim().is_empty());
         if !started {
             log::warn!("{place}: skipped as a title");
-            continue;
+            return Ok(());
         }
         let malformed = || place.error("this line differs from the others; write it as question||steps #### answer");
-        sink(Row::new(parse(&line).ok_or_else(malformed)?, place.clone()))?;
-    }
-    Ok(())
+        sink(Row::new(parse(line).ok_or_else(malformed)?, place.clone()))
+    })
 }
 
 /// The file as one text, or as several where it is over the size of a row.

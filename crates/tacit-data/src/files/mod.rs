@@ -1,16 +1,20 @@
 //! Reads examples from files as people have them, one row at a time.
 //!
 //! JSON Lines, JSON, CSV, TSV, Parquet, `question||steps #### answer` lines and plain text are
-//! read, gzipped or not, alone or in a folder.
+//! read, gzipped or not, alone or in a folder. [`sudoku`], [`arc`] and [`digits`] read those data sets' own formats.
 
+pub mod arc;
+mod archive;
 mod choices;
 mod decode;
+pub mod digits;
 mod fields;
 mod json;
 mod lines;
 mod parquet;
 mod python_list;
 mod quotes;
+pub mod sudoku;
 mod table;
 
 use std::fmt;
@@ -57,7 +61,8 @@ impl Row {
     pub(crate) fn key(&self) -> u64 {
         let [prompt, text] =
             [&self.example.plain_prompt(), &self.example.text].map(|text| stable_hash(text.as_bytes()));
-        prompt ^ text.rotate_left(1) ^ self.image_key()
+        let puzzle = self.example.puzzle.map_or(0, |puzzle| stable_hash(&(puzzle as u64).to_le_bytes()));
+        prompt ^ text.rotate_left(1) ^ puzzle ^ self.image_key()
     }
 }
 
@@ -120,11 +125,15 @@ pub fn read(path: &Path, config: &DataConfig) -> Result<Vec<Row>> {
 ///
 /// An image's path, which a file gives relative to itself, comes out absolute.
 pub fn read_each(path: &Path, config: &DataConfig, mut each: impl FnMut(Row) -> Result<()>) -> Result<()> {
+    walk(path, &|file, sink| read_file(file, config, sink), &mut each)
+}
+
+fn walk(path: &Path, reader: &dyn Fn(&Path, Sink<'_>) -> Result<()>, each: Sink<'_>) -> Result<()> {
     let (mut count, folder) = (0u64, path.is_dir());
     for file in if folder { files_in(path)? } else { vec![path.to_owned()] } {
         let name = file.strip_prefix(path).unwrap_or(&file).to_string_lossy().into_owned();
         let named = Split::mentioned_in(&name);
-        read_file(&file, config, &mut |mut row| {
+        reader(&file, &mut |mut row| {
             count += 1;
             row.example.image = images::resolve(&row.example.image, &file);
             each(Row { split: row.split.or(named), ..row })

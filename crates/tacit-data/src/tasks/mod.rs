@@ -5,20 +5,25 @@
 
 mod arithmetic;
 mod canvas;
+mod colouring;
 mod graph;
 mod maze;
 mod multiplication;
+mod queens;
 mod scenes;
 mod search;
 mod star;
 mod sudoku;
+pub(crate) mod sudoku_grid;
 #[cfg(test)]
 mod tests;
 
 pub use arithmetic::{Arithmetic, ArithmeticConfig};
+pub use colouring::{Colouring, ColouringConfig};
 pub use graph::{Graph, GraphConfig};
 pub use maze::{Maze, MazeConfig};
 pub use multiplication::{Multiplication, MultiplicationConfig};
+pub use queens::{Queens, QueensConfig};
 use rand::seq::SliceRandom;
 pub use scenes::{SceneQuestion, Scenes, ScenesConfig};
 pub use star::{Star, StarConfig};
@@ -87,7 +92,7 @@ fn graph_identity(prompt: &str) -> String {
     edges.join(" ")
 }
 
-fn shuffled_labels(labels: usize, rng: &mut Rng) -> Vec<usize> {
+pub(crate) fn shuffled_labels(labels: usize, rng: &mut Rng) -> Vec<usize> {
     let mut labels: Vec<_> = (0..labels).collect();
     labels.shuffle(rng);
     labels

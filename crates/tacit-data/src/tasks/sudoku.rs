@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use tacit_core::{Example, Result, Rng, Task, require, require_within};
 
 use super::shuffled_labels;
+use super::sudoku_grid::{Grid, Search};
 
 /// The settings of [`Sudoku`]. The defaults are those of the latent lookahead paper.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -16,17 +17,20 @@ pub struct SudokuConfig {
     pub min_blanks: usize,
     /// The most: up to 12 of 16, or 56 of 81. Default 12, or 50.
     pub max_blanks: usize,
+    /// Augmentation also takes out up to this many clues, which may leave several solutions. Default 0.
+    #[serde(default)]
+    pub dropped_clues: usize,
 }
 
 impl SudokuConfig {
     /// 4×4 puzzles.
     pub fn four() -> Self {
-        Self { size: 4, min_blanks: 8, max_blanks: 12 }
+        Self { size: 4, min_blanks: 8, max_blanks: 12, dropped_clues: 0 }
     }
 
     /// 9×9 puzzles.
     pub fn nine() -> Self {
-        Self { size: 9, min_blanks: 32, max_blanks: 50 }
+        Self { size: 9, min_blanks: 32, max_blanks: 50, dropped_clues: 0 }
     }
 
     /// The task with these settings.
@@ -34,11 +38,8 @@ impl SudokuConfig {
         require!([4, 9].contains(&self.size), "a Sudoku's size is {}; use 4 or 9", self.size);
         require_within!("a Sudoku's max_blanks", self.max_blanks, 1..=if self.size == 4 { 12 } else { 56 });
         require_within!("a Sudoku's min_blanks", self.min_blanks, 1..=self.max_blanks);
-        let (size, side) = (self.size, self.size.isqrt());
-        let units = |cell: usize| [cell / size, cell % size, cell / size / side * side + cell % size / side];
-        let share_a_unit = |a: usize, b: usize| a != b && units(a).iter().zip(units(b)).any(|(a, b)| *a == b);
-        let peers = (0..size * size).map(|a| (0..size * size).filter(|&b| share_a_unit(a, b)).collect()).collect();
-        Ok(Sudoku { config: self.clone(), peers })
+        require_within!("a Sudoku's dropped_clues", self.dropped_clues, 0..=self.size * self.size);
+        Ok(Sudoku { config: self.clone() })
     }
 }
 
@@ -47,45 +48,36 @@ impl SudokuConfig {
 #[derive(Clone, Debug)]
 pub struct Sudoku {
     config: SudokuConfig,
-    peers: Vec<Vec<usize>>,
+}
+
+/// Adds the solutions of `grid` to `found` in random order, until that holds `enough`.
+pub(super) fn draw_solutions(grid: &mut Grid, enough: usize, found: &mut Vec<Grid>, rng: &mut Rng) {
+    let Some((cell, open)) = grid.tightest() else { return found.push(grid.clone()) };
+    let mut digits: Vec<u8> = (1..=9).filter(|digit| open >> digit & 1 == 1).collect();
+    digits.shuffle(rng);
+    for digit in digits {
+        if found.len() < enough {
+            grid.0[cell] = digit;
+            draw_solutions(grid, enough, found, rng);
+        }
+    }
+    grid.0[cell] = 0;
 }
 
 impl Sudoku {
-    /// The blank with the fewest candidates, and those candidates as bits. A blank is 0.
-    fn tightest(&self, grid: &[u8]) -> Option<(usize, u16)> {
-        let digits = (2u16 << self.config.size) - 2;
-        let candidates = |cell: usize| self.peers[cell].iter().fold(digits, |open, &peer| open & !(1 << grid[peer]));
-        let blanks = (0..grid.len()).filter(|&cell| grid[cell] == 0);
-        blanks.map(|cell| (cell, candidates(cell))).min_by_key(|(_, open)| open.count_ones())
-    }
-
-    /// Adds the solutions of `grid` to `found`, until that holds `enough`.
-    pub(super) fn solve(&self, grid: &mut [u8], enough: usize, found: &mut Vec<Vec<u8>>, rng: &mut Rng) {
-        let Some((cell, open)) = self.tightest(grid) else { return found.push(grid.to_vec()) };
-        let mut digits: Vec<u8> = (1..=9).filter(|digit| open >> digit & 1 == 1).collect();
-        digits.shuffle(rng);
-        for digit in digits {
-            if found.len() < enough {
-                grid[cell] = digit;
-                self.solve(grid, enough, found, rng);
-            }
-        }
-        grid[cell] = 0;
-    }
-
     /// A puzzle with this many blanks and its solution, unless the grid that was drawn has none.
-    fn dig(&self, blanks: usize, rng: &mut Rng) -> Option<(Vec<u8>, Vec<u8>)> {
+    fn dig(&self, blanks: usize, rng: &mut Rng) -> Option<(Grid, Grid)> {
         let mut solutions = Vec::new();
-        self.solve(&mut vec![0; self.peers.len()], 1, &mut solutions, rng);
+        draw_solutions(&mut Grid(vec![0; self.config.size.pow(2)]), 1, &mut solutions, rng);
         let (solution, mut dug) = (solutions.remove(0), 0);
         let mut puzzle = solution.clone();
-        for cell in shuffled_labels(puzzle.len(), rng) {
-            puzzle[cell] = 0;
+        for cell in shuffled_labels(puzzle.0.len(), rng) {
+            puzzle.0[cell] = 0;
             solutions.clear();
-            self.solve(&mut puzzle, 2, &mut solutions, rng);
+            draw_solutions(&mut puzzle, 2, &mut solutions, rng);
             match solutions.len() {
                 1 => dug += 1,
-                _ => puzzle[cell] = solution[cell],
+                _ => puzzle.0[cell] = solution.0[cell],
             }
             if dug == blanks {
                 return Some((puzzle, solution));
@@ -93,35 +85,60 @@ impl Sudoku {
         }
         None
     }
-}
 
-impl Task for Sudoku {
-    fn generate(&self, rng: &mut Rng) -> Example {
-        let (size, blanks) = (self.config.size, rng.random_range(self.config.min_blanks..=self.config.max_blanks));
-        let (mut puzzle, solution) =
-            std::iter::repeat_with(|| self.dig(blanks, rng)).flatten().next().expect("endless");
-        let written = |grid: &[u8]| {
-            grid.iter().map(|&digit| if digit == 0 { '.' } else { char::from(b'0' + digit) }).collect::<String>()
-        };
-        let (example, mut steps) = (Example::new(written(&puzzle), written(&solution)), Vec::new());
-        while let Some((cell, _)) = self.tightest(&puzzle) {
-            puzzle[cell] = solution[cell];
-            steps.push(format!("{}{}{}", cell / size + 1, cell % size + 1, solution[cell]));
+    fn example(&self, mut puzzle: Grid, solution: &Grid) -> Example {
+        let (size, mut steps) = (self.config.size, Vec::new());
+        let example = Example::new(puzzle.to_string(), solution.to_string());
+        while let Some((cell, _)) = puzzle.tightest() {
+            puzzle.0[cell] = solution.0[cell];
+            steps.push(format!("{}{}{}", cell / size + 1, cell % size + 1, solution.0[cell]));
         }
         example.with_steps(steps)
     }
 
+    fn grids(&self, puzzle: &str, solution: &str) -> Option<(Grid, Grid)> {
+        Grid::parse(puzzle, self.config.size).ok().zip(Grid::parse(solution, self.config.size).ok())
+    }
+}
+
+impl Task for Sudoku {
+    fn generate(&self, rng: &mut Rng) -> Example {
+        let blanks = rng.random_range(self.config.min_blanks..=self.config.max_blanks);
+        let (puzzle, solution) = std::iter::repeat_with(|| self.dig(blanks, rng)).flatten().next().expect("endless");
+        self.example(puzzle, &solution)
+    }
+
     fn verify(&self, prompt: &str, answer: &str) -> bool {
-        let (clues, grid, cells) = (prompt.as_bytes(), answer.as_bytes(), self.peers.len());
-        let fits = |cell: usize| {
-            (b'1'..=b'0' + self.config.size as u8).contains(&grid[cell])
-                && [b'.', grid[cell]].contains(&clues[cell])
-                && self.peers[cell].iter().all(|&peer| grid[peer] != grid[cell])
-        };
-        clues.len() == cells && grid.len() == cells && (0..cells).all(fits)
+        self.grids(prompt, answer).is_some_and(|(puzzle, solution)| solution.completes(&puzzle))
     }
 
     fn symbols(&self) -> Vec<String> {
         (1..=self.config.size).map(|digit| digit.to_string()).chain([".".into()]).collect()
+    }
+
+    fn augment(&self, example: &Example, rng: &mut Rng) -> Option<Example> {
+        let (puzzle, solution) = self.grids(&example.prompt, &example.answer)?;
+        let [mut puzzle, solution] = Grid::shuffled([&puzzle, &solution], rng);
+        let clues: Vec<_> =
+            shuffled_labels(puzzle.0.len(), rng).into_iter().filter(|&cell| puzzle.0[cell] > 0).collect();
+        clues.iter().take(rng.random_range(0..=self.config.dropped_clues)).for_each(|&cell| puzzle.0[cell] = 0);
+        Some(self.example(puzzle, &solution))
+    }
+
+    fn typed(&self, text: &str) -> Result<String> {
+        let cells: String =
+            text.chars().filter(|&symbol| !symbol.is_whitespace() && !"|-+,".contains(symbol)).collect();
+        let puzzle = Grid::parse(&cells, self.config.size)?;
+        require!(puzzle.solve() != Search::Impossible, "this puzzle has no solution; check its clues");
+        Ok(puzzle.to_string())
+    }
+
+    fn board(&self, _problem: &str, answer: &str) -> Option<String> {
+        let (size, cells) = (self.config.size, answer.chars().map(String::from).collect::<Vec<_>>());
+        let side = size.isqrt();
+        let line = |row: &[String]| row.chunks(side).map(|part| part.join(" ")).collect::<Vec<_>>().join(" | ") + "\n";
+        let rule = vec!["-".repeat(2 * side - 1); side].join("-+-") + "\n";
+        let bands: Vec<String> = cells.chunks(side * size).map(|band| band.chunks(size).map(line).collect()).collect();
+        Some(bands.join(&rule))
     }
 }

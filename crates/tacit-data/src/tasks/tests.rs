@@ -2,6 +2,7 @@ use std::collections::HashSet;
 
 use tacit_core::{Streams, Task, Tokenizer};
 
+use super::sudoku_grid::{Grid, Search};
 use super::*;
 use crate::{DataConfig, Split, Splits, TrainedTokenizer};
 
@@ -15,6 +16,8 @@ fn all() -> Vec<Box<dyn Task>> {
         Box::new(ArithmeticConfig { modulus: 7, operands: 7, chained: true }.init().unwrap()),
         Box::new(MultiplicationConfig::default().init().unwrap()),
         Box::new(ScenesConfig::default().init().unwrap()),
+        Box::new(QueensConfig::default().init().unwrap()),
+        Box::new(ColouringConfig::default().init().unwrap()),
         Box::new(SudokuConfig::nine().init().unwrap()),
     ]
 }
@@ -40,7 +43,7 @@ fn generated_answers_verify_and_survive_the_tokenizer() {
 fn no_problem_is_in_two_splits() {
     let config =
         DataConfig { train_examples: 150, validation_examples: 20, test_examples: 20, ..DataConfig::default() };
-    for task in &all()[..8] {
+    for task in &all()[..10] {
         let splits = Splits::from_task(&**task, &config).unwrap();
         let identities = |split| {
             splits
@@ -120,9 +123,9 @@ fn written_arithmetic_is_right_step_by_step() {
 fn a_sudoku_has_one_solution_and_its_number_of_blanks() {
     let (task, mut rng) = (SudokuConfig::four().init().unwrap(), Streams::new(0).rng());
     let mut grids = Vec::new();
-    task.solve(&mut [0; 16], usize::MAX, &mut grids, &mut rng);
+    sudoku::draw_solutions(&mut Grid(vec![0; 16]), usize::MAX, &mut grids, &mut rng);
     assert_eq!(grids.len(), 288);
-    let grids: Vec<String> = grids.iter().map(|grid| grid.iter().map(u8::to_string).collect()).collect();
+    let grids: Vec<String> = grids.iter().map(Grid::to_string).collect();
     let blanks = |_| {
         let prompt = task.generate(&mut rng).prompt;
         assert_eq!(grids.iter().filter(|grid| task.verify(&prompt, grid)).count(), 1);
@@ -144,4 +147,55 @@ fn only_one_candidate_of_a_graph_question_is_reachable_and_it_may_be_either() {
         first += usize::from(reached.contains(&question.goals[0]));
     }
     assert!((75..125).contains(&first));
+}
+
+#[test]
+fn queens_have_their_known_numbers_of_solutions_and_conflicts() {
+    let count = |size: usize| QueensConfig { size }.init().unwrap().solutions(&".".repeat(size * size)).unwrap().len();
+    assert_eq!([4, 6, 8, 10].map(count), [2, 4, 92, 724]);
+    let (task, problem) = (QueensConfig { size: 4 }.init().unwrap(), ".Q..............");
+    assert_eq!(task.solutions(problem).unwrap(), [".Q.....QQ.....Q."]);
+    // Right; the other solution, without the given queen; one on a diagonal and a column; too few; no board.
+    let answers = [".Q.....QQ.....Q.", "..Q.Q......Q.Q..", ".Q.....QQ......Q", ".Q.....Q........", "Q"];
+    assert_eq!(answers.map(|answer| task.conflicts(problem, answer).unwrap()), [0, 1, 1, 2, 5]);
+}
+
+#[test]
+fn colourings_are_listed_once_for_all_renamings() {
+    let (task, mut rng) = (ColouringConfig { nodes: 5, density: 0.4 }.init().unwrap(), Streams::new(0).rng());
+    let every: Vec<String> =
+        (0..243).map(|code| (0..5).map(|node| ['r', 'g', 'b'][code / 3usize.pow(node) % 3]).collect()).collect();
+    for graph in (0..30).map(|_| task.generate(&mut rng).prompt) {
+        let found: HashSet<_> =
+            every.iter().filter(|one| task.verify(&graph, one)).map(|one| task.canonical(one)).collect();
+        let listed = task.solutions(&graph).unwrap();
+        assert!(found.len() == listed.len() && listed.iter().all(|one| found.contains(one)), "{graph}");
+    }
+    // The triangle 0, 1, 2.
+    assert_eq!(["rgbrr", "rrbrr", "rrrrr", "r"].map(|one| task.conflicts("1100100000", one).unwrap()), [0, 1, 3, 3]);
+    assert_eq!(task.solutions("1100100000").unwrap().len(), 9);
+}
+
+#[test]
+fn an_augmented_sudoku_is_another_with_its_solution() {
+    let task = SudokuConfig { dropped_clues: 2, ..SudokuConfig::nine() }.init().unwrap();
+    let (mut rng, blanks) = (Streams::new(0).rng(), |example: &Example| example.prompt.matches('.').count());
+    let example = task.generate(&mut rng);
+    let others: Vec<_> = (0..50).map(|_| task.augment(&example, &mut rng).unwrap()).collect();
+    assert!(others.iter().all(|other| task.verify(&other.prompt, &other.answer)));
+    assert_eq!(others.iter().map(|other| &other.answer).collect::<HashSet<_>>().len(), 50);
+    assert_eq!(others.iter().map(|other| blanks(other) - blanks(&example)).collect::<HashSet<_>>(), [0, 1, 2].into());
+}
+
+#[test]
+fn the_solver_finds_the_solution_or_says_why_not() {
+    let (task, mut rng) = (
+        SudokuConfig { min_blanks: 55, max_blanks: 55, ..SudokuConfig::nine() }.init().unwrap(),
+        Streams::new(0).rng(),
+    );
+    for example in (0..10).map(|_| task.generate(&mut rng)) {
+        let [puzzle, solution] = [example.prompt, example.answer].map(|text| Grid::parse(&text, 9).unwrap());
+        assert_eq!((puzzle.solve(), puzzle.clone().search(&mut 54)), (Search::Solved(solution), Search::GaveUp));
+    }
+    assert_eq!(Grid::parse(&format!("{:.<81}", "12345678.........9"), 9).unwrap().solve(), Search::Impossible);
 }

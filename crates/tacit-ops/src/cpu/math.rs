@@ -25,6 +25,23 @@ pub fn exp(x: f32) -> f32 {
     if x < -60.0 { 0.0 } else { series * two_to_n }
 }
 
+/// `ln x` to about 2e-7, for a normal `x` above 0. NaN and infinity give NaN.
+#[inline(always)]
+pub fn ln(x: f32) -> f32 {
+    // x = m 2^n, with m within a factor √2 of 1.
+    let n = (x.to_bits().wrapping_sub(std::f32::consts::FRAC_1_SQRT_2.to_bits()) as i32) >> 23;
+    let m = f32::from_bits(x.to_bits().wrapping_sub((n << 23) as u32));
+    x.mul_add(0.0, (n as f32).mul_add(std::f32::consts::LN_2, ln_of_ratio((m - 1.0) / (m + 1.0))))
+}
+
+/// `ln((1 + z) / (1 - z))`, for `z` within ±1/3.
+#[inline(always)]
+pub fn ln_of_ratio(z: f32) -> f32 {
+    let square = z * z;
+    let series = square.mul_add(2.0 / 11.0, 2.0 / 9.0).mul_add(square, 2.0 / 7.0).mul_add(square, 2.0 / 5.0);
+    series.mul_add(square, 2.0 / 3.0).mul_add(square, 2.0) * z
+}
+
 #[inline(always)]
 pub fn sigmoid(x: f32) -> f32 {
     let decay = exp(-x.abs());

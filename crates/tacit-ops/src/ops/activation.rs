@@ -1,7 +1,7 @@
 use burn::prelude::*;
 use burn::tensor::activation;
 
-use crate::cpu::math::{exp, sigmoid};
+use crate::cpu::math::{exp, ln_of_ratio, sigmoid};
 use crate::cpu::threads::{CHUNK, each_row};
 use crate::cpu::{Buffer, Tape, fuses};
 
@@ -52,6 +52,23 @@ pub fn gelu_erf<const D: usize>(x: Tensor<D>) -> Tensor<D> {
             let (share, density) = normal(x);
             x.mul_add(density, share)
         },
+    )
+}
+
+/// `ln(1 + e^x)`.
+pub fn softplus<const D: usize>(x: Tensor<D>) -> Tensor<D> {
+    if !fuses(&x) {
+        return activation::log_sigmoid(x.neg()).neg();
+    }
+    elementwise(
+        x,
+        #[inline(always)]
+        |x| {
+            let decay = exp(-x.abs());
+            ln_of_ratio(decay / (2.0 + decay)) + if x > 0.0 { x } else { 0.0 }
+        },
+        #[inline(always)]
+        |x| sigmoid(x),
     )
 }
 
@@ -122,7 +139,7 @@ pub fn swiglu<const D: usize>(gate: Tensor<D>, value: Tensor<D>) -> Tensor<D> {
 }
 
 /// Applies `function` to the matching elements of buffers of one shape.
-fn map<const N: usize>(inputs: [&Buffer; N], function: impl Fn([f32; N]) -> f32 + Sync) -> Buffer {
+pub(super) fn map<const N: usize>(inputs: [&Buffer; N], function: impl Fn([f32; N]) -> f32 + Sync) -> Buffer {
     // SAFETY: the loop writes every element.
     let mut output = unsafe { Buffer::unfilled(inputs[0].shape()) };
     each_row(

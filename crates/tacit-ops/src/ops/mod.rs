@@ -7,12 +7,14 @@ mod attention_kernel;
 pub mod cross_entropy;
 pub mod dropout;
 pub mod gather;
+pub mod gaussian;
 pub mod linear;
 pub mod norm;
 pub mod recompute;
 pub mod rope;
 #[cfg(test)]
 mod tests;
+pub mod transpose;
 
 use burn::prelude::*;
 

@@ -20,17 +20,22 @@ pub struct Rotation {
 impl Rotation {
     /// Turns pair `i` of every head of slot `s` by `positions[s] * frequencies[i]` radians.
     pub fn new(positions: &[usize], frequencies: &[f64]) -> Self {
+        Self::from_fn(positions, frequencies.len(), |position, pair| position as f64 * frequencies[pair])
+    }
+
+    /// Turns each of a head's `pairs` by `angle(position, pair)` radians.
+    pub fn from_fn(positions: &[usize], pairs: usize, angle: impl Fn(usize, usize) -> f64) -> Self {
         let (mut table, mut known) = (Vec::new(), BTreeMap::new());
         let mut row_of = |&position: &usize| {
             let next = known.len();
             *known.entry(position).or_insert_with(|| {
-                let angles = frequencies.iter().map(|frequency| position as f64 * frequency);
+                let angles = (0..pairs).map(|pair| angle(position, pair));
                 table.extend(angles.clone().map(f64::cos).chain(angles.map(f64::sin)).map(|value| value as f32));
                 next
             })
         };
         let rows = positions.iter().map(&mut row_of).collect();
-        Self { half: frequencies.len(), table: table.into(), rows }
+        Self { half: pairs, table: table.into(), rows }
     }
 
     fn turn(&self, mut values: Buffer, direction: f32) -> Buffer {

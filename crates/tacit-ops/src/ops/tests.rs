@@ -106,6 +106,17 @@ fn linear_with_and_without_addends() {
 }
 
 #[test]
+fn softplus_transposition_and_the_balanced_divergence() {
+    each_case(|rng| {
+        let (dims, size) = (odd_dims(rng), any_size(rng));
+        check(rng, &[(dims, size)], |x| softplus(x[0].clone()));
+        check(rng, &[(dims, size)], |x| transpose(x[0].clone()));
+        let gaussian = |x: &[Tensor<3>]| [x[0].clone(), x[1].clone().square() + 0.02];
+        check(rng, &[(dims, 2.0); 4], |x| gaussian_kl(gaussian(&x[..2]), gaussian(&x[2..]), 0.8));
+    });
+}
+
+#[test]
 fn activations() {
     each_case(|rng| {
         let input = (odd_dims(rng), any_size(rng));

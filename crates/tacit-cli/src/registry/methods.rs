@@ -1,16 +1,10 @@
-//! The methods and tasks that the command line knows. A new one is one entry here.
-
-use std::sync::Arc;
-
 use tacit_amvl::AmvlConfig;
 use tacit_backbone::Backbone;
 use tacit_baselines::{ChainOfThought, LoopedConfig, MultiTokenConfig, NextToken, PauseConfig};
-use tacit_core::{Result, Task, require};
+use tacit_core::{Data, Result, Sequence, require};
 use tacit_dart::DartConfig;
-use tacit_data::tasks::{
-    ArithmeticConfig, GraphConfig, MazeConfig, MultiplicationConfig, ScenesConfig, StarConfig, SudokuConfig,
-};
-use tacit_data::{Split, Splits};
+use tacit_data::{Dataset, Split, Splits};
+use tacit_gram::GramConfig;
 use tacit_lookahead::LookaheadConfig;
 use tacit_mutor::MutorConfig;
 use toml::Table;
@@ -29,6 +23,10 @@ pub struct MethodEntry {
     pub build: fn(Backbone, &Recipe) -> Result<Box<dyn Model>>,
     /// Refuses data that it cannot learn from.
     pub admit: fn(&Recipe, &Splits) -> Result<()>,
+    /// Whether it refines a whole board. Such methods share the `recursive` parts of a preset.
+    pub is_recursive: bool,
+    /// Fills in the settings that follow from the data.
+    pub fit: fn(&mut Recipe, &Splits, &Dataset) -> Result<()>,
     /// Makes a run's model an ordinary transformer, for export.
     pub to_plain: Option<fn(Backbone, &Run) -> Result<Plain>>,
 }
@@ -40,7 +38,24 @@ const USUAL: MethodEntry = MethodEntry {
     preset: "",
     build: |backbone, _| Ok(Box::new(NextToken::new(backbone))),
     admit: |_, _| Ok(()),
+    is_recursive: false,
+    fit: |_, _, _| Ok(()),
     to_plain: Some(its_backbone),
+};
+
+const GRAM: MethodEntry = MethodEntry {
+    name: "gram",
+    defaults: || table_of(GramConfig::default()),
+    preset: include_str!("../../recipes/recursive.toml"),
+    build: |backbone, recipe| {
+        let config: GramConfig = recipe.method_settings()?;
+        let model = config.init(backbone.config(), backbone.vocabulary(), recipe.seed, &backbone.device());
+        Ok(Box::new(model.map_err(|error| error.at(&recipe.method))?.with_precision(recipe.precision)))
+    },
+    admit: require_boards,
+    is_recursive: true,
+    fit: fit_board,
+    to_plain: None,
 };
 
 pub const METHODS: &[MethodEntry] = &[
@@ -89,20 +104,62 @@ pub const METHODS: &[MethodEntry] = &[
     MethodEntry {
         name: "dart",
         defaults: || table_of(DartConfig::default()),
-        preset: include_str!("../recipes/dart.toml"),
+        preset: include_str!("../../recipes/dart.toml"),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<DartConfig>()?.init(backbone, recipe.seed)?)),
         admit: require_chains,
         to_plain: Some(silent_path),
+        ..USUAL
     },
     MethodEntry {
         name: "amvl",
         to_plain: None,
         defaults: || table_of(AmvlConfig::default()),
-        preset: include_str!("../recipes/amvl.toml"),
+        preset: include_str!("../../recipes/amvl.toml"),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<AmvlConfig>()?.init(backbone, recipe.seed)?)),
         ..USUAL
     },
+    GRAM,
+    MethodEntry { name: "trm", defaults: || table_of(GramConfig::trm()), ..GRAM },
+    MethodEntry { name: "hrm", defaults: || table_of(GramConfig::hrm()), ..GRAM },
 ];
+
+fn require_boards(recipe: &Recipe, splits: &Splits) -> Result<()> {
+    let method = &recipe.method;
+    require!(
+        recipe.pretrained.model.is_empty(),
+        "{method} is a network of its own, and learns from scratch; leave --model out"
+    );
+    require!(
+        !splits.examples(Split::Train).any(|example| example.is_text()),
+        "{method} learns from prompts with answers, and {} is running text; give it such a file, or another method",
+        recipe.data.file
+    );
+    Ok(())
+}
+
+/// Sizes the board for the longest prompt or answer, and gives each puzzle an embedding.
+fn fit_board(recipe: &mut Recipe, splits: &Splits, data: &Dataset) -> Result<()> {
+    let (config, rows) = (recipe.method_settings::<GramConfig>()?, splits.rows(Split::Train).len());
+    let train = data.training(0..if rows == 0 { 512 } else { rows as u64 })?;
+    let all = || train.iter().chain(data.validation()).chain(data.test());
+    let cells = |sequence: &Sequence| sequence.prompt.tokens.len().max(sequence.answer.len()) - 1;
+    let (fewest, most) = (all().map(cells).min().unwrap_or(0), all().map(cells).max().unwrap_or(0));
+    if config.cells == 0 {
+        // A fresh problem may be longer than any so far.
+        recipe.set_method_key("cells", if rows == 0 && fewest < most { most + most / 4 + 1 } else { most });
+    } else {
+        require!(
+            config.cells >= most,
+            "{}.cells is {}, and an example needs {most}; raise it, or leave it 0",
+            recipe.method,
+            config.cells
+        );
+    }
+    if let Some(last) = all().filter_map(|sequence| sequence.prompt.puzzle).max().filter(|_| config.puzzles == 0) {
+        recipe.set_method_key("puzzles", last + 1);
+    }
+    Ok(())
+}
 
 fn require_chains(recipe: &Recipe, splits: &Splits) -> Result<()> {
     let (config, rows) = (recipe.method_settings::<DartConfig>()?, splits.rows(Split::Train).len());
@@ -125,76 +182,9 @@ fn require_chains(recipe: &Recipe, splits: &Splits) -> Result<()> {
     Ok(())
 }
 
-pub struct TaskEntry {
-    pub name: &'static str,
-    /// Its section of a recipe.
-    pub defaults: fn() -> Table,
-    /// What every method's recipe for it starts from.
-    pub preset: &'static str,
-    pub build: fn(&Recipe) -> Result<Arc<dyn Task>>,
-}
-
-pub const TASKS: &[TaskEntry] = &[
-    TaskEntry {
-        name: "star",
-        defaults: || table_of(StarConfig::default()),
-        preset: include_str!("../recipes/star.toml"),
-        build: |recipe| Ok(Arc::new(recipe.task_settings::<StarConfig>()?.init()?)),
-    },
-    TaskEntry {
-        name: "sudoku4",
-        defaults: || table_of(SudokuConfig::four()),
-        preset: include_str!("../recipes/sudoku4.toml"),
-        build: |recipe| Ok(Arc::new(recipe.task_settings::<SudokuConfig>()?.init()?)),
-    },
-    TaskEntry {
-        name: "sudoku",
-        defaults: || table_of(SudokuConfig::nine()),
-        preset: include_str!("../recipes/sudoku.toml"),
-        build: |recipe| Ok(Arc::new(recipe.task_settings::<SudokuConfig>()?.init()?)),
-    },
-    TaskEntry {
-        name: "maze",
-        defaults: || table_of(MazeConfig::default()),
-        preset: include_str!("../recipes/maze.toml"),
-        build: |recipe| Ok(Arc::new(recipe.task_settings::<MazeConfig>()?.init()?)),
-    },
-    TaskEntry {
-        name: "graph",
-        defaults: || table_of(GraphConfig::default()),
-        preset: include_str!("../recipes/graph.toml"),
-        build: |recipe| Ok(Arc::new(recipe.task_settings::<GraphConfig>()?.init()?)),
-    },
-    TaskEntry {
-        name: "arithmetic",
-        defaults: || table_of(ArithmeticConfig::default()),
-        preset: include_str!("../recipes/arithmetic.toml"),
-        build: |recipe| Ok(Arc::new(recipe.task_settings::<ArithmeticConfig>()?.init()?)),
-    },
-    TaskEntry {
-        name: "multiplication",
-        defaults: || table_of(MultiplicationConfig::default()),
-        preset: include_str!("../recipes/multiplication.toml"),
-        build: |recipe| Ok(Arc::new(recipe.task_settings::<MultiplicationConfig>()?.init()?)),
-    },
-    TaskEntry {
-        name: "scenes",
-        defaults: || table_of(ScenesConfig::default()),
-        preset: include_str!("../recipes/scenes.toml"),
-        build: |recipe| Ok(Arc::new(recipe.task_settings::<ScenesConfig>()?.init()?)),
-    },
-];
-
 pub fn method(name: &str) -> Result<&'static MethodEntry> {
     METHODS
         .iter()
         .find(|entry| entry.name == name)
         .ok_or_else(|| unknown("method", name, METHODS.iter().map(|entry| entry.name)))
-}
-
-pub fn task(name: &str) -> Result<&'static TaskEntry> {
-    TASKS
-        .iter()
-        .find(|entry| entry.name == name)
-        .ok_or_else(|| unknown("task", name, TASKS.iter().map(|entry| entry.name)))
 }

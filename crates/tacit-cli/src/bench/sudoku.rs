@@ -1,0 +1,86 @@
+//! The suite `sudoku`: one run of `gram-sudoku`, then its accuracy against depth and width.
+
+use std::path::Path;
+use std::time::Instant;
+
+use serde_json::json;
+use tacit_core::{Data, Result, Sequence, require};
+use tacit_data::files::Row;
+use tacit_data::tasks::SudokuConfig;
+use tacit_data::{DataConfig, Split, Splits};
+
+use super::table::markdown;
+use crate::arguments::Bench;
+use crate::commands::train::train;
+use crate::console::Answer;
+use crate::published;
+use crate::recipe::{FORMAT, built_in};
+use crate::run::Run;
+
+const RECIPE: &str = "gram-sudoku";
+const TITLE: &str = "9×9 Sudoku: whole puzzles solved, %, by depth × width";
+const CLUES: [usize; 3] = [36, 30, 26];
+const PUZZLES: usize = 200;
+/// Depth and width.
+const SEARCHES: [(usize, usize); 5] = [(8, 1), (32, 1), (128, 1), (32, 4), (32, 16)];
+
+/// The puzzles of each line of the table, under its name.
+fn puzzles(arguments: &Bench, recipe: &crate::recipe::Recipe) -> Result<Vec<(String, Vec<Row>)>> {
+    let (mut sets, mut config) = (Vec::new(), DataConfig::default());
+    (config.validation_examples, config.test_examples) = (1, PUZZLES.min(recipe.data.test_examples));
+    for clues in CLUES {
+        let mut task = SudokuConfig::nine();
+        (task.min_blanks, task.max_blanks) = (81 - clues, 81 - clues);
+        sets.push((format!("{clues} clues"), Splits::from_task(&task.init()?, &config)?.rows(Split::Test).to_vec()));
+    }
+    if let Some(file) = &arguments.data {
+        let mut rows = Vec::new();
+        published::read_each(recipe, Path::new(file), &recipe.data, |row| {
+            rows.extend(Some(row).filter(|row| !row.example.answer.is_empty()));
+            Ok(())
+        })?;
+        require!(!rows.is_empty(), "{file} has no puzzle with a solution; give another file");
+        let stride = (rows.len() / config.test_examples).max(1);
+        sets.push(("--data".into(), rows.into_iter().step_by(stride).take(config.test_examples).collect()));
+    }
+    Ok(sets)
+}
+
+pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
+    let (device, folder) = (crate::device::open(&arguments.hardware.device)?, folder.join(RECIPE));
+    let assignments = arguments.settings.with(arguments.length.assignments());
+    let recipe = built_in(RECIPE)?.draft().resolve(&assignments)?;
+    let sets = puzzles(arguments, &recipe)?;
+    let trained = train(match folder.join("recipe.toml").exists() && !arguments.overwrite {
+        true => Run::resume(&folder, &assignments, &device)?,
+        false => Run::create(recipe, &folder, true, &device)?,
+    })?;
+    if trained["interrupted"] == true {
+        return Ok(Answer { text: String::new(), json: json!({"interrupted": true}) });
+    }
+
+    let (mut lines, mut results): (Vec<_>, _) = (sets.iter().map(|(name, _)| vec![name.clone()]).collect(), Vec::new());
+    for (depth, width) in SEARCHES {
+        let run = Run::open(&folder, &[format!("gram.depth={depth}"), format!("gram.trajectories={width}")], &device)?;
+        let ((model, _), data) = (run.best_model(&device)?, run.encode(&run.splits()?.held_out())?);
+        for ((name, rows), line) in sets.iter().zip(&mut lines) {
+            let (sequences, start) = (data.encode(rows)?, Instant::now());
+            let answers =
+                model.predict(&Sequence::prompts(&sequences), &run.recipe.decoding(), run.recipe.eval.batch_size)?;
+            let solved =
+                sequences.iter().zip(&answers).filter(|(puzzle, answer)| data.is_right(puzzle, answer) == Some(true));
+            let (accuracy, seconds) = (solved.count() as f64 / rows.len() as f64, start.elapsed().as_secs_f64());
+            log::info!("{name}, depth {depth}, width {width}: {:.1}% in {seconds:.0} s", 100.0 * accuracy);
+            line.push(format!("{:.1}", 100.0 * accuracy));
+            results.push(json!({
+                "puzzles": name, "depth": depth, "width": width, "accuracy": accuracy, "examples": rows.len(), "seconds": seconds,
+            }));
+        }
+    }
+    let searches = SEARCHES.map(|(depth, width)| format!("{depth} × {width}"));
+    let headings: Vec<_> = ["Puzzles"].into_iter().chain(searches.iter().map(String::as_str)).collect();
+    Ok(Answer {
+        text: markdown(TITLE, &headings, &lines),
+        json: json!({"format": FORMAT, "run": trained, "results": results}),
+    })
+}

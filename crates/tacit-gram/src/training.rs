@@ -1,0 +1,171 @@
+//! The truncated bound (equation 13), and the losses of the halting head and the reward model (equation 14).
+
+use burn::prelude::*;
+use tacit_backbone::Precision;
+use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require};
+use tacit_ops::{cross_entropy, gather_rows, softplus};
+
+use crate::board::Lesson;
+use crate::episodes::Episodes;
+use crate::network::constant;
+use crate::{Gram, State};
+
+/// The name of the cross-entropy of the answer's cells.
+pub const RECONSTRUCTION: &str = "reconstruction";
+/// The name of the last transition's KL from the prior.
+pub const KL: &str = "kl";
+/// The name of the halting head's binary cross-entropy.
+pub const HALTING: &str = "halting";
+/// The name of the reward model's squared error.
+pub const REWARD: &str = "reward";
+
+/// As in TRM.
+const HALTING_WEIGHT: f64 = 0.5;
+const LEARNERS: &str = "learners";
+const ROLLOUTS: &str = "rollouts";
+
+pub(crate) fn branches(streams: &[Streams], index: usize) -> Vec<Streams> {
+    streams.iter().map(|streams| streams.at(index as u64)).collect()
+}
+
+impl Gram {
+    /// The states after each of `count` transitions of the prior, without a graph.
+    fn roll_out(&self, lessons: &[Lesson], mut state: State, count: usize, streams: &[Streams]) -> Vec<State> {
+        if count == 0 {
+            return Vec::new();
+        }
+        let model = self.valid();
+        let input = model.encode(&lessons.iter().map(|lesson| &lesson.board).collect::<Vec<_>>());
+        let advance = |index| {
+            state = model.transition(state.clone(), input.clone(), &branches(streams, index));
+            state.clone()
+        };
+        (0..count).map(advance).collect()
+    }
+
+    /// One supervision step: its bound, and the `T` states that it went through, outside autodiff.
+    ///
+    /// Only the last transition has a gradient, and only it hears the posterior. The bound charges no
+    /// KL for the earlier ones, so through them the posterior would hand over the answer for free.
+    fn supervise(
+        &self,
+        lessons: &[Lesson],
+        state: State,
+        streams: &[Streams],
+        dropout: Option<Streams>,
+    ) -> (Losses, Vec<State>) {
+        let earlier = self.config.outer_steps - 1;
+        let mut states = self.roll_out(lessons, state.clone(), earlier, streams);
+        let before = states.last().cloned().unwrap_or(state).map(|level| constant(level, &self.device()));
+        let input = self.encode(&lessons.iter().map(|lesson| &lesson.board).collect::<Vec<_>>());
+        let State { mut high, low } = self.refine(before, input, dropout); // [batch, slots, width]
+
+        let (mut cells, mut targets) = (Vec::new(), Vec::new());
+        for (row, lesson) in lessons.iter().enumerate() {
+            let counted = lesson.counted(self.vocabulary.end);
+            cells.extend((0..counted.len()).map(|cell| row * self.config.cells + cell));
+            targets.extend(counted);
+        }
+        let (mut losses, count) = (Losses::default(), targets.len());
+        if let (Some(prior), Some(posterior)) = (&self.prior, &self.posterior) {
+            let answers = self.encode_answers(&lessons.iter().map(|lesson| &lesson.target[..]).collect::<Vec<_>>());
+            let (prior, posterior) = (prior.forward(high.clone()), posterior.forward(high.clone() + answers));
+            high = self.guided(high, posterior.sample(self.noise(&branches(streams, earlier), "guidance")));
+            let divergence = posterior.divergence_from(&prior, self.config.kl_balance) / count as f64;
+            losses = losses.with(KL, divergence, count).weighted(KL, self.config.beta);
+        }
+        let each =
+            cross_entropy(gather_rows(self.features(high.clone()), &cells), self.head.val(), &targets, Precision::F32);
+        states.push(State { high, low }.map(Tensor::without_autodiff));
+        (losses.with(RECONSTRUCTION, each.mean(), count), states)
+    }
+
+    /// Teaches the judge on the `T` states of one supervision step of the prior.
+    ///
+    /// The reward is 1 for an answer that `data` accepts, and otherwise the share of right cells.
+    fn judge_losses(&self, lessons: &[Lesson], states: &[State], data: Option<&dyn Data>) -> Losses {
+        let (last, rows, device) = (&states[states.len() - 1], lessons.len(), self.device());
+        let reward = |(lesson, cells): (&Lesson, Vec<_>)| {
+            let accepts = |data: &dyn Data| data.is_right(&lesson.sequence(self.vocabulary), &self.prediction(&cells));
+            let counted = lesson.counted(self.vocabulary.end);
+            let right = counted.iter().zip(&cells).filter(|(target, cell)| target == cell).count();
+            if data.and_then(accepts) == Some(true) { 1.0 } else { right as f32 / counted.len() as f32 }
+        };
+        let answers = self.valid().read(last, &Decoding::greedy(0), &vec![Streams::new(0); rows]);
+        let rewards: Vec<f32> = lessons.iter().zip(answers).map(reward).collect();
+        let solved: Vec<f32> = rewards.iter().map(|&reward| f32::from(reward == 1.0)).collect();
+
+        let highs = Tensor::cat(states.iter().map(|state| state.high.clone()).collect(), 0); // [T * rows, slots, width]
+        let verdict = self.judge.forward(constant(highs, &device));
+        let error = verdict.value - Tensor::from_data(&rewards.repeat(states.len())[..], &device);
+        let logits = verdict.halting.narrow(0, (states.len() - 1) * rows, rows);
+        let entropy = softplus(logits.clone()) - logits * Tensor::from_data(&solved[..], &device);
+        let losses = Losses::default().with(REWARD, error.square().sum() / rows as f64, rows);
+        losses.with(HALTING, entropy.mean(), rows).weighted(HALTING, HALTING_WEIGHT)
+    }
+
+    /// Which rows training is done with.
+    fn halts(&self, state: &State) -> Vec<bool> {
+        if !self.config.halting {
+            return Vec::new();
+        }
+        self.judge
+            .valid()
+            .forward(state.high.clone())
+            .halting
+            .into_data()
+            .iter::<f32>()
+            .map(|logit| logit > 0.0)
+            .collect()
+    }
+
+    /// One update of deep supervision, which goes on from the carry and leaves the next.
+    fn train_on(&self, fresh: &[Lesson], streams: &[Streams], step: &mut Step<'_>) -> Losses {
+        let plain = self.valid();
+        let learners = Episodes::resume(&plain, &mut step.carry, LEARNERS, fresh, streams);
+        let (bound, mut states) = self.supervise(&learners.lessons, learners.state.clone(), streams, step.dropout(0));
+        let last = states[states.len() - 1].clone();
+        let judged = if self.posterior.is_none() {
+            self.judge_losses(&learners.lessons, &states, step.data)
+        } else {
+            // Under the posterior nearly every answer is right, so the judge needs trajectories of its own.
+            let rows = (fresh.len() as f64 * self.config.rollouts).ceil() as usize;
+            let streams: Vec<_> = streams[..rows].iter().map(|streams| streams.named(ROLLOUTS)).collect();
+            let rollouts = Episodes::resume(&plain, &mut step.carry, ROLLOUTS, &fresh[..rows], &streams);
+            states = self.roll_out(&rollouts.lessons, rollouts.state.clone(), self.config.outer_steps, &streams);
+            let (judged, end) = (self.judge_losses(&rollouts.lessons, &states, step.data), &states[states.len() - 1]);
+            rollouts.store(end.clone(), &self.halts(end), &mut step.carry, ROLLOUTS);
+            judged
+        };
+        learners.store(last.clone(), &self.halts(&last), &mut step.carry, LEARNERS);
+        bound + judged
+    }
+
+    /// The bound of every supervision step from `z_0`, averaged.
+    fn measure(&self, lessons: &[Lesson], streams: &[Streams]) -> Losses {
+        let (model, steps) = (self.valid(), self.config.supervision_steps);
+        let (mut state, mut each) = (model.start(streams), Vec::new());
+        for step in 0..steps {
+            let (losses, mut states) = model.supervise(lessons, state, &branches(streams, step), None);
+            state = states.remove(states.len() - 1);
+            each.push(losses);
+        }
+        each[0].terms().iter().enumerate().fold(Losses::default(), |losses, (index, term)| {
+            let means = Tensor::cat(each.iter().map(|losses| losses.terms()[index].mean.clone()).collect(), 0);
+            losses.with(term.name, means.mean(), term.count).weighted(term.name, term.weight)
+        })
+    }
+}
+
+impl Method for Gram {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        require!(!batch.is_empty(), "the batch is empty; give at least one sequence");
+        let lessons = batch.iter().map(|sequence| self.lesson(sequence)).collect::<Result<Vec<_>>>()?;
+        let streams: Vec<_> = batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence)).collect();
+        Ok(if step.training { self.train_on(&lessons, &streams, step) } else { self.measure(&lessons, &streams) })
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        Ok(self.sample(prompts, decoding)?.into_iter().map(|tries| self.config.selection.choose(tries)).collect())
+    }
+}

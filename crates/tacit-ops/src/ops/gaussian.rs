@@ -1,0 +1,59 @@
+use burn::prelude::*;
+
+use super::activation::map;
+use crate::cpu::math::ln;
+use crate::cpu::{Tape, fuses};
+
+/// `KL(q ‖ p)` of each element, for Gaussians given as `[mean, standard deviation]` of one shape.
+///
+/// The gradient is balanced: `p` gets the share `balance` of its own, and `q` the rest of its own.
+pub fn gaussian_kl<const D: usize>(q: [Tensor<D>; 2], p: [Tensor<D>; 2], balance: f32) -> Tensor<D> {
+    assert!(q.iter().chain(&p).all(|part| part.dims() == q[0].dims()));
+    if !fuses(&q[0]) {
+        let damped = |share: f32| move |x: Tensor<D>| x.clone() * share + x.detach() * (1.0 - share);
+        let ([q_mean, q_spread], [p_mean, p_spread]) = (q.map(damped(1.0 - balance)), p.map(damped(balance)));
+        let (ratio, shift) = (q_spread / p_spread.clone(), (q_mean - p_mean) / p_spread);
+        return (ratio.clone().square() + shift.square() - 1.0) * 0.5 - ratio.log();
+    }
+    let mut tape = Tape::default();
+    let ([a, b], [c, d]) = (q, p);
+    let [(a, q_mean), (b, q_spread), (c, p_mean), (d, p_spread)] = [a, b, c, d].map(|part| tape.input(part));
+    let divergence = map(
+        [&a, &b, &c, &d],
+        #[inline(always)]
+        |[q_mean, q_spread, p_mean, p_spread]| {
+            let (ratio, shift) = (q_spread / p_spread, (q_mean - p_mean) / p_spread);
+            0.5 * (ratio * ratio + shift * shift - 1.0) - ln(ratio)
+        },
+    );
+    tape.finish(divergence, move |dy, gradients| {
+        for (operand, share) in [(q_mean, 1.0 - balance), (p_mean, -balance)] {
+            let Some(operand) = operand else { continue };
+            let slope = map(
+                [&a, &c, &d, &dy],
+                #[inline(always)]
+                |[q_mean, p_mean, p_spread, dy]| share * dy * (q_mean - p_mean) / (p_spread * p_spread),
+            );
+            gradients.add(operand, slope);
+        }
+        if let Some(operand) = q_spread {
+            let slope = map(
+                [&b, &d, &dy],
+                #[inline(always)]
+                |[q_spread, p_spread, dy]| (1.0 - balance) * dy * (q_spread / (p_spread * p_spread) - 1.0 / q_spread),
+            );
+            gradients.add(operand, slope);
+        }
+        if let Some(operand) = p_spread {
+            let slope = map(
+                [&a, &b, &c, &d, &dy],
+                #[inline(always)]
+                |[q_mean, q_spread, p_mean, p_spread, dy]| {
+                    let squares = q_spread * q_spread + (q_mean - p_mean) * (q_mean - p_mean);
+                    balance * dy * (1.0 - squares / (p_spread * p_spread)) / p_spread
+                },
+            );
+            gradients.add(operand, slope);
+        }
+    })
+}
