@@ -68,6 +68,9 @@ fn a_bad_sudoku_is_named_with_its_line_and_one_without_a_solution_gets_no_answer
         (format!("{}x", &prompt[1..]), "cell 81 is 'x'"),
         (format!("{:.<81}", "5........5"), "column 1 has two 5s"),
         (format!("{prompt},{}.", &answer[..80]), "the solution has a blank"),
+        (prompt.replace('.', "x"), "is 'x'"),
+        (format!("{},{answer}", prompt.replace('.', "_")), "is '_'"),
+        (format!("{},{answer}", &prompt[..30]), "has no blank"),
         ("12.......\n.........".into(), "has 2 rows"),
         ("8.30201E+79".into(), "spreadsheet"),
     ];
@@ -142,6 +145,14 @@ fn the_competitions_arc_files_are_read_and_a_bad_grid_is_named() {
 }
 
 #[test]
+fn two_arc_tasks_with_one_name_are_refused() {
+    let (folder, pair) = (arc_folder(3), json!({"input": [[1]], "output": [[2]]}));
+    write(&folder, "evaluation/a.json", json!({"train": [pair], "test": [pair]}).to_string());
+    let message = arc_config().splits(folder.path(), &DataConfig::default()).err().unwrap().to_string();
+    assert!(message.contains("training") && message.contains("different tasks named a"), "{message}");
+}
+
+#[test]
 fn digits_read_the_same_from_idx_and_from_an_archive_of_json() {
     let (folder, config) = (TempDir::new().unwrap(), DigitsConfig::default());
     let levels: Vec<u8> = (0..784).map(|pixel| if [1, 28, 783].contains(&pixel) { 128 } else { 127 }).collect();
@@ -160,6 +171,8 @@ fn digits_read_the_same_from_idx_and_from_an_archive_of_json() {
         assert_eq!(rows[0].example, Example::new("7", format!("6{}8", "0".repeat(194))));
         assert_eq!(config.pixels(&rows[0].example.answer), levels.iter().map(|&level| level > 127).collect::<Vec<_>>());
     }
+    write(&folder, "clothes/t10k-labels-idx1-ubyte", [0, 0, 8, 1, 0, 0, 0, 1, 3]);
+    assert!(config.read(folder.path()).unwrap_err().to_string().contains("label different sets"));
     for length in [4, 10, 700] {
         assert!(config.read(&write(&folder, "t10k-images-idx3-ubyte", &idx[..length])).is_err());
     }

@@ -203,6 +203,10 @@ fn gradients_flow_through_the_last_transition_only() {
     let last = gradients(&trm(1), &mut step, &[RECONSTRUCTION]);
     assert!(whole.len() == last.len() && whole.contains_key("tokens") && !whole.contains_key("start"));
     whole.iter().for_each(|(name, gradient)| assert_close(gradient, &last[name]));
+
+    // The prior draws the earlier transitions' guidance, and the posterior the last one's.
+    let guided = gradients(&model(|config| config.outer_steps = 3), &mut Step::training(1, 0), &[RECONSTRUCTION]);
+    assert!(guided.contains_key("posterior.mean.weight") && !guided.keys().any(|name| name.starts_with("prior.")));
 }
 
 #[test]
@@ -230,13 +234,15 @@ fn the_balance_shares_out_the_gradient_of_the_kl_and_the_judge_moves_only_itself
 }
 
 #[test]
-fn what_is_kept_between_updates_has_no_graph_and_one_size() {
-    let kept = |steps: usize| {
-        let carry = after(&model(|config| config.supervision_steps = steps), &batch(), steps as u64);
-        assert!(carry.0.values().all(|flat| !flat.values.is_autodiff()));
-        carry.0.into_iter().map(|(name, flat)| (name, flat.shape)).collect::<Vec<_>>()
+fn training_memory_does_not_grow_with_supervision_steps() {
+    let peak_bytes = |supervision_steps: usize, inner_steps: usize| {
+        let model = model(|config| (config.supervision_steps, config.inner_steps) = (supervision_steps, inner_steps));
+        // What is allocated once and kept is not a step's memory.
+        after(&model, &batch(), 2);
+        allocation_counter::measure(|| drop(after(&model, &batch(), 40))).bytes_max as f64
     };
-    assert_eq!(kept(2), kept(40));
+    let (shallow, deep, inside_the_graph) = (peak_bytes(2, 1), peak_bytes(40, 1), peak_bytes(2, 40));
+    assert!(deep < 1.2 * shallow && inside_the_graph > 2.0 * shallow, "{shallow} {deep} {inside_the_graph}");
 }
 
 /// The updates at which each row takes a fresh example.

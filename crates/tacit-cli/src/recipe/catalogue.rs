@@ -36,7 +36,7 @@ const PAPERS: &[(&str, &str, [&str; 2])] = &[
     (
         "gram",
         "arc",
-        [GRAM_PAPER, "gram = { beta = 0.04, puzzle_slots = 16 }\narc = { canvas = 30, augmentations = 1000 }"],
+        [GRAM_PAPER, "gram = { beta = 0.04, puzzle_slots = 16 }\narc = { canvas = 30, augmentations = 100 }"],
     ),
     ("gram", "digits", [GRAM_PAPER, "gram = { beta = 0.07, patch_size = 2, patch_channels = 0 }"]),
 ];

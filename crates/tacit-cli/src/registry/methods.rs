@@ -1,4 +1,6 @@
+use std::collections::BTreeSet;
 use tacit_amvl::AmvlConfig;
+
 use tacit_backbone::Backbone;
 use tacit_baselines::{ChainOfThought, LoopedConfig, MultiTokenConfig, NextToken, PauseConfig};
 use tacit_core::{Data, Result, Sequence, require};
@@ -153,6 +155,18 @@ fn fit_board(recipe: &mut Recipe, splits: &Splits, data: &Dataset) -> Result<()>
             "{}.cells is {}, and an example needs {most}; raise it, or leave it 0",
             recipe.method,
             config.cells
+        );
+    }
+    if config.patch_size > 0 {
+        let prompts = all().filter(|_| !config.unconditional).map(|sequence| &sequence.prompt.tokens);
+        let boards = all().map(|sequence| &sequence.answer).chain(prompts);
+        let symbols: BTreeSet<_> = boards.flat_map(|tokens| &tokens[..tokens.len() - 1]).collect();
+        // The encoder tells the two levels apart by their tokens' parity.
+        require!(
+            symbols.iter().map(|&token| token % 2).collect::<BTreeSet<_>>().len() == symbols.len(),
+            "{}.patch_size is for images of two levels, and these examples have {} symbols; leave it 0",
+            recipe.method,
+            symbols.len()
         );
     }
     if let Some(last) = all().filter_map(|sequence| sequence.prompt.puzzle).max().filter(|_| config.puzzles == 0) {

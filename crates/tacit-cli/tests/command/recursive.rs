@@ -57,6 +57,7 @@ fn a_file_of_puzzles_is_trained_on_without_those_that_have_no_solution() {
     place.fails(2, &format!("generate run --prompt {impossible}"), "no solution");
     place.fails(2, "generate run --prompt 123", "3 cells");
     place.fails(2, "train --method gram --data prose.txt", "running text");
+    place.fails(2, "train --method gram --data puzzles.txt --set patch_size=3 --out patches", "images of two levels");
 }
 
 #[test]
@@ -68,6 +69,8 @@ fn an_arc_run_writes_a_submission_and_a_run_on_digits_a_picture() {
     let submission: Value = serde_json::from_slice(&place.read("submission.json")).unwrap();
     assert!(submission["arc"][0]["attempt_2"][0][0].is_u64() && submission["arc"][1].is_null(), "{submission}");
     place.fails(2, "train gram-arc", "--data");
+    let largest = "--steps 1 --batch-size 1 --set canvas=30 --set grid_width=30 --set augmentations=2 --set depth=1";
+    place.json(&format!("train trm-arc --data arc.json {largest} --set model.width=16 --set layers=1 --out largest"));
 
     assert!(
         place.json(&format!("train mutor-digits --data digits {SMALL} --steps 1 --out run"))["inception_score"]

@@ -90,7 +90,11 @@ impl DigitsConfig {
                 let (bytes, set) = (member.bytes()?, name[..end].to_owned());
                 match bytes.first_chunk() {
                     Some(&IMAGES) => images.push((set, items(&bytes, &[SIDE; 2], &place)?.to_vec(), place)),
-                    Some(&LABELS) => drop(labels.insert(set, items(&bytes, &[], &place)?.to_vec())),
+                    Some(&LABELS) => {
+                        let digits = items(&bytes, &[], &place)?;
+                        let (known, first) = labels.entry(set).or_insert((digits.to_vec(), place.clone()));
+                        require!(known == digits, "{first} and {place} label different sets; give the folder of one");
+                    }
                     _ => return Err(place.error("this is no IDX file of images or labels; fetch it again")),
                 }
             }
@@ -105,7 +109,7 @@ impl DigitsConfig {
         // A folder may hold a set both packed and unpacked.
         images.dedup_by(|a, b| a.0 == b.0);
         for (set, pixels, place) in images {
-            let digits = labels.get(&set).map_or(&[][..], Vec::as_slice);
+            let digits = labels.get(&set).map_or(&[][..], |(digits, _)| digits);
             require!(
                 digits.len() * PIXELS == pixels.len() && digits.iter().all(|&digit| digit < 10),
                 "{place} needs a label from 0 to 9 for each image; put {set}-labels-idx1-ubyte beside it"

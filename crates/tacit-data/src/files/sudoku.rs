@@ -30,7 +30,10 @@ fn is_cell(symbol: &char) -> bool {
 
 /// Whether a field is meant as a whole grid, right or wrong, rather than as a name or a rating.
 fn is_grid(field: &&str) -> bool {
-    field.len() >= CELLS / 2 && 10 * field.chars().filter(is_cell).count() >= 9 * field.chars().count()
+    let others: Vec<_> = field.chars().filter(|symbol| !is_cell(symbol)).collect();
+    // Blanks may be written with some other mark, such as x.
+    let has_one_mark = others.len() + SIZE <= field.chars().count() && others.iter().all(|&other| other == others[0]);
+    field.len() >= CELLS / 2 && (has_one_mark || 10 * others.len() <= field.chars().count())
 }
 
 fn head(path: &Path) -> String {
@@ -89,6 +92,11 @@ pub fn read_each(path: &Path, config: &DataConfig, each: Sink<'_>) -> Result<()>
 fn solve(mut row: Row) -> Result<(Row, Option<&'static str>)> {
     let parse = |text: &str| Grid::parse(&fields(text).collect::<String>(), SIZE);
     let puzzle = parse(&row.example.prompt).map_err(|error| error.at(&row.place))?;
+    require!(
+        puzzle.0.contains(&0),
+        "{}: this grid has no blank, so it is a solution; give its puzzle as {CELLS} cells, with . or 0 for a blank",
+        row.place
+    );
     let found = match row.example.answer.as_str() {
         "" => puzzle.solve(),
         given => {

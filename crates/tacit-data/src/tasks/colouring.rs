@@ -77,6 +77,12 @@ impl Task for Colouring {
         ['.', '0', '1'].into_iter().chain(COLOURS).map(String::from).collect()
     }
 
+    /// The same graph with any of its colourings, so that a fixed set of graphs teaches them all.
+    fn augment(&self, example: &Example, rng: &mut Rng) -> Option<Example> {
+        let one = self.solutions(&example.prompt)?.choose(rng)?.clone();
+        Some(Example::new(&example.prompt, one))
+    }
+
     fn solutions(&self, problem: &str) -> Option<Vec<String>> {
         let (edges, mut colourings) = (self.edges(problem)?, vec![String::new()]);
         for node in 0..self.config.nodes {

@@ -174,6 +174,9 @@ fn colourings_are_listed_once_for_all_renamings() {
     // The triangle 0, 1, 2.
     assert_eq!(["rgbrr", "rrbrr", "rrrrr", "r"].map(|one| task.conflicts("1100100000", one).unwrap()), [0, 1, 3, 3]);
     assert_eq!(task.solutions("1100100000").unwrap().len(), 9);
+    let triangle = Example::new(".....1100100000", "rgbrr");
+    let redrawn: HashSet<_> = (0..100).map(|_| task.augment(&triangle, &mut rng).unwrap().answer).collect();
+    assert!(redrawn.len() == 9 && redrawn.iter().all(|one| task.verify(&triangle.prompt, one)));
 }
 
 #[test]

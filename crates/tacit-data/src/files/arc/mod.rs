@@ -55,6 +55,12 @@ struct Pairs {
     test: Vec<Pair>,
 }
 
+impl Pairs {
+    fn inputs(&self) -> Vec<Grid> {
+        self.train.iter().chain(&self.test).map(|pair| pair.input.clone()).collect()
+    }
+}
+
 struct Task {
     pairs: Pairs,
     place: Place,
@@ -83,7 +89,15 @@ fn read_tasks(path: &Path) -> Result<BTreeMap<String, Task>> {
         // The last folder or file that names a split decides.
         let part = member.name.rsplit('/').find_map(Split::mentioned_in);
         for (name, pairs) in found {
-            let task = tasks.entry(name).or_insert(Task { pairs, place: member.place.clone(), part });
+            let inputs = pairs.inputs();
+            let task = tasks.entry(name.clone()).or_insert(Task { pairs, place: member.place.clone(), part });
+            // The competition's files list some tasks twice, under two splits.
+            require!(
+                task.pairs.inputs() == inputs,
+                "{} and {} hold different tasks named {name}; rename one",
+                task.place,
+                member.place
+            );
             task.part = task.part.filter(|_| part != Some(Split::Test)).or(part);
         }
         Ok(ControlFlow::Continue(()))
