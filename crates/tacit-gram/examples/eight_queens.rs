@@ -22,7 +22,7 @@ fn main() -> tacit_core::Result<()> {
     (shape.layers, shape.width, shape.mlp_width, shape.init_std) = (2, 32, 64, 0.14);
     (shape.norm, shape.norm_placement) = (NormKind::Rms, NormPlacement::Post);
     (shape.activation, shape.positions) = (Activation::Swiglu, Positions::Learned);
-    (gram.cells, gram.depth, gram.trajectories) = (64, 32, 20);
+    (gram.cells, gram.beta, gram.depth, gram.trajectories) = (64, 3.5, 32, 20);
     (train.learning_rate, train.beta2, train.final_rate) = (5e-3, 0.95, 0.02);
     train.steps = std::env::args().nth(1).and_then(|steps| steps.parse().ok()).unwrap_or(3000);
     let model = gram.init(&shape, data.tokenizer().vocabulary(), 0, &Device::flex().autodiff())?;
