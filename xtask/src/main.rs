@@ -54,6 +54,11 @@ fn features(arguments: &[&str]) -> &'static str {
 fn cargo(command: &str, rest: &[&str]) -> Result<(), u8> {
     let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
     cargo.args(command.split_whitespace()).args(rest).env("RUSTDOCFLAGS", "-D warnings");
+    // `ring` watches these, so passing ours on would rebuild it after each plain `cargo build`.
+    let is_ours = |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_ours)) {
+        cargo.env_remove(name);
+    }
     // Paths in `bench` flags are relative to where the user stands; the rest is about the whole workspace.
     if !command.starts_with("run") {
         cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."));

@@ -48,6 +48,7 @@ fn a_sudoku_reads_the_same_in_every_published_form() {
         format!("00015097c6c3 {zeros}  7.2\n"),
         format!("Grid 01\n{}\n", rows.join("\n")),
         rows.chunks(3).map(boxed).collect::<Vec<_>>().join("----+-----+----\n"),
+        rows.chunks(3).map(boxed).map(|band| format!(".----.-----.----.\n{band}")).collect(),
         format!("{}\n", json!({"prompt": zeros})),
     ];
     for form in forms {
@@ -72,6 +73,7 @@ fn a_bad_sudoku_is_named_with_its_line_and_one_without_a_solution_gets_no_answer
         (format!("{},{answer}", prompt.replace('.', "_")), "is '_'"),
         (format!("{},{answer}", &prompt[..30]), "has no blank"),
         ("12.......\n.........".into(), "has 2 rows"),
+        ("75xx9xxxx".into(), "'x' is no cell"),
         ("8.30201E+79".into(), "spreadsheet"),
     ];
     for (line, words) in cases {

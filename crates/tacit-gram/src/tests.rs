@@ -172,6 +172,17 @@ fn with_its_mean_and_its_noise_off_gram_is_trm() {
 }
 
 #[test]
+fn without_the_residual_the_next_state_is_the_guidance_alone() {
+    let high = |guidance| {
+        let (model, streams) = (model(|config| config.guidance = guidance).valid(), [Streams::new(0)]);
+        let input = model.encode(&[&model.board(&batch()[0].prompt).unwrap()]);
+        values(model.transition(model.start(&streams), input, &streams).high)
+    };
+    let [full, update, guidance] = [Guidance::Full, Guidance::None, Guidance::NoResidual].map(high);
+    assert_close(&full, &update.iter().zip(&guidance).map(|(a, b)| a + b).collect::<Vec<_>>());
+}
+
+#[test]
 fn neither_prediction_nor_the_judges_rollouts_see_the_target() {
     let model = model(|config| (config.outer_steps, config.rollouts) = (2, 1.0));
     let blind = zeroed(&model, &["posterior", "answers"]);
@@ -347,6 +358,22 @@ fn a_try_goes_to_its_depth_unless_it_halts() {
 }
 
 #[test]
+fn a_try_is_the_same_whichever_others_halt_before_it() {
+    let followed = |depth, halt_above| {
+        let model = model(|config| (config.trajectories, config.depth, config.halt_above) = (8, depth, halt_above));
+        tries(&model, &Sequence::prompts(&batch()), 0.0).concat()
+    };
+    let is_mixed = |tries: &Vec<Trajectory>| tries.iter().map(|one| one.steps).collect::<HashSet<_>>().len() == 3;
+    let halted = (1..200).map(|step| followed(3, f64::from(step) / 200.0)).find(is_mixed).unwrap();
+    let unhalted = [1, 2, 3].map(|depth| followed(depth, 1.0));
+    for (row, one) in halted.iter().enumerate() {
+        let expected = &unhalted[one.steps - 1][row];
+        assert_eq!(one.prediction, expected.prediction);
+        assert_close(&[f64::from(one.value)], &[f64::from(expected.value)]);
+    }
+}
+
+#[test]
 fn a_vote_counts_answers_and_the_reward_model_ranks_them() {
     let one = |(token, value)| Trajectory { prediction: model(|_| {}).prediction(&[token]), value, steps: 1 };
     let tries = [(5, 0.1), (6, 0.2), (7, 0.9), (6, 0.3), (5, 0.9), (6, 0.0)].map(one);
@@ -379,9 +406,9 @@ fn each_patch_writes_its_own_pixels_and_the_encoder_learns() {
         let high = Tensor::zeros([1, 4, WIDTH], &Device::flex()).slice_fill(s![.., patch..patch + 1, ..], 1.0);
         values(model.valid().logits(&State { low: high.clone(), high }))
     };
-    let [first, second] = [0, 1].map(logits);
+    let [first, second] = [0, 2].map(logits);
     let changed = first.chunks(TOKENS).zip(second.chunks(TOKENS)).map(|(a, b)| if a == b { '.' } else { 'x' });
-    assert_eq!(changed.collect::<String>(), "xxxxxxxx........");
+    assert_eq!(changed.collect::<String>(), "xx..xx..xx..xx..");
     assert!(
         gradients(&model, &mut Step::training(1, 0), &[KL])["patches.blocks.0.weight"]
             .iter()

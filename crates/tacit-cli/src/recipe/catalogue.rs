@@ -29,7 +29,10 @@ const PAPERS: &[(&str, &str, [&str; 2])] = &[
     (
         "gram",
         "sudoku",
-        [GRAM_PAPER, "gram = { mixing = 'mlp', inner_steps = 6, beta = 0.1 }\nsudoku.dropped_clues = 0"],
+        [
+            GRAM_PAPER,
+            "gram = { mixing = 'mlp', inner_steps = 6, beta = 0.1, trajectories = 20 }\nsudoku.dropped_clues = 0",
+        ],
     ),
     ("gram", "queens", [GRAM_PAPER, "gram.beta = 0.07"]),
     ("gram", "colouring", [GRAM_PAPER, "gram.beta = 0.5"]),

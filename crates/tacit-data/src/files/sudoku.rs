@@ -28,12 +28,16 @@ fn is_cell(symbol: &char) -> bool {
     symbol.is_ascii_digit() || *symbol == '.'
 }
 
+/// Blanks may be written with some other mark, such as x. That is an error, and not a title to skip.
+fn has_one_mark(field: &str) -> bool {
+    let mut others = field.chars().filter(|symbol| !is_cell(symbol));
+    others.next().is_none_or(|first| others.all(|other| other == first))
+}
+
 /// Whether a field is meant as a whole grid, right or wrong, rather than as a name or a rating.
 fn is_grid(field: &&str) -> bool {
-    let others: Vec<_> = field.chars().filter(|symbol| !is_cell(symbol)).collect();
-    // Blanks may be written with some other mark, such as x.
-    let has_one_mark = others.len() + SIZE <= field.chars().count() && others.iter().all(|&other| other == others[0]);
-    field.len() >= CELLS / 2 && (has_one_mark || 10 * others.len() <= field.chars().count())
+    let (all, known) = (field.chars().count(), field.chars().filter(is_cell).count());
+    field.len() >= CELLS / 2 && ((known >= SIZE && has_one_mark(field)) || 10 * (all - known) <= all)
 }
 
 fn head(path: &Path) -> String {
@@ -141,12 +145,14 @@ impl Reader<'_> {
         let cells: String = fields(line).collect();
         let count = |kind: fn(&char) -> bool| cells.chars().filter(kind).count();
         let (letters, known) = (count(|symbol| symbol.is_alphabetic()), count(is_cell));
-        if grids.is_empty() && known + letters == 0 {
+        let is_dotted_rule = cells.contains("--") && count(char::is_ascii_digit) == 0;
+        if grids.is_empty() && letters == 0 && (known == 0 || is_dotted_rule) {
             // A gap or a rule may stand between the bands of a grid.
             let in_band = self.grid.as_ref().is_some_and(|(_, cells)| !cells.len().is_multiple_of(3 * SIZE));
             return if in_band && line.is_empty() { self.require_no_open_grid() } else { Ok(()) };
         }
-        if grids.is_empty() && letters >= 3 && (letters > known || known < SIZE - 1) {
+        let is_marked_row = cells.chars().count() == SIZE && has_one_mark(&cells);
+        if grids.is_empty() && !is_marked_row && letters >= 3 && (letters > known || known < SIZE - 1) {
             if self.has_whole_lines {
                 log::warn!("{place}: skipped, as it holds no puzzle");
             }
