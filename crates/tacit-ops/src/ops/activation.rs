@@ -56,6 +56,7 @@ pub fn gelu_erf<const D: usize>(x: Tensor<D>) -> Tensor<D> {
 }
 
 /// `ln(1 + e^x)`.
+#[expect(clippy::redundant_closure, reason = "only a closure can be marked for inlining into the vector loop")]
 pub fn softplus<const D: usize>(x: Tensor<D>) -> Tensor<D> {
     if !fuses(&x) {
         return activation::log_sigmoid(x.neg()).neg();
