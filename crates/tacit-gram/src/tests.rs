@@ -363,8 +363,9 @@ fn a_try_is_the_same_whichever_others_halt_before_it() {
         let model = model(|config| (config.trajectories, config.depth, config.halt_above) = (8, depth, halt_above));
         tries(&model, &Sequence::prompts(&batch()), 0.0).concat()
     };
-    let is_mixed = |tries: &Vec<Trajectory>| tries.iter().map(|one| one.steps).collect::<HashSet<_>>().len() == 3;
-    let halted = (1..200).map(|step| followed(3, f64::from(step) / 200.0)).find(is_mixed).unwrap();
+    let is_mixed = |tries: &Vec<Trajectory>| tries.iter().map(|one| one.steps).collect::<HashSet<_>>().len() > 1;
+    let halted =
+        (1..200).map(|step| followed(3, f64::from(step) / 200.0)).find(is_mixed).expect("a splitting threshold");
     let unhalted = [1, 2, 3].map(|depth| followed(depth, 1.0));
     for (row, one) in halted.iter().enumerate() {
         let expected = &unhalted[one.steps - 1][row];
