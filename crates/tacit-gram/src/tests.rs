@@ -360,12 +360,12 @@ fn a_try_goes_to_its_depth_unless_it_halts() {
 #[test]
 fn a_try_is_the_same_whichever_others_halt_before_it() {
     let followed = |depth, halt_above| {
-        let model = model(|config| (config.trajectories, config.depth, config.halt_above) = (8, depth, halt_above));
+        let model = model(|config| (config.trajectories, config.depth, config.halt_above) = (64, depth, halt_above));
         tries(&model, &Sequence::prompts(&batch()), 0.0).concat()
     };
-    let is_mixed = |tries: &Vec<Trajectory>| tries.iter().map(|one| one.steps).collect::<HashSet<_>>().len() > 1;
-    let halted =
-        (1..200).map(|step| followed(3, f64::from(step) / 200.0)).find(is_mixed).expect("a splitting threshold");
+    let is_mixed = |tries: &Vec<Trajectory>| tries.iter().map(|one| one.steps).collect::<HashSet<_>>().len() == 3;
+    // A fresh halting head is far from sure, so the thresholds crowd towards 0.
+    let halted = (1..200).map(|step| followed(3, 0.96f64.powi(step))).find(is_mixed).expect("a splitting threshold");
     let unhalted = [1, 2, 3].map(|depth| followed(depth, 1.0));
     for (row, one) in halted.iter().enumerate() {
         let expected = &unhalted[one.steps - 1][row];
