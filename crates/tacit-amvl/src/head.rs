@@ -3,7 +3,7 @@
 use burn::module::Param;
 use burn::prelude::*;
 use tacit_backbone::{Linear, Precision};
-use tacit_core::{Result, Streams};
+use tacit_core::{Gaussian, Result, Streams};
 use tacit_ops::{rms_norm, swiglu};
 
 use crate::AmvlConfig;
@@ -11,44 +11,6 @@ use crate::AmvlConfig;
 const NORM_EPSILON: f32 = 1e-6;
 /// The KL divides by a variance.
 const MIN_LOG_VARIANCE: f64 = -20.0;
-
-/// A diagonal Gaussian for each of `n` slots.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Gaussian {
-    /// `μ`, `[n, channels]`.
-    pub mean: Tensor<2>,
-    /// `log σ²`, `[n, channels]`.
-    pub log_variance: Tensor<2>,
-}
-
-impl Gaussian {
-    /// Pairs means with their log-variances.
-    ///
-    /// # Panics
-    /// If their shapes differ.
-    pub fn new(mean: Tensor<2>, log_variance: Tensor<2>) -> Self {
-        assert_eq!(mean.dims(), log_variance.dims());
-        Self { mean, log_variance }
-    }
-
-    /// Equation 9: `μ + ε σ`, for noise `ε` `[n, channels]`.
-    pub fn sample(&self, noise: Tensor<2>) -> Tensor<2> {
-        self.mean.clone() + noise * (self.log_variance.clone() * 0.5).exp()
-    }
-
-    /// Equation 28: `KL(self ‖ other)`, summed over channels and averaged over slots; `[1]`.
-    pub fn divergence_from(&self, other: &Self) -> Tensor<1> {
-        let gap = self.log_variance.clone() - other.log_variance.clone();
-        let shift = (self.mean.clone() - other.mean.clone()).square() * other.log_variance.clone().neg().exp();
-        (gap.clone().exp() + shift - gap - 1.0).sum_dim(1).mean() * 0.5
-    }
-
-    /// The same distribution, through which no gradient flows.
-    pub fn detached(&self) -> Self {
-        Self::new(self.mean.clone().detach(), self.log_variance.clone().detach())
-    }
-}
 
 /// The variational head that prior and posterior share, and the injector.
 #[derive(Module, Debug)]

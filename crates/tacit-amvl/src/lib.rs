@@ -27,6 +27,7 @@ mod method;
 mod tests;
 
 pub use config::{AmvlConfig, StopGradient};
-pub use head::{Gaussian, Head};
+pub use head::Head;
 pub use leakage::geometry;
 pub use method::{Amvl, FORWARD_KL, RECONSTRUCTION, REVERSE_KL};
+pub use tacit_core::Gaussian;

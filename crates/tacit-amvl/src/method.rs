@@ -13,7 +13,7 @@ use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Continuation, Pass, Read};
 use tacit_core::{
     Decoding, Examination, Figures, Input, Layout, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, Sequence,
-    Slot, Stage, Step, Streams, Token,
+    Slot, Stage, Step, Streams, Token, noise_rows,
 };
 
 use crate::{AmvlConfig, Gaussian, Head, StopGradient};
@@ -167,9 +167,8 @@ impl Amvl {
         if self.config.deterministic || temperature == 0.0 {
             return from.mean.clone();
         }
-        let of_row = |streams: Streams| streams.named(LATENT).normals().take(self.config.slots * self.config.channels);
-        let noise = TensorData::new(streams.flat_map(of_row).collect::<Vec<_>>(), from.mean.dims());
-        from.sample(Tensor::<2>::from_data(noise, &from.mean.device()) * temperature)
+        let (rows, width) = (streams.map(|streams| streams.named(LATENT)), self.config.slots * self.config.channels);
+        from.sample(noise_rows(rows, width, &from.mean.device()).reshape(from.mean.dims()) * temperature)
     }
 }
 

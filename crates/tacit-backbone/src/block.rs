@@ -153,7 +153,12 @@ impl Manner<'_> {
         if placement != self.config.norm_placement {
             return x;
         }
-        self.hooks.into_iter().fold(norm.forward(x, self.config), |x, hooks| hooks.normed(self.layer, sublayer, x))
+        let Some(hooks) = self.hooks else { return norm.forward(x, self.config) };
+        let normed = match hooks.norm_scale(self.layer, sublayer) {
+            Some(added) => norm.rescaled(x, added, self.config),
+            None => norm.forward(x, self.config),
+        };
+        hooks.normed(self.layer, sublayer, normed)
     }
 
     fn draw(&self, place: &str) -> Option<Dropout> {

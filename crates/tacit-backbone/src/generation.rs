@@ -103,11 +103,17 @@ impl Backbone {
     /// Chooses tokens until each row has ended, has `max_tokens`, or fills the context.
     ///
     /// A row's draws follow from the seed and its own prompt, so other prompts do not change it.
-    pub fn decode(
+    pub fn decode(&self, stepper: impl Stepper, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        self.decode_watched(stepper, prompts, decoding, |_, _, _| {})
+    }
+
+    /// The same, showing `watch` each token that is chosen, the end too, with its prompt's index and its logits.
+    pub fn decode_watched(
         &self,
         mut stepper: impl Stepper,
         prompts: &[Prompt],
         decoding: &Decoding,
+        mut watch: impl FnMut(usize, Token, &[f32]),
     ) -> Result<Vec<Prediction>> {
         decoding.check_unguided()?;
         let streams = Streams::new(decoding.seed).named("sampling");
@@ -122,6 +128,7 @@ impl Backbone {
             let (mut kept, mut tokens) = (Vec::new(), Vec::new());
             for (row, (&index, logits)) in unfinished.iter().zip(logits.chunks(self.vocabulary().size)).enumerate() {
                 let token = choose(logits, decoding, &mut generators[index]);
+                watch(index, token, logits);
                 if decoding.stop_at_end && token == self.vocabulary().end {
                     continue;
                 }

@@ -74,10 +74,25 @@ impl Norm {
     }
 
     pub fn forward<const D: usize>(&self, x: Tensor<D>, config: &BackboneConfig) -> Tensor<D> {
-        let epsilon = config.norm_epsilon as f32;
-        match config.norm {
-            NormKind::Layer => layer_norm(x, self.weight.val(), self.bias.as_ref().map(Param::val), epsilon),
-            NormKind::Rms => rms_norm(x, self.weight.val(), epsilon),
-        }
+        normalise(x, self.weight.val(), self.bias.as_ref().map(Param::val), config)
+    }
+
+    /// The same with `added` `[batch, 1, width]` on top of its scale.
+    pub fn rescaled(&self, x: Tensor<3>, added: Tensor<3>, config: &BackboneConfig) -> Tensor<3> {
+        let ones = Tensor::ones([x.dims()[2]], &x.device());
+        self.forward(x.clone(), config) + normalise(x, ones, None, config) * added
+    }
+}
+
+fn normalise<const D: usize>(
+    x: Tensor<D>,
+    weight: Tensor<1>,
+    bias: Option<Tensor<1>>,
+    config: &BackboneConfig,
+) -> Tensor<D> {
+    let epsilon = config.norm_epsilon as f32;
+    match config.norm {
+        NormKind::Layer => layer_norm(x, weight, bias, epsilon),
+        NormKind::Rms => rms_norm(x, weight, epsilon),
     }
 }

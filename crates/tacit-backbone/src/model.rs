@@ -111,6 +111,14 @@ impl Backbone {
         Self { precision, ..self }
     }
 
+    /// A new, small transformer over the same vocabulary and context, for a method's encoder or decoder.
+    pub fn companion(&self, layers: usize, width: usize, streams: Streams) -> Result<Self> {
+        require!(width >= 16 && width.is_multiple_of(16), "a width of {width} has no heads of 16; use 32, 64 or 256");
+        let (heads, context, init_std) = (width / 16, self.config.context, 0.6 / (width as f64).sqrt());
+        let config = BackboneConfig { layers, width, heads, context, init_std, ..BackboneConfig::default() };
+        config.init(self.vocabulary, streams.key(), &self.device())
+    }
+
     /// A table of `rows` learned input vectors for a method, drawn as the token embeddings were.
     pub fn new_embedding(&self, rows: usize, streams: Streams) -> Param<Tensor<2>> {
         normal([rows, self.config.width], self.config.init_std, streams, &self.device())
@@ -185,7 +193,7 @@ impl Backbone {
         let depth = self.blocks.len() * pass.loops;
         let prunes = !pass.keep_layers && pass.hooks.is_none() && wanted != every && depth > 0;
 
-        let mut x = self.embed(&grid, pass)?; // [batch, slots, width]
+        let mut x = pass.hooks.into_iter().fold(self.embed(&grid, pass)?, |x, hooks| hooks.embedded(x)); // [batch, slots, width]
         if let Some(streams) = streams {
             x = dropout(x, Dropout::new(config.dropout, streams.named("embedding").key()), None);
         }
@@ -267,6 +275,11 @@ impl Backbone {
     /// The logits `[n, vocabulary]` of final states `[n, width]`.
     pub fn logits(&self, hidden: Tensor<2>) -> Tensor<2> {
         linear(hidden, self.head(), None, None, self.precision)
+    }
+
+    /// The log-probability `[n]` of each of `n` tokens after final states `[n, width]`. No logits are kept.
+    pub fn log_probabilities(&self, hidden: Tensor<2>, tokens: &[Token]) -> Tensor<1> {
+        cross_entropy(hidden, self.head(), tokens, self.precision).neg()
     }
 
     /// The mean cross-entropy of each term, over the slots that these passes read.

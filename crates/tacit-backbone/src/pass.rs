@@ -77,6 +77,16 @@ pub enum Sublayer {
 
 /// Places where a method may step into a block. Tensors are `[batch, slots, width]`.
 pub trait Hooks {
+    /// Changes the input of the first block.
+    fn embedded(&self, x: Tensor<3>) -> Tensor<3> {
+        x
+    }
+
+    /// What each row adds to the learned scale of a norm: `[batch, 1, width]`.
+    fn norm_scale(&self, _layer: usize, _sublayer: Sublayer) -> Option<Tensor<3>> {
+        None
+    }
+
     /// Changes the output of a norm.
     fn normed(&self, _layer: usize, _sublayer: Sublayer, x: Tensor<3>) -> Tensor<3> {
         x

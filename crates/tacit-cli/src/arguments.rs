@@ -69,10 +69,11 @@ pub struct Length {
 pub struct Train {
     /// A built-in recipe, such as lookahead-star, or a TOML file
     pub recipe: Option<String>,
-    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm or hrm
+    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm, hrm, grpo, ladi or i2b
     #[arg(long)]
     pub method: Option<String>,
-    /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication, scenes, queens or colouring
+    /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication, scenes, queens, colouring or
+    /// countdown
     #[arg(long, conflicts_with_all = ["data", "recipe", "resume"])]
     pub task: Option<String>,
     /// Fine-tune this pretrained model
@@ -276,7 +277,9 @@ fn assignment(key: &str, value: Option<impl std::fmt::Debug>) -> Option<String> 
 impl Settings {
     /// These and the other flags' assignments. Later ones win.
     pub fn with(&self, flags: impl IntoIterator<Item = String>) -> Vec<String> {
-        self.set.iter().cloned().chain(assignment("seed", self.seed)).chain(flags).collect()
+        // A flag empties the stages' own values, unless --set gives some.
+        let (emptied, flags): (Vec<_>, Vec<_>) = flags.into_iter().partition(|flag| flag.starts_with("train.stage_"));
+        emptied.into_iter().chain(self.set.clone()).chain(assignment("seed", self.seed)).chain(flags).collect()
     }
 }
 
@@ -285,6 +288,8 @@ impl Length {
         let batch_size = assignment("train.batch_size", self.batch_size);
         [assignment("train.steps", self.steps), batch_size, assignment("train.checkpoint_every", self.checkpoint_every)]
             .into_iter()
+            .chain([self.steps.map(|_| "train.stage_steps=[]".into())])
+            .chain([self.batch_size.map(|_| "train.stage_batch_sizes=[]".into())])
             .flatten()
             .collect()
     }

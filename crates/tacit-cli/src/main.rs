@@ -13,6 +13,7 @@ mod published;
 mod recipe;
 mod registry;
 mod run;
+mod sampling;
 mod source;
 mod vision;
 

@@ -8,11 +8,11 @@ use tacit_core::{Data, Decoding, NEXT_TOKEN, Prediction, Result, Sequence, Strea
 use tacit_data::Dataset;
 
 use crate::bench::{mean, median};
-use crate::coverage;
 use crate::model::Model;
 use crate::published::Published;
 use crate::recipe::Recipe;
 use crate::run::Run;
+use crate::{coverage, sampling};
 
 /// Prompts are answered one at a time to measure latency, until there are this many or the time is up.
 const TIMED_PROMPTS: usize = 25;
@@ -43,27 +43,21 @@ pub fn measure(
         }
     }
 
-    if let (Some(mut decoding), Some(_), 2..) = (decoding, evaluation.accuracy, recipe.eval.samples) {
-        let (prompts, mut rounds) = (Sequence::prompts(sequences), vec![evaluation.predictions.clone()]);
-        for _ in 1..recipe.eval.samples {
-            decoding.seed = Streams::new(decoding.seed).key();
-            rounds.push(model.predict(&prompts, &decoding, recipe.eval.batch_size)?);
+    if let (Some(decoding), Some(_)) = (&decoding, evaluation.accuracy) {
+        figures.extend(sampling::figures(
+            model,
+            data,
+            sequences,
+            evaluation.predictions.clone(),
+            evaluation.rewards,
+            recipe,
+        )?);
+        if let Some(start) = model.at_start(&run.folder)? {
+            let first = start.predict(&Sequence::prompts(sequences), decoding, recipe.eval.batch_size)?;
+            let rewards = data.rewards(&sequences.iter().zip(&first).collect::<Vec<_>>())?;
+            let before = sampling::figures(&*start, data, sequences, first, rewards, recipe)?;
+            figures.extend(before.into_iter().map(|(name, value)| (format!("start_{name}"), value)));
         }
-        let judge = |(index, sequence)| {
-            let samples = rounds
-                .iter()
-                .map(|round| Some((data.vote(sequence, &round[index]), data.is_right(sequence, &round[index])?)));
-            samples.collect::<Option<Vec<_>>>()
-        };
-        let judged: Vec<_> = sequences.iter().enumerate().filter_map(judge).collect();
-        let share = |holds: fn(&[Sample]) -> bool| {
-            judged.iter().filter(|samples| holds(samples)).count() as f64 / judged.len() as f64
-        };
-        figures.insert(
-            format!("pass_at_{}", recipe.eval.samples),
-            share(|samples| samples.iter().any(|sample| sample.1)).into(),
-        );
-        figures.insert("majority_accuracy".into(), share(majority_is_right).into());
     }
     let covered = coverage::figures(model, data, sequences, &evaluation.predictions, recipe)?;
     figures.extend(covered.into_iter().map(|(name, value)| (name.into(), value.into())));
@@ -98,30 +92,5 @@ fn shuffled_accuracy(model: &dyn Model, data: &Dataset, sequences: &[Sequence], 
         prompts[index].image = sequences[*other.unwrap_or(&index)].prompt.image.clone();
     }
     let predictions = model.predict(&prompts, &recipe.decoding(), recipe.eval.batch_size)?;
-    let judge = |(sequence, prediction)| data.is_right(sequence, prediction).map(f64::from);
-    Ok(mean(&sequences.iter().zip(&predictions).filter_map(judge).collect::<Vec<_>>()))
-}
-
-/// A sampled answer as a vote counts it, and whether it is right.
-type Sample = (Option<String>, bool);
-
-/// Of answers with equal votes, the one that was drawn first wins.
-fn majority_is_right(samples: &[Sample]) -> bool {
-    let votes = |sample: &&Sample| samples.iter().filter(|other| other.0 == sample.0).count();
-    samples.iter().rev().filter(|sample| sample.0.is_some()).max_by_key(votes).is_some_and(|sample| sample.1)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_commonest_answer_wins_and_a_tie_does_not_look_at_the_truth() {
-        let wins = |answers: &str| {
-            majority_is_right(
-                &answers.chars().map(|c| ((c != '-').then(|| c.to_string()), c == 'R')).collect::<Vec<_>>(),
-            )
-        };
-        assert_eq!(["wRR", "Rww", "Rw", "wR", "--R", "--"].map(wins), [true, false, true, false, true, false]);
-    }
+    Ok(mean(&data.verdicts(sequences, &predictions)?.into_iter().flatten().map(f64::from).collect::<Vec<_>>()))
 }

@@ -26,6 +26,8 @@ pub trait Model: Send {
     fn fit(self: Box<Self>, trainer: &Trainer, data: Arc<dyn Data>) -> Result<Trained>;
     fn into_steps(self: Box<Self>, data: Arc<dyn Data>, config: &TrainConfig) -> Result<Stepper>;
     fn load_best(self: Box<Self>, folder: &Path) -> Result<(Box<dyn Model>, u64)>;
+    /// The same model as it was when reinforcement learning began, if the run got that far.
+    fn at_start(&self, folder: &Path) -> Result<Option<Box<dyn Model>>>;
     fn evaluate(
         &self,
         data: &dyn Data,
@@ -34,7 +36,7 @@ pub trait Model: Send {
         batch_size: usize,
     ) -> Result<Evaluation>;
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding, batch_size: usize) -> Result<Vec<Prediction>>;
-    fn thoughts(&self, prompts: &[Prompt]) -> Result<Vec<Vec<Token>>>;
+    fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>>;
 }
 
 impl<M: Method> Model for M {
@@ -65,6 +67,10 @@ impl<M: Method> Model for M {
         Ok((Box::new(model), step))
     }
 
+    fn at_start(&self, folder: &Path) -> Result<Option<Box<dyn Model>>> {
+        Ok(tacit_train::load_start(self.clone(), folder)?.map(|model| Box::new(model) as Box<dyn Model>))
+    }
+
     fn evaluate(
         &self,
         data: &dyn Data,
@@ -79,7 +85,7 @@ impl<M: Method> Model for M {
         tacit_train::predict(self, prompts, decoding, batch_size)
     }
 
-    fn thoughts(&self, prompts: &[Prompt]) -> Result<Vec<Vec<Token>>> {
-        Method::thoughts(&burn::module::Module::valid(self), prompts)
+    fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
+        Method::thoughts(&burn::module::Module::valid(self), prompts, decoding)
     }
 }

@@ -23,16 +23,17 @@ const SPLITS: &str = "splits";
 const METRICS: &str = "metrics.jsonl";
 const CONTENTS: [&str; 7] = ["checkpoints", SPLITS, FEATURES, BASE, TOKENIZER, RECIPE, METRICS];
 /// Keys that change nothing that a run has learned, and so may always be set anew.
-const FREE_KEYS: [&str; 5] =
-    ["eval.", "precision", "model.activation_checkpointing", "pretrained.model", "image.encoder"];
+const FREE_KEYS: [&str; 6] =
+    ["eval.", "reward.", "precision", "model.activation_checkpointing", "pretrained.model", "image.encoder"];
 /// Keys that may be set, too, when a run is only used. Its method's own are among them.
-const KEYS_OF_USE: [&str; 10] = [
+const KEYS_OF_USE: [&str; 11] = [
     "seed",
     "data.prompt_column",
     "data.answer_column",
     "data.steps_column",
     "data.text_column",
     "data.image_column",
+    "data.tests_column",
     "data.choice_answers",
     "data.scoring",
     "data.too_long",
@@ -144,11 +145,14 @@ impl Run {
             )));
         }
         require_idle(folder)?;
-        let (taken, steps) = (tacit_train::steps_taken(folder)?, run.recipe.train.steps);
-        if let Some(taken) = taken.filter(|&taken| taken > steps) {
-            return Err(Error::Input(format!(
-                "train.steps is {steps}, and this stage has taken {taken}; give at least that many, as they count from its start"
-            )));
+        let (taken, train) = (tacit_train::steps_taken(folder)?, &run.recipe.train);
+        if let Some((stage, taken)) = taken {
+            let steps = train.of_stage(stage).steps;
+            let key = if stage < train.stage_steps.len() { "its item of train.stage_steps" } else { "train.steps" };
+            require!(
+                taken <= steps,
+                "{key} is {steps}, and this stage has taken {taken}; give at least that many, as they count from its start"
+            );
         }
         let purpose = if taken.is_some() { Purpose::Resume } else { Purpose::Start };
         if let (Base::Pretrained(_), Purpose::Start) = (&run.base, purpose) {
@@ -180,7 +184,7 @@ impl Run {
 
     fn dataset(&self, splits: &Splits) -> Result<Arc<Dataset>> {
         let recipe = &self.recipe;
-        Dataset::new(
+        let mut data = Dataset::new(
             splits,
             task_of(recipe)?,
             self.tokenizer.clone(),
@@ -188,8 +192,15 @@ impl Run {
             &recipe.data,
             recipe.model.context,
             recipe.seed,
-        )
-        .map(Arc::new)
+        )?;
+        if recipe.eval.max_tokens > 0 {
+            data = data.with_max_tokens(recipe.eval.max_tokens);
+        }
+        if let Some(program) = recipe.reward.init()? {
+            log::info!("answers are judged by the program {:?}", recipe.reward.program);
+            data = data.with_reward(Arc::new(program));
+        }
+        Ok(Arc::new(data))
     }
 
     /// The best checkpoint's model, and its step.

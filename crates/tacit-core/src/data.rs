@@ -103,4 +103,45 @@ pub trait Data: Send + Sync {
 
     /// Whether the whole prediction is right, or `None` if there is no answer to judge by.
     fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool>;
+
+    /// Each prediction's reward, or `None` where nothing judges it. By default it is 1 if right and 0 if not.
+    fn rewards(&self, answers: &[(&Sequence, &Prediction)]) -> Result<Vec<Option<f64>>> {
+        Ok(answers.iter().map(|(sequence, prediction)| self.is_right(sequence, prediction).map(f64::from)).collect())
+    }
+
+    /// Whether each sequence's prediction earns a full reward. Accuracy is measured with this.
+    fn verdicts(&self, sequences: &[Sequence], predictions: &[Prediction]) -> Result<Vec<Option<bool>>> {
+        let rewards = self.rewards(&sequences.iter().zip(predictions).collect::<Vec<_>>())?;
+        Ok(rewards.into_iter().map(|reward| reward.map(is_full)).collect())
+    }
+}
+
+/// Whether a reward counts as a right answer: 1 or more.
+pub fn is_full(reward: f64) -> bool {
+    reward >= 1.0
+}
+
+/// What a model wrote for an example, as text.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Attempt<'a> {
+    /// The question, with its own answer and tests.
+    pub example: &'a Example,
+    /// The steps that the model wrote before its answer, if any.
+    pub steps: String,
+    /// The model's answer.
+    pub answer: String,
+}
+
+impl<'a> Attempt<'a> {
+    /// An answer to `example`.
+    pub fn new(example: &'a Example, steps: String, answer: String) -> Self {
+        Self { example, steps, answer }
+    }
+}
+
+/// A judge of your own, in place of a task's verifier or a match with the example's answer.
+pub trait Reward: Send + Sync {
+    /// One finite number for each attempt, in order. 1 or more counts as right. An error stops the run.
+    fn score(&self, attempts: &[Attempt<'_>]) -> Result<Vec<f64>>;
 }

@@ -34,6 +34,9 @@ pub struct Example {
     /// The answer. Empty where it is not known.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub answer: String,
+    /// Whatever a [`Reward`](crate::Reward) needs to judge an answer by, such as unit tests. No model reads it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tests: Option<serde_json::Value>,
     /// Its name, where its source has names.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub id: String,
@@ -217,6 +220,11 @@ pub struct Prediction {
 }
 
 impl Prediction {
+    /// A continuation of these tokens.
+    pub fn new(tokens: Vec<Token>) -> Self {
+        Self { tokens }
+    }
+
     /// The written steps, and the answer that follows the last `separator`.
     pub fn steps_and_answer(&self, separator: Token) -> (&[Token], &[Token]) {
         match self.tokens.iter().rposition(|&token| token == separator) {

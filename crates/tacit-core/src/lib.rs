@@ -6,6 +6,7 @@
 mod data;
 mod error;
 mod example;
+mod gaussian;
 mod image;
 mod layout;
 mod losses;
@@ -13,9 +14,10 @@ mod method;
 pub mod parameters;
 mod streams;
 
-pub use data::{Data, Task, Tokenizer};
+pub use data::{Attempt, Data, Reward, Task, Tokenizer, is_full};
 pub use error::{Error, Result};
 pub use example::{Decoding, Example, Prediction, Prompt, Sequence, Token, Turn, Vocabulary};
+pub use gaussian::{Gaussian, noise_rows};
 pub use image::{Features, Filter, ImageEncoder, Pixels};
 pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
 pub use losses::{Losses, Term};

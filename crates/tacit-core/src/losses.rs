@@ -18,6 +18,7 @@ pub struct Term {
 #[derive(Clone, Debug, Default)]
 pub struct Losses {
     terms: Vec<Term>,
+    figures: Vec<(&'static str, Tensor<1>)>,
 }
 
 impl Losses {
@@ -25,6 +26,22 @@ impl Losses {
     pub fn with(mut self, name: &'static str, mean: Tensor<1>, count: usize) -> Self {
         self.terms.extend((count > 0).then_some(Term { name, weight: 1.0, mean, count }));
         self
+    }
+
+    /// Adds a measurement `[1]` of the step that is no loss, such as a reward. It is logged under its own name.
+    pub fn with_figure(mut self, name: &'static str, value: Tensor<1>) -> Self {
+        self.figures.push((name, value.without_autodiff()));
+        self
+    }
+
+    /// Those measurements.
+    pub fn figures(&self) -> &[(&'static str, Tensor<1>)] {
+        &self.figures
+    }
+
+    /// One of them, read back to the host.
+    pub fn figure(&self, name: &str) -> Option<f64> {
+        self.figures.iter().find(|figure| figure.0 == name).map(|figure| figure.1.clone().into_scalar::<f64>())
     }
 
     /// Sets the weight of a term.
@@ -57,6 +74,7 @@ impl std::ops::Add for Losses {
 
     fn add(mut self, other: Self) -> Self {
         self.terms.extend(other.terms);
+        self.figures.extend(other.figures);
         self
     }
 }

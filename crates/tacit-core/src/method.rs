@@ -2,6 +2,8 @@ use std::collections::BTreeMap;
 
 use burn::module::ModuleDisplay;
 use burn::prelude::*;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::parameters::Flat;
 use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence, Streams, Token};
@@ -9,7 +11,7 @@ use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence,
 /// A model with its objective and its way of answering: all that the trainer needs.
 ///
 /// It covers four shapes of training: one loss for each batch; several updates on a batch with
-/// [`Step::carry`] between them; rolling out, scoring with [`Step::reward`], then updating; and
+/// [`Step::carry`] between them; rolling out, scoring with [`Step::rewards`], then updating; and
 /// [`Stage`]s in order, each with its frozen parts.
 pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
     /// The objective on a batch. Draw all randomness from `step.streams`.
@@ -23,8 +25,8 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
         vec![Stage::new("train")]
     }
 
-    /// For each prompt, the hidden reasoning read as tokens. Empty if the method has no such reading.
-    fn thoughts(&self, _prompts: &[Prompt]) -> Result<Vec<Vec<Token>>> {
+    /// For each prompt, the hidden reasoning behind its prediction, read as tokens. Empty if it cannot be read.
+    fn thoughts(&self, _prompts: &[Prompt], _decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
         Ok(Vec::new())
     }
 
@@ -59,9 +61,7 @@ impl<'a> Examination<'a> {
     pub fn accuracy(&self, answer: impl Fn(&[Sequence]) -> Result<Vec<Prediction>>) -> Result<f64> {
         let mut right = 0;
         for batch in &self.batches {
-            let pairs = batch.iter().zip(answer(batch)?);
-            right +=
-                pairs.filter(|(sequence, prediction)| self.data.is_right(sequence, prediction) == Some(true)).count();
+            right += self.data.verdicts(batch, &answer(batch)?)?.iter().filter(|&&right| right == Some(true)).count();
         }
         Ok(right as f64 / self.verdicts.len() as f64)
     }
@@ -79,15 +79,22 @@ pub struct Stage {
     pub updates_per_batch: u64,
     /// Whether `predict` means anything yet. If not, validation measures only the loss.
     pub answers: bool,
+    /// Whether the trainer keeps the weights that this stage starts from, to measure what it gains.
+    pub keeps_start: bool,
 }
 
 impl Stage {
     /// A stage that trains everything, one step to a batch.
     pub fn new(name: &'static str) -> Self {
-        Self { name, frozen: Vec::new(), updates_per_batch: 1, answers: true }
+        Self { name, frozen: Vec::new(), updates_per_batch: 1, answers: true, keeps_start: false }
     }
 
-    /// The same for a stage that only prepares the model for a later one.
+    /// The same stage, in which these parts stay as they are.
+    pub fn freezing<'a>(self, parts: impl IntoIterator<Item = &'a str>) -> Self {
+        Self { frozen: parts.into_iter().map(String::from).collect(), ..self }
+    }
+
+    /// A stage that only prepares the model for a later one.
     pub fn preparing(name: &'static str) -> Self {
         Self { answers: false, ..Self::new(name) }
     }
@@ -138,10 +145,11 @@ impl Step<'_> {
         sequence.answer.iter().fold(sequence.prompt.streams(self.streams), |streams, &token| streams.at(token as u64))
     }
 
-    /// 1 for a right answer to `sequence` and 0 for a wrong one.
-    pub fn reward(&self, sequence: &Sequence, prediction: &Prediction) -> Result<f64> {
-        let right = self.data.and_then(|data| data.is_right(sequence, prediction));
-        right.map(f64::from).ok_or_else(|| Error::Input("this method needs rewards; give it data with answers".into()))
+    /// The reward of each prediction, from [`Data::rewards`].
+    pub fn rewards(&self, answers: &[(&Sequence, &Prediction)]) -> Result<Vec<f64>> {
+        let rewards = self.data.map(|data| data.rewards(answers)).transpose()?;
+        (rewards.and_then(|rewards| rewards.into_iter().collect()))
+            .ok_or_else(|| Error::Input("this method needs rewards; give it data with answers".into()))
     }
 }
 
@@ -153,6 +161,23 @@ impl Carry {
     /// Keeps a tensor for the next step.
     pub fn put<const D: usize>(&mut self, name: &str, tensor: Tensor<D>) {
         self.0.insert(name.into(), Flat::new(tensor.without_autodiff()));
+    }
+
+    /// Keeps plain data for the next step, as the bytes of its JSON. Large arrays are better kept as tensors.
+    pub fn put_record(&mut self, name: &str, record: &impl Serialize, device: &Device) {
+        let bytes = serde_json::to_vec(record).expect("a record is plain data");
+        self.put(name, Tensor::<1>::from_data(&bytes.into_iter().map(f32::from).collect::<Vec<_>>()[..], device));
+    }
+
+    /// A record that was kept, if there is one of this type. It stays.
+    pub fn record<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
+        let bytes: Vec<u8> = self.0.get(name)?.values.to_data().iter::<f32>().map(|byte| byte as u8).collect();
+        serde_json::from_slice(&bytes).ok()
+    }
+
+    /// A tensor that was kept. It stays.
+    pub fn get<const D: usize>(&self, name: &str) -> Option<Tensor<D>> {
+        self.0.get(name).cloned().map(Flat::into_tensor)
     }
 
     /// Takes out a tensor that was kept.

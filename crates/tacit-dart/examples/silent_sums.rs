@@ -29,7 +29,7 @@ fn main() -> tacit_core::Result<()> {
     let (model, prompts) = (session.model(), [data.validation()[0].prompt.clone()]);
     let words = |tokens: &[usize]| data.tokenizer().decode(tokens);
     println!("question  {}", words(&prompts[0].tokens));
-    println!("thought   {}", words(&model.thoughts(&prompts)?[0]));
+    println!("thought   {}", words(&model.thoughts(&prompts, &tacit_core::Decoding::greedy(1))?[0]));
     println!("answer    {}", words(&model.predict(&prompts, &Decoding::greedy(4))?[0].tokens));
     println!("accuracy  {:?}", session.validate()?.accuracy);
     Ok(())

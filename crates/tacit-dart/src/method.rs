@@ -151,7 +151,7 @@ impl Method for Dart {
         self.config.warm_up.then(|| Stage::preparing("warm_up")).into_iter().chain([Stage::new("train")]).collect()
     }
 
-    fn thoughts(&self, prompts: &[Prompt]) -> Result<Vec<Vec<Token>>> {
+    fn thoughts(&self, prompts: &[Prompt], _: &Decoding) -> Result<Vec<Vec<Token>>> {
         self.decode_silent_tokens(prompts)
     }
 

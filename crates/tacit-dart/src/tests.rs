@@ -174,7 +174,8 @@ fn the_warm_up_trains_the_written_path_alone() {
 #[test]
 fn silent_tokens_are_decoded_and_matched_against_the_steps() {
     let model = perturbed(settings().init(backbone(&config()), 1).unwrap()).valid();
-    let (mut batch, thoughts) = (batch(), model.thoughts(&Sequence::prompts(&batch())).unwrap());
+    let (mut batch, thoughts) =
+        (batch(), model.thoughts(&Sequence::prompts(&batch()), &tacit_core::Decoding::greedy(1)).unwrap());
     let layouts = model.with_silent_tokens(model.backbone.prompt_layouts(&[batch[0].prompt.clone()]).unwrap());
     let output =
         model.backbone.forward(&Cache::default(), &layouts, &model.silent_pass(Pass::default()).reading(Read::All));

@@ -25,6 +25,10 @@ pub struct DataConfig {
     pub text_column: String,
     /// The column of an image's path.
     pub image_column: String,
+    /// The column that a reward program gets as `tests`. Default empty: the one named `tests`.
+    pub tests_column: String,
+    /// Whether a row may lack an answer, for training on a reward program alone. Default false.
+    pub optional_answers: bool,
     /// How a row names the right one of its choices. Default `auto`.
     pub choice_answers: ChoiceAnswers,
     /// The tokenizer that is trained on a file. Default `bpe`.
@@ -107,6 +111,8 @@ impl Default for DataConfig {
             steps_column: String::new(),
             text_column: String::new(),
             image_column: String::new(),
+            tests_column: String::new(),
+            optional_answers: false,
             choice_answers: ChoiceAnswers::Auto,
             tokenizer: TokenizerKind::Bpe,
             vocabulary: 2048,
@@ -139,9 +145,16 @@ impl DataConfig {
     }
 
     pub(crate) fn named_columns(&self) -> impl Iterator<Item = &String> {
-        [&self.prompt_column, &self.answer_column, &self.steps_column, &self.text_column, &self.image_column]
-            .into_iter()
-            .filter(|name| !name.is_empty())
+        [
+            &self.prompt_column,
+            &self.answer_column,
+            &self.steps_column,
+            &self.text_column,
+            &self.image_column,
+            &self.tests_column,
+        ]
+        .into_iter()
+        .filter(|name| !name.is_empty())
     }
 
     /// Refuses values that are out of range.

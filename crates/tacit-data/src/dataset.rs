@@ -5,7 +5,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rand::RngExt;
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
-use tacit_core::{Data, Decoding, ImageEncoder, Prediction, Result, Sequence, Streams, Task, Tokenizer, require};
+use tacit_core::{
+    Attempt, Data, Decoding, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task, Tokenizer, require,
+};
 
 use crate::encoder::Encoder;
 use crate::files::{Place, Row};
@@ -18,6 +20,7 @@ const SAMPLE: u64 = 512;
 pub struct Dataset {
     encoder: Encoder,
     task: Option<Arc<dyn Task>>,
+    reward: Option<Arc<dyn Reward>>,
     /// Empty where the task gives fresh problems.
     train: Vec<Sequence>,
     validation: Vec<Sequence>,
@@ -71,12 +74,34 @@ impl Dataset {
         }
         // The limit comes from the training answers, so it says nothing about a held-out one.
         let written = |sequence: &Sequence| sequence.answer.len() + sequence.steps.iter().map(Vec::len).sum::<usize>();
-        let longest = train.iter().chain(&sample).filter(|sequence| sequence.source.is_some()).map(written).max();
+        let is_answered = |sequence: &&Sequence| sequence.source.is_some() && !sequence.answer.is_empty();
+        let longest = train.iter().chain(&sample).filter(is_answered).map(written).max();
         let max_tokens = longest.map_or(config.window, |longest| longest + longest / 2 + 2);
         let streams = Streams::new(seed).named("data");
         let measured = [Split::Validation, Split::Test].into_iter().flat_map(|split| splits.examples(split));
         let held_out = measured.filter(|_| config.augment).map(|example| example.prompt.clone()).collect();
-        Ok(Self { encoder, task, train, validation, test, held_out, max_tokens, streams, order: Mutex::new(None) })
+        Ok(Self {
+            encoder,
+            task,
+            reward: None,
+            train,
+            validation,
+            test,
+            held_out,
+            max_tokens,
+            streams,
+            order: Mutex::new(None),
+        })
+    }
+
+    /// The same data with another judge, for both training and accuracy.
+    pub fn with_reward(self, reward: Arc<dyn Reward>) -> Self {
+        Self { reward: Some(reward), ..self }
+    }
+
+    /// The same data, whose answers are given this many tokens in validation and roll-outs.
+    pub fn with_max_tokens(self, max_tokens: usize) -> Self {
+        Self { max_tokens, ..self }
     }
 
     /// Its tokenizer.
@@ -173,6 +198,28 @@ impl Data for Dataset {
     fn decoding(&self) -> Option<Decoding> {
         let has_answers = self.validation.iter().chain(&self.train).any(|sequence| sequence.source.is_some());
         has_answers.then(|| Decoding::greedy(self.max_tokens))
+    }
+
+    fn rewards(&self, answers: &[(&Sequence, &Prediction)]) -> Result<Vec<Option<f64>>> {
+        let Some(reward) = &self.reward else {
+            return Ok(answers
+                .iter()
+                .map(|(sequence, written)| self.is_right(sequence, written).map(f64::from))
+                .collect());
+        };
+        let attempts = answers.iter().filter_map(|(sequence, prediction)| {
+            let (steps, answer) = self.read(sequence, prediction);
+            Some(Attempt::new(sequence.source.as_ref()?, steps, answer))
+        });
+        let attempts: Vec<_> = attempts.collect();
+        let scores = if attempts.is_empty() { Vec::new() } else { reward.score(&attempts)? };
+        require!(
+            scores.len() == attempts.len() && scores.iter().all(|score| score.is_finite()),
+            "the reward must give one finite number for each of {} attempts; correct it",
+            attempts.len()
+        );
+        let mut scores = scores.into_iter();
+        Ok(answers.iter().map(|(sequence, _)| sequence.source.as_ref().and_then(|_| scores.next())).collect())
     }
 
     fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {

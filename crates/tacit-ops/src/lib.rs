@@ -30,6 +30,7 @@ pub use ops::adamw::{AdamW, Moments, squared_norm};
 pub use ops::attention::{KeyValues, attention};
 pub use ops::cross_entropy::cross_entropy;
 pub use ops::dropout::{Dropout, dropout};
+pub use ops::entropy::entropy;
 pub use ops::gather::gather_rows;
 pub use ops::gaussian::gaussian_kl;
 pub use ops::linear::linear;

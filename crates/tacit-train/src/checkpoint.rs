@@ -26,6 +26,9 @@ pub struct Header {
     pub best: Option<Best>,
     /// The pretrained model that the weights start from, or that adapters belong to.
     pub base: Option<String>,
+    /// Whether this step's validation failed, and so is still to be done.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub owes_validation: bool,
 }
 
 /// The best validation so far.
@@ -47,7 +50,7 @@ impl Best {
 
 impl Header {
     pub fn new(base: Option<String>) -> Self {
-        Self { format: FORMAT, position: Position::default(), loss: None, best: None, base }
+        Self { format: FORMAT, position: Position::default(), loss: None, best: None, base, owes_validation: false }
     }
 }
 
@@ -203,9 +206,10 @@ pub fn stored_best(folder: &Path, model: &impl Module) -> Result<Option<Best>> {
     Ok(path.exists().then(|| Checkpoint::read(&path, model)).transpose()?.and_then(|checkpoint| checkpoint.header.best))
 }
 
-/// The updates that the run in `folder` has taken in its present stage; `None` if it has no checkpoint to go on from.
-pub fn steps_taken(folder: &Path) -> Result<Option<u64>> {
-    folder::checkpoints(folder).pop().map(|(_, path)| Ok(open(&path)?.0.position.stage_step)).transpose()
+/// The stage that the run in `folder` is in, and its updates in that stage; `None` if it has no checkpoint.
+pub fn steps_taken(folder: &Path) -> Result<Option<(usize, u64)>> {
+    let latest = folder::checkpoints(folder).pop().map(|(_, path)| open(&path)).transpose()?;
+    Ok(latest.map(|(header, _)| (header.position.stage, header.position.stage_step)))
 }
 
 /// `model` with the best weights of the run in `folder`, ready for inference, and their step.
@@ -219,4 +223,10 @@ pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
     let path = path.ok_or_else(|| Error::Input(format!("{} has no checkpoint; train it first", folder.display())))?;
     let mut checkpoint = Checkpoint::read(&path, &model)?;
     Ok((checkpoint.load_into(model.valid()), checkpoint.header.position.step))
+}
+
+/// `model` as it was when a stage that [keeps its start](tacit_core::Stage::keeps_start) began; `None` if none has.
+pub fn load_start<M: Module>(model: M, folder: &Path) -> Result<Option<M>> {
+    let path = Some(folder::start_path(folder)).filter(|path| path.exists());
+    path.map(|path| Ok(Checkpoint::read(&path, &model)?.load_into(model.valid()))).transpose()
 }

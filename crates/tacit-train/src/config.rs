@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use tacit_core::{Result, require_within};
 
-/// How a model is trained. Each stage of a method gets the same settings.
+/// How a model is trained. Each stage of a method gets the same settings, but for the `stage_` lists.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -14,6 +14,12 @@ pub struct TrainConfig {
     pub accumulation: usize,
     /// AdamW's rate after the warm-up. Default 1e-3.
     pub learning_rate: f64,
+    /// The first stages' own `steps`, in order; 0 skips a stage. Default none.
+    pub stage_steps: Vec<u64>,
+    /// The first stages' own `batch_size`. Default none.
+    pub stage_batch_sizes: Vec<usize>,
+    /// The first stages' own `learning_rate`. Default none.
+    pub stage_rates: Vec<f64>,
     /// Steps over which the rate rises from 0. Default 100.
     pub warmup_steps: u64,
     /// How the rate falls after that. Default `cosine`.
@@ -63,6 +69,9 @@ impl Default for TrainConfig {
             batch_size: 32,
             accumulation: 1,
             learning_rate: 1e-3,
+            stage_steps: Vec::new(),
+            stage_batch_sizes: Vec::new(),
+            stage_rates: Vec::new(),
             warmup_steps: 100,
             decay: Decay::Cosine,
             final_rate: 0.1,
@@ -91,6 +100,15 @@ impl TrainConfig {
             rate > 0.0 && rate.is_finite(),
             "train.learning_rate is {rate}; use a number above 0, such as 0.001"
         );
+        for &steps in &self.stage_steps {
+            require_within!("an item of train.stage_steps", steps, 0..=1_000_000_000);
+        }
+        for &size in &self.stage_batch_sizes {
+            require_within!("an item of train.stage_batch_sizes", size, 1..=65_536);
+        }
+        for &rate in &self.stage_rates {
+            require_within!("an item of train.stage_rates", rate, 1e-20..=1e3);
+        }
         require_within!("train.final_rate", self.final_rate, 0.0..=1.0);
         require_within!("train.beta1", self.beta1, 0.0..1.0);
         require_within!("train.beta2", self.beta2, 0.0..1.0);
@@ -100,6 +118,16 @@ impl TrainConfig {
         require_within!("train.ema", self.ema, 0.0..1.0);
         require_within!("train.log_every", self.log_every, 1..=1_000_000_000);
         Ok(())
+    }
+
+    /// The settings of one stage, with its items of the `stage_` lists in place.
+    pub fn of_stage(&self, stage: usize) -> Self {
+        Self {
+            steps: *self.stage_steps.get(stage).unwrap_or(&self.steps),
+            batch_size: *self.stage_batch_sizes.get(stage).unwrap_or(&self.batch_size),
+            learning_rate: *self.stage_rates.get(stage).unwrap_or(&self.learning_rate),
+            ..self.clone()
+        }
     }
 
     /// The learning rate of a stage's update number `step`, from 1.

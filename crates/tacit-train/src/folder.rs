@@ -33,6 +33,10 @@ pub fn best_path(folder: &Path) -> PathBuf {
     folder.join("checkpoints").join("best.safetensors")
 }
 
+pub fn start_path(folder: &Path) -> PathBuf {
+    folder.join("checkpoints").join("start.safetensors")
+}
+
 /// The checkpoints by step, oldest first.
 pub fn checkpoints(folder: &Path) -> Vec<(u64, PathBuf)> {
     let step =

@@ -5,7 +5,7 @@ use burn::prelude::*;
 use burn::train::{InferenceStep, TrainStep};
 use serde::{Deserialize, Serialize};
 use tacit_core::parameters::{self, is_within};
-use tacit_core::{Carry, Data, Error, Method, Result, Stage, Step, require};
+use tacit_core::{Carry, Data, Error, Figures, Method, Result, Stage, Step, require};
 
 use crate::evaluation::Tally;
 use crate::learner::{Batch, Learnable};
@@ -31,6 +31,8 @@ pub struct Report {
     pub loss: f64,
     /// Each of its terms.
     pub terms: BTreeMap<&'static str, f64>,
+    /// The method's other measurements of the step.
+    pub figures: Figures,
     /// The gradient's global norm, before clipping.
     pub gradient_norm: f64,
     /// The rate of the update.
@@ -68,6 +70,18 @@ impl<M: Method> Session<M> {
             !stages.is_empty() && stages.iter().all(|stage| stage.updates_per_batch > 0),
             "the method needs a stage with updates"
         );
+        let lists = [
+            ("steps", config.stage_steps.len()),
+            ("batch_sizes", config.stage_batch_sizes.len()),
+            ("rates", config.stage_rates.len()),
+        ];
+        for (key, length) in lists {
+            require!(
+                length < stages.len(),
+                "train.stage_{key} has {length} item(s), and this method has {} stage(s) before its last; shorten it",
+                stages.len() - 1
+            );
+        }
         for stage in &stages {
             let frozen = || config.frozen.iter().chain(&stage.frozen);
             if let Some(part) = frozen().find(|part| !names.iter().any(|name| is_within(name, part))) {
@@ -113,7 +127,7 @@ impl<M: Method> Session<M> {
     pub fn validate(&self) -> Result<Evaluation> {
         InferenceStep::step(
             &Learnable { method: self.model() },
-            (self.data.clone(), self.config.batch_size, self.position.stage),
+            (self.data.clone(), self.config.batch_size.max(self.settings().batch_size), self.position.stage),
         )
         .0
     }
@@ -124,6 +138,11 @@ impl<M: Method> Session<M> {
 
     pub(crate) fn stages(&self) -> &[Stage] {
         &self.stages
+    }
+
+    /// The settings of the present stage.
+    pub(crate) fn settings(&self) -> TrainConfig {
+        self.config.of_stage(self.position.stage)
     }
 
     /// Changes the weights, then gives gradients to the parts that the present stage trains.
@@ -137,31 +156,31 @@ impl<M: Method> Session<M> {
 
     /// Moves on if this stage is done and is not the last. Says whether there is an update to take.
     pub(crate) fn enter_next_stage(&mut self) -> bool {
-        if self.position.stage_step >= self.config.steps && self.position.stage + 1 < self.stages.len() {
+        while self.position.stage_step >= self.settings().steps && self.position.stage + 1 < self.stages.len() {
             let optimiser = std::mem::take(&mut self.optimiser);
             (self.position.stage, self.position.stage_step) = (self.position.stage + 1, 0);
             self.carries.clear();
             self.change_model(|model| optimiser.averaged(model));
         }
-        self.position.stage_step < self.config.steps
+        self.position.stage_step < self.settings().steps
     }
 
     fn batch_length(&self) -> u64 {
-        (self.config.batch_size * self.config.accumulation) as u64
+        (self.settings().batch_size * self.config.accumulation) as u64
     }
 
     /// Computes the next update, and changes nothing.
     pub(crate) fn prepare(&self) -> Result<Pending> {
         let Position { step: number, stage, stage_step, examples } = self.position;
-        let sequences = self.data.training(examples..examples + self.batch_length())?;
+        let (sequences, config) = (self.data.training(examples..examples + self.batch_length())?, self.settings());
         let tokens = |sequences: &[tacit_core::Sequence]| {
-            sequences.iter().map(|sequence| sequence.answer.len()).sum::<usize>() as f64
+            sequences.iter().map(|sequence| sequence.answer.len().max(1)).sum::<usize>() as f64
         };
         let (mut gradient, mut tally, mut carries) = (Gradient::default(), Tally::default(), Vec::new());
-        for (pass, part) in sequences.chunks(self.config.batch_size).enumerate() {
+        for (pass, part) in sequences.chunks(config.batch_size).enumerate() {
             let mut step = Step::training(self.seed, number);
             step.streams = step.streams.at(pass as u64);
-            (step.stage, step.progress) = (stage, stage_step as f64 / self.config.steps as f64);
+            (step.stage, step.progress) = (stage, stage_step as f64 / config.steps as f64);
             step.update = stage_step % self.stages[stage].updates_per_batch;
             step.carry = self.carries.get(pass).cloned().unwrap_or_default();
             let batch = Batch {
@@ -175,7 +194,7 @@ impl<M: Method> Session<M> {
             gradient.add(self.learnable(), output.grads);
             carries.push(output.item.carry);
         }
-        let (loss, terms) = tally.means();
+        let (loss, terms, figures) = tally.means();
         let gradient_norm = gradient.norm().map_or(0.0, Tensor::into_scalar::<f64>);
         require_finite(&terms, number + 1)?;
         if !gradient_norm.is_finite() {
@@ -188,16 +207,16 @@ impl<M: Method> Session<M> {
         Ok(Pending {
             gradient,
             carries,
-            report: Report { loss, terms, gradient_norm, learning_rate: self.config.rate_at(stage_step + 1) },
+            report: Report { loss, terms, figures, gradient_norm, learning_rate: config.rate_at(stage_step + 1) },
         })
     }
 
     pub(crate) fn apply(&mut self, Pending { gradient, carries, report }: Pending) -> Report {
         (self.position.step, self.position.stage_step, self.carries) =
             (self.position.step + 1, self.position.stage_step + 1, carries);
-        let (step, norm) = (self.position.stage_step, report.gradient_norm);
+        let (step, norm, config) = (self.position.stage_step, report.gradient_norm, self.settings());
         let update = |model: Learnable<M>| Learnable {
-            method: self.optimiser.update(model.method, gradient, norm, step, &self.config),
+            method: self.optimiser.update(model.method, gradient, norm, step, &config),
         };
         self.model = self.model.take().map(update);
         if step.is_multiple_of(self.stages[self.position.stage].updates_per_batch) {

@@ -105,39 +105,66 @@ impl Trainer {
         }
         folder.rewind_metrics(header.position.step)?;
         let is_due = |every: u64, step: u64| step.is_multiple_of(every);
+        if header.owes_validation {
+            saved = None;
+        }
         loop {
+            if header.owes_validation {
+                validate(session, &mut header, &mut folder).map_err(|error| stop(error, session, &header, &folder))?;
+            }
             let unfinished = session.enter_next_stage();
-            // Weights are saved only once they have given a finite loss, so no checkpoint is spoilt.
-            let pending = unfinished.then(|| session.prepare()).transpose()?;
-            let (step, interrupted) = (session.position.step, unfinished && self.interrupter.should_stop());
             header.position = session.position;
+            if session.position.stage_step == 0 && session.stages()[session.position.stage].keeps_start {
+                checkpoint::save_weights(&folder::start_path(&folder.path), &header, &session.model())?;
+            }
+            // Weights are saved only once they have given a finite loss, so no checkpoint is spoilt.
+            let pending = unfinished.then(|| session.prepare()).transpose();
+            let pending = pending.map_err(|error| stop(error, session, &header, &folder))?;
+            let (step, interrupted) = (session.position.step, unfinished && self.interrupter.should_stop());
             if saved != Some(step) && (interrupted || !unfinished || is_due(config.checkpoint_every, step)) {
-                checkpoint::save(&folder.checkpoint_path(step), &header, session)?;
-                folder.prune()?;
+                save(session, &header, &folder)?;
             }
             let Some(pending) = pending.filter(|_| !interrupted) else { return Ok((header, interrupted)) };
 
             let report = session.apply(pending);
             (header.position, header.loss) = (session.position, Some(report.loss));
-            let (position, stage_ends) = (session.position, session.position.stage_step == config.steps);
-            let ahead = (session.stages().len() - position.stage) as u64 * config.steps - position.stage_step;
+            let (position, stage_ends) = (session.position, session.position.stage_step == session.settings().steps);
+            let stages = position.stage..session.stages().len();
+            let ahead = stages.map(|stage| config.of_stage(stage).steps).sum::<u64>() - position.stage_step;
             show(Progress { step: position.step, steps: position.step + ahead, loss: report.loss });
             if stage_ends || is_due(config.log_every, position.step) {
-                let figures = json!({
+                let mut figures = json!({
                     "loss": report.loss, "learning_rate": report.learning_rate, "gradient_norm": report.gradient_norm,
                 });
+                report.figures.iter().for_each(|(&name, &value)| figures[name] = value.into());
                 folder.log(&line(session, "train", figures, report.terms))?;
             }
-            if stage_ends || is_due(config.validate_every, position.step) {
-                validate(session, &mut header, &mut folder)?;
-            }
+            header.owes_validation = stage_ends || is_due(config.validate_every, position.step);
         }
     }
+}
+
+fn save<M: Method>(session: &Session<M>, header: &Header, folder: &Folder) -> Result<()> {
+    checkpoint::save(&folder.checkpoint_path(session.position.step), header, session)?;
+    folder.prune()
+}
+
+/// Saves the run if the user can correct `error`, such as a reward program's. A diverged run is not saved.
+fn stop<M: Method>(error: Error, session: &Session<M>, header: &Header, folder: &Folder) -> Error {
+    let Error::Input(message) = &error else { return error };
+    let step = session.position.step;
+    Error::Input(match save(session, header, folder) {
+        Ok(()) => {
+            format!("{message}\nStep {step} is saved in {}, and the run can resume from it", folder.path.display())
+        }
+        Err(failure) => format!("{message}\nStep {step} could not be saved: {failure}"),
+    })
 }
 
 fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut Folder) -> Result<()> {
     let (evaluation, step) = (session.validate()?, session.position.step);
     require_finite(&evaluation.terms, step).map_err(|error| error.at("in validation"))?;
+    header.owes_validation = false;
     let (accuracy, loss) = (evaluation.accuracy, evaluation.loss);
     let shown = accuracy.map_or(String::new(), |accuracy| format!(", accuracy {:.1}%", 100.0 * accuracy));
     log::info!("step {step}: validation loss {:.4}{shown}", loss.unwrap_or(0.0));

@@ -65,7 +65,7 @@ impl Method for Toy {
             Shape::Rewarded => {
                 let chance = burn::tensor::activation::sigmoid(sum - 4.0);
                 let token = usize::from(rng.random_bool(0.5));
-                let advantage = step.reward(&batch[0], &prediction(token))? - 0.5;
+                let advantage = step.rewards(&[(&batch[0], &prediction(token))])?[0] - 0.5;
                 return Ok(Losses::default().with(
                     "policy",
                     if token == 1 { chance } else { -chance + 1.0 } * -advantage,

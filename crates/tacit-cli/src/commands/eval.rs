@@ -2,7 +2,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use tacit_core::{Result, Sequence, require};
+use tacit_core::{Prompt, Result, Sequence, require};
 use tacit_data::files::{self, Row};
 use tacit_data::{Split, Splits};
 use tacit_train::write_atomically;
@@ -60,8 +60,8 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
     }
     if let Some(path) = &arguments.predictions {
         let mut thoughts = Vec::new();
-        for batch in sequences.chunks(run.recipe.eval.batch_size) {
-            thoughts.extend(model.thoughts(&Sequence::prompts(batch))?);
+        for batch in Prompt::numbered(&Sequence::prompts(sequences)).chunks(run.recipe.eval.batch_size) {
+            thoughts.extend(model.thoughts(batch, &run.recipe.decoding())?);
         }
         let line = |(index, (sequence, prediction)): (usize, (&Sequence, _))| {
             let (steps, answer) = data.read(sequence, prediction);

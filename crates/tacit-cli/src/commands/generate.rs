@@ -73,7 +73,7 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
         log::warn!("{} of the prompt's symbols are not in this model's vocabulary", read - typed);
     }
     let (given, prompts) = (prompt.length(), [prompt]);
-    let thought = if arguments.thought { model.thoughts(&prompts)?.pop() } else { None };
+    let thought = if arguments.thought { model.thoughts(&prompts, &recipe.decoding())?.pop() } else { None };
     require!(
         thought.is_some() == arguments.thought,
         "this run has no thought that can be read as words; leave --thought out"

@@ -146,7 +146,7 @@ impl Draft {
                 key != "pretrained.model" || self.is_pretrained(),
                 "--set cannot add a pretrained model; use --model"
             );
-            merge(&mut given, nested(key, parse(value, default)));
+            merge(&mut given, nested(key, parse(key, value, default)));
         }
         if self.is_pretrained() && leaves(&given).contains(&("lora.rank".into(), 0.into())) {
             merge(&mut table, nested("train.learning_rate", FULL_FINE_TUNING_RATE.into()));
@@ -213,8 +213,9 @@ fn find<'a>(known: &'a [(String, Value)], key: &str, bare: bool) -> Result<&'a (
     }
 }
 
-/// A value from the command line, where text needs no quotes and a list of texts no brackets.
-fn parse(text: &str, default: &Value) -> Value {
+/// A value from the command line, where text needs no quotes and a list no brackets.
+fn parse(key: &str, text: &str, default: &Value) -> Value {
+    let holds_numbers = key.starts_with("train.stage_");
     match (default, text.trim().parse::<Value>()) {
         (Value::String(_), Ok(quoted @ Value::String(_))) | (Value::Array(_), Ok(quoted @ Value::Array(_))) => quoted,
         (Value::Array(_), _) => text
@@ -222,6 +223,7 @@ fn parse(text: &str, default: &Value) -> Value {
             .split(',')
             .map(str::trim)
             .filter(|item| !item.is_empty())
+            .map(|item| item.parse().ok().filter(|_| holds_numbers).unwrap_or_else(|| Value::from(item)))
             .collect::<Vec<_>>()
             .into(),
         (Value::String(_), _) => text.into(),

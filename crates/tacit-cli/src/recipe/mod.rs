@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use tacit_backbone::{BackboneConfig, LoraConfig, Precision};
 use tacit_core::{Decoding, Error, Result, require, require_within};
 use tacit_data::DataConfig;
+use tacit_rl::RewardConfig;
 use tacit_train::TrainConfig;
 use toml::{Table, Value};
 
@@ -33,6 +34,7 @@ pub struct Recipe {
     pub model: BackboneConfig,
     pub train: TrainConfig,
     pub eval: EvalConfig,
+    pub reward: RewardConfig,
     /// The sections of the method and the task.
     #[serde(flatten)]
     sections: Table,
@@ -122,6 +124,11 @@ impl Recipe {
         self.model.check()?;
         self.train.check()?;
         self.lora.check()?;
+        self.reward.init()?;
+        require!(
+            !self.data.optional_answers || !self.reward.program.is_empty(),
+            "data.optional_answers leaves nothing to judge by; set reward.program too"
+        );
         require!(
             self.lora.rank == 0 || !self.pretrained.model.is_empty(),
             "lora.rank needs a pretrained model; give --model, or leave it 0"

@@ -1,14 +1,17 @@
 use std::collections::BTreeSet;
-use tacit_amvl::AmvlConfig;
 
+use tacit_amvl::AmvlConfig;
 use tacit_backbone::Backbone;
 use tacit_baselines::{ChainOfThought, LoopedConfig, MultiTokenConfig, NextToken, PauseConfig};
 use tacit_core::{Data, Result, Sequence, require};
 use tacit_dart::DartConfig;
 use tacit_data::{Dataset, Split, Splits};
 use tacit_gram::GramConfig;
+use tacit_i2b::I2bConfig;
+use tacit_ladi::LadiConfig;
 use tacit_lookahead::LookaheadConfig;
 use tacit_mutor::MutorConfig;
+use tacit_rl::GrpoConfig;
 use toml::Table;
 
 use crate::commands::export::{Plain, its_backbone, silent_path};
@@ -123,6 +126,31 @@ pub const METHODS: &[MethodEntry] = &[
     GRAM,
     MethodEntry { name: "trm", defaults: || table_of(GramConfig::trm()), ..GRAM },
     MethodEntry { name: "hrm", defaults: || table_of(GramConfig::hrm()), ..GRAM },
+    MethodEntry {
+        name: "grpo",
+        defaults: || table_of(GrpoConfig::default()),
+        preset: include_str!("../../recipes/rl.toml"),
+        build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<GrpoConfig>()?.init(backbone)?)),
+        admit: require_rewards,
+        ..USUAL
+    },
+    MethodEntry {
+        name: "ladi",
+        to_plain: None,
+        defaults: || table_of(LadiConfig::default()),
+        preset: include_str!("../../recipes/rl.toml"),
+        build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<LadiConfig>()?.init(backbone, recipe.seed)?)),
+        admit: |recipe, splits| require_rewards(recipe, splits).and_then(|()| require_steps(recipe, splits)),
+        ..USUAL
+    },
+    MethodEntry {
+        name: "i2b",
+        defaults: || table_of(I2bConfig::default()),
+        preset: include_str!("../../recipes/rl.toml"),
+        build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<I2bConfig>()?.init(backbone, recipe.seed)?)),
+        admit: require_rewards,
+        ..USUAL
+    },
 ];
 
 fn require_boards(recipe: &Recipe, splits: &Splits) -> Result<()> {
@@ -175,15 +203,39 @@ fn fit_board(recipe: &mut Recipe, splits: &Splits, data: &Dataset) -> Result<()>
     Ok(())
 }
 
-fn require_chains(recipe: &Recipe, splits: &Splits) -> Result<()> {
-    let (config, rows) = (recipe.method_settings::<DartConfig>()?, splits.rows(Split::Train).len());
-    require!(!recipe.data.write_steps, "dart learns its steps on a path of their own; leave data.write_steps false");
-    let steps = || splits.examples(Split::Train).map(|example| recipe.data.steps(example));
+fn require_rewards(recipe: &Recipe, splits: &Splits) -> Result<()> {
+    let (method, file, train) = (&recipe.method, &recipe.data.file, || splits.examples(Split::Train));
     require!(
-        rows == 0 || steps().any(|steps| !steps.is_empty()),
-        "dart learns from written reasoning, and {} has none; give its rows a `steps` field, or name one in data.steps_column",
+        !train().any(|example| example.is_text()),
+        "{method} learns from the rewards of answers, and {file} is running text; give it a file of prompts and answers"
+    );
+    require!(
+        train().next().is_none()
+            || train().any(|example| !example.answer.is_empty())
+            || recipe.train.of_stage(0).steps == 0,
+        "{file} has no answers for {method}'s cold start; skip the stages before the last with a 0 for each in train.stage_steps"
+    );
+    Ok(())
+}
+
+fn require_steps(recipe: &Recipe, splits: &Splits) -> Result<()> {
+    let (method, rows) = (&recipe.method, splits.rows(Split::Train));
+    require!(
+        !recipe.data.write_steps,
+        "{method} learns its steps on a path of their own; leave data.write_steps false"
+    );
+    require!(
+        rows.is_empty() || rows.iter().any(|row| !recipe.data.steps(&row.example).is_empty()),
+        "{method} learns from written reasoning, and {} has none; give its rows a `steps` field, or name one in data.steps_column",
         recipe.data.file
     );
+    Ok(())
+}
+
+fn require_chains(recipe: &Recipe, splits: &Splits) -> Result<()> {
+    require_steps(recipe, splits)?;
+    let (config, rows) = (recipe.method_settings::<DartConfig>()?, splits.rows(Split::Train).len());
+    let steps = || splits.examples(Split::Train).map(|example| recipe.data.steps(example));
     let empty = steps().filter(|steps| config.chain(steps).is_empty()).count();
     require!(
         rows == 0 || empty < rows,

@@ -4,8 +4,8 @@ use tacit_core::{Result, Task};
 use tacit_data::files::arc::ArcConfig;
 use tacit_data::files::digits::DigitsConfig;
 use tacit_data::tasks::{
-    ArithmeticConfig, ColouringConfig, GraphConfig, MazeConfig, MultiplicationConfig, QueensConfig, ScenesConfig,
-    StarConfig, SudokuConfig,
+    ArithmeticConfig, ColouringConfig, CountdownConfig, GraphConfig, MazeConfig, MultiplicationConfig, QueensConfig,
+    ScenesConfig, StarConfig, SudokuConfig,
 };
 use toml::Table;
 
@@ -33,7 +33,7 @@ const GENERATED: TaskEntry =
     TaskEntry { name: "", defaults: Table::new, preset: "", build: None, published: None, suits: |_| true };
 
 fn needs_no_steps(method: &MethodEntry) -> bool {
-    !["cot", "dart"].contains(&method.name)
+    !["cot", "dart", "ladi"].contains(&method.name)
 }
 
 pub const TASKS: &[TaskEntry] = &[
@@ -109,6 +109,14 @@ pub const TASKS: &[TaskEntry] = &[
         preset: include_str!("../../recipes/colouring.toml"),
         build: Some(|recipe| Ok(Arc::new(recipe.task_settings::<ColouringConfig>()?.init()?))),
         suits: needs_no_steps,
+        ..GENERATED
+    },
+    TaskEntry {
+        name: "countdown",
+        defaults: || table_of(CountdownConfig::default()),
+        preset: include_str!("../../recipes/countdown.toml"),
+        build: Some(|recipe| Ok(Arc::new(recipe.task_settings::<CountdownConfig>()?.init()?))),
+        suits: |method| !method.is_recursive,
         ..GENERATED
     },
     TaskEntry {

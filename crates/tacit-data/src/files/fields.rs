@@ -1,6 +1,7 @@
 //! From a row's named cells to an example.
 
 use serde::Deserialize;
+use serde_json::Value;
 use serde_json::value::RawValue;
 use tacit_core::{Error, Example, Result, Turn, require};
 
@@ -23,6 +24,7 @@ const TEXT: Names = &[&["text"]];
 const PASSAGE: Names = &[&["body", "context", "passage"]];
 const CHOICES: Names = &[&["choices", "options"]];
 const IMAGE: Names = &[&["image"], &["image_path", "image_file", "img"]];
+const TESTS: Names = &[&["tests"]];
 const MESSAGES: Names = &[&["messages", "conversations"]];
 
 #[derive(Clone, Copy)]
@@ -80,6 +82,16 @@ impl Cell<'_> {
             Ok(Wrapped { bytes: Some(bytes), .. }) => Ok(format!("data:;base64,{bytes}")),
             Ok(Wrapped { path: Some(path), .. }) => Ok(path),
             _ => Ok(self.text(name)?.trim().into()),
+        }
+    }
+
+    /// Any JSON. A table may hold a list or an object as JSON or Python text.
+    fn value(self, name: &str) -> Result<Value> {
+        let parsed = serde_json::from_str::<Value>(self.source());
+        match (self, parsed) {
+            (Self::Json(_), Ok(value)) | (Self::Text(_), Ok(value @ (Value::Array(_) | Value::Object(_)))) => Ok(value),
+            (Self::Json(_), Err(cause)) => Err(Error::Input(format!("{name} cannot be read ({cause}); correct it"))),
+            (Self::Text(text), _) => Ok(python_list::parse(text).map_or_else(|| text.into(), Value::from)),
         }
     }
 
@@ -173,7 +185,7 @@ pub fn row(all: &[(&str, Cell<'_>)], place: &Place, config: &DataConfig) -> Resu
         return Ok(None);
     }
     let mut cells = Cells { all, left: all.iter().map(|&(name, cell)| (plain(name), cell)).collect(), config };
-    let example = with_image(&mut cells).map_err(|error| error.at(place))?;
+    let example = with_extras(&mut cells).map_err(|error| error.at(place))?;
     let split = split(&mut cells).map_err(|error| error.at(place))?;
     Ok(Some(Row { split, ..Row::new(example, place.clone()) }))
 }
@@ -188,9 +200,13 @@ fn split(cells: &mut Cells<'_>) -> Result<Option<Split>> {
     Ok(split)
 }
 
-fn with_image(cells: &mut Cells<'_>) -> Result<Example> {
+fn with_extras(cells: &mut Cells<'_>) -> Result<Example> {
     let named = cells.take_named(&cells.config.image_column)?;
+    let tests = cells.take_named(&cells.config.tests_column)?;
     let mut example = example(cells)?;
+    if let Some((name, cell)) = cells.or_usual(tests, TESTS, "tests_column")?.filter(|(_, cell)| !cell.is_blank()) {
+        example.tests = Some(cell.value(&name)?);
+    }
     if let Some((name, cell)) = cells.or_usual(named, IMAGE, "image_column")? {
         example.image = cell.image(&name)?;
     }

@@ -6,6 +6,7 @@
 mod arithmetic;
 mod canvas;
 mod colouring;
+mod countdown;
 mod graph;
 mod maze;
 mod multiplication;
@@ -20,6 +21,7 @@ mod tests;
 
 pub use arithmetic::{Arithmetic, ArithmeticConfig};
 pub use colouring::{Colouring, ColouringConfig};
+pub use countdown::{Countdown, CountdownConfig};
 pub use graph::{Graph, GraphConfig};
 pub use maze::{Maze, MazeConfig};
 pub use multiplication::{Multiplication, MultiplicationConfig};

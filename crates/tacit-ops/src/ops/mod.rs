@@ -6,6 +6,7 @@ pub mod attention;
 mod attention_kernel;
 pub mod cross_entropy;
 pub mod dropout;
+pub mod entropy;
 pub mod gather;
 pub mod gaussian;
 pub mod linear;

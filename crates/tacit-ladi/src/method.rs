@@ -1,0 +1,147 @@
+//! The three stages, the cold start's objective `λ L_FM + L_CE` (section 2.2), and inference.
+
+use burn::prelude::*;
+use rand::RngExt;
+use tacit_backbone::Backbone;
+use tacit_core::{
+    Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, Token,
+    noise_rows,
+};
+use tacit_diffusion::{Sampler, column, flow, guide};
+use tacit_ops::gather_rows;
+use tacit_rl::{Rollout, answered};
+
+use crate::reasoner::{Bridge, Questions};
+use crate::vae::chains;
+use crate::{LadiConfig, Vae};
+
+/// The name of the velocity's squared error.
+pub const FLOW: &str = "flow";
+/// The name of the answer's cross-entropy given its chain's block.
+pub const ANSWER: &str = "answer";
+
+/// A latent diffusion reasoner. Make one with [`LadiConfig::init`].
+#[derive(Module, Debug)]
+pub struct Ladi {
+    pub(crate) backbone: Backbone,
+    bridge: Bridge,
+    vae: Vae,
+    #[module(skip)]
+    pub(crate) config: LadiConfig,
+}
+
+impl LadiConfig {
+    /// Gives `backbone` an auto-encoder and a way to read and denoise its blocks, all following from `seed`.
+    pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Ladi> {
+        let streams = Streams::new(seed).named("ladi");
+        let vae = Vae::new(&backbone, self, streams.named("vae"))?;
+        Ok(Ladi { bridge: Bridge::new(&backbone, self, streams), vae, backbone, config: self.clone() })
+    }
+}
+
+impl Ladi {
+    /// The auto-encoder, whose [`Vae::decode`] reads a block as text.
+    pub fn vae(&self) -> &Vae {
+        &self.vae
+    }
+
+    /// A block `[slots * channels]` for each prompt, denoised from noise that follows from the seed and the prompt.
+    ///
+    /// Even at temperature 0 that noise is drawn. [`Decoding::guidance`] acts here and not on the answer.
+    pub fn think(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Tensor<2>> {
+        self.denoise(&self.ask(prompts, None)?, prompts, decoding)
+    }
+
+    /// Answers each prompt from its row of `blocks`.
+    pub fn answer_from(&self, prompts: &[Prompt], blocks: Tensor<2>, decoding: &Decoding) -> Result<Vec<Prediction>> {
+        conclude(&self.ask(prompts, None)?, blocks, decoding)
+    }
+
+    pub(crate) fn ask(&self, prompts: &[Prompt], dropout: Option<Streams>) -> Result<Questions<'_>> {
+        self.bridge.ask(&self.backbone, prompts, dropout)
+    }
+
+    fn denoise(&self, questions: &Questions<'_>, prompts: &[Prompt], decoding: &Decoding) -> Result<Tensor<2>> {
+        decoding.check()?;
+        self.backbone.generation_cache(0)?;
+        let blanks: Vec<_> = prompts.iter().map(|prompt| prompt.blanked(self.backbone.vocabulary())).collect();
+        let blanks = (decoding.guidance != 1.0).then(|| self.ask(&blanks, None)).transpose()?;
+        let streams = Streams::new(decoding.seed).named("block");
+        let rows = Prompt::numbered(prompts).into_iter().map(|prompt| prompt.streams(streams));
+        let mut blocks = self.config.starting_noise(rows, &self.backbone.device());
+        for (t, next) in self.config.intervals(self.config.eval_steps) {
+            let mut velocity = questions.velocity(blocks.clone(), &[t], None)?;
+            if let Some(blanks) = &blanks {
+                velocity = guide(velocity, blanks.velocity(blocks.clone(), &[t], None)?, decoding.guidance);
+            }
+            blocks = Sampler::Ode.step(t, next).mean(blocks, velocity);
+        }
+        Ok(blocks)
+    }
+
+    fn cold_start(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
+        let (config, device, draws) = (&self.config, self.backbone.device(), self.config.flow_draws);
+        self.backbone.layouts(batch)?;
+        let blocks = self.vae.valid().encode(&chains(batch))?.mean; // [batch, slots * channels]
+        let questions = self.ask(&Sequence::prompts(batch), step.dropout(0))?;
+        let rows: Vec<_> = batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence)).collect();
+
+        let copies: Vec<_> = rows.iter().flat_map(|row| (0..draws as u64).map(|draw| row.at(draw))).collect();
+        let time = |copy: &Streams| match config.regression {
+            true => 1.0,
+            false => flow::shifted(copy.named("time").rng().random(), config.time_shift),
+        };
+        let times: Vec<_> = copies.iter().map(time).collect();
+        let noise = config.starting_noise(copies.iter().copied(), &device);
+        let data = gather_rows(blocks.clone(), &(0..copies.len()).map(|copy| copy / draws).collect::<Vec<_>>());
+        let noised = flow::noised(data.clone(), noise.clone(), &times);
+        let velocity = questions.repeated(draws).velocity(noised, &times, step.dropout(1))?;
+
+        // A denoised block is never exactly a chain's, so the answer learns from blocks that are a little off.
+        let size = |row: &Streams| f64::from(step.training) * config.answer_noise * row.rng().random::<f64>();
+        let sizes = column(&rows.iter().map(size).collect::<Vec<_>>(), &device);
+        let blur = noise_rows(rows.iter().map(|row| row.named(ANSWER)), config.block_size(), &device) * sizes;
+        let given = |(stem, sequence): (usize, &Sequence)| Rollout::given(stem, sequence.answer.clone());
+        let answers: Vec<_> = batch.iter().enumerate().map(given).collect();
+        let stems = questions.concluded(blur + blocks, step.dropout(2))?;
+        let each = stems.score(&answers, None, 1.0, false)?.log_probabilities;
+
+        let losses = Losses::default().with(FLOW, flow::loss(velocity, data, noise), copies.len());
+        Ok(losses.with(ANSWER, each.clone().mean().neg(), each.dims()[0]).weighted(FLOW, config.flow_weight))
+    }
+}
+
+fn conclude(questions: &Questions<'_>, blocks: Tensor<2>, decoding: &Decoding) -> Result<Vec<Prediction>> {
+    let mut unguided = decoding.clone();
+    unguided.guidance = 1.0;
+    questions.concluded(blocks, None)?.answer(&unguided)
+}
+
+impl Method for Ladi {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        match (step.stage, &answered(batch)[..]) {
+            (2, _) if step.training => self.reinforce(batch, step),
+            (_, []) => Ok(Losses::default()),
+            (0, batch) => self.vae.loss(batch, step),
+            (_, batch) => self.cold_start(batch, step),
+        }
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        let questions = self.ask(prompts, None)?;
+        conclude(&questions, self.denoise(&questions, prompts, decoding)?, decoding)
+    }
+
+    fn stages(&self) -> Vec<Stage> {
+        let vae = Stage::preparing("vae").freezing(["backbone", "bridge"]);
+        vec![vae, Stage::new("cold_start").freezing(["vae"]), self.config.policy.stage().freezing(["vae"])]
+    }
+
+    fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
+        self.vae.decode(self.think(prompts, decoding)?, decoding.max_tokens)
+    }
+
+    fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {
+        self.use_of_latents(examination)
+    }
+}

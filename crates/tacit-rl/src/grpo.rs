@@ -1,0 +1,98 @@
+//! Group relative policy optimisation after a supervised cold start: the baseline of the other two.
+
+use burn::prelude::*;
+use serde::{Deserialize, Serialize};
+use tacit_backbone::{Backbone, Cache};
+use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, require_within};
+
+use crate::{PolicyConfig, Stems};
+
+/// The settings of [`Grpo`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct GrpoConfig {
+    /// The answers that are sampled for each prompt. Default 8.
+    pub answers: usize,
+    /// How they are sampled and learned from.
+    pub policy: PolicyConfig,
+}
+
+impl Default for GrpoConfig {
+    fn default() -> Self {
+        Self { answers: 8, policy: PolicyConfig::default() }
+    }
+}
+
+impl GrpoConfig {
+    /// GRPO on `backbone`. It adds no weights.
+    pub fn init(&self, backbone: Backbone) -> Result<Grpo> {
+        require_within!("grpo.answers", self.answers, 2..=4096);
+        self.policy.check("grpo")?;
+        Ok(Grpo { backbone, config: self.clone() })
+    }
+}
+
+/// A backbone that first learns the written answers, and then from the rewards of its own.
+#[derive(Module, Debug)]
+pub struct Grpo {
+    backbone: Backbone,
+    #[module(skip)]
+    config: GrpoConfig,
+}
+
+impl Grpo {
+    /// The backbone, which generates alone.
+    pub fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
+}
+
+/// The sequences that a cold start can learn from. With a reward of your own, some may have no answer.
+pub fn answered(batch: &[Sequence]) -> Vec<Sequence> {
+    batch.iter().filter(|sequence| !sequence.answer.is_empty()).cloned().collect()
+}
+
+/// The cold start of a text policy: next-token loss on the steps, if there are any, and the answer.
+pub fn supervised_loss(backbone: &Backbone, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
+    let separator = backbone.vocabulary().separator;
+    let written: Vec<_> = answered(batch).into_iter().map(|sequence| sequence.with_steps_written(separator)).collect();
+    if written.is_empty() {
+        return Ok(Losses::default());
+    }
+    let pass = backbone.pass_over(&written, step.dropout(0))?;
+    Ok(backbone.losses(&[&backbone.forward(&Cache::default(), &backbone.layouts(&written)?, &pass)?]))
+}
+
+impl Method for Grpo {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        if step.stage == 0 || !step.training {
+            return supervised_loss(&self.backbone, batch, step);
+        }
+        let (GrpoConfig { answers, policy }, prompts) = (&self.config, Sequence::prompts(batch));
+        let (device, reference) = (self.backbone.device(), policy.reference(&self.backbone, step));
+        let (rollouts, summary) = policy.round(batch, step, &device, |step| {
+            let (sampler, decoding) = (self.backbone.valid(), policy.decoding(step, "answers")?);
+            let rollouts = Stems::new(&sampler, &prompts)?.sample(*answers, None, &decoding)?;
+            let (rewards, summary) = policy.judge(batch, &rollouts, &sampler, step)?;
+            Ok((policy.advantaged(&rollouts, &rewards, *answers), summary))
+        })?;
+        if rollouts.is_empty() {
+            return Ok(summary.figures(&device));
+        }
+        let score = |backbone: &Backbone, entropies| {
+            Stems::new(backbone, &prompts)?.score(&rollouts, None, policy.temperature, entropies)
+        };
+        let reference = reference.map(|reference| score(&reference, false)).transpose()?;
+        let scores = score(&self.backbone, policy.entropy_weight > 0.0)?;
+        Ok(policy.objective(&rollouts, &scores, reference) + summary.figures(&device))
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        self.backbone.generate(prompts, decoding)
+    }
+
+    fn stages(&self) -> Vec<Stage> {
+        vec![Stage::new("cold_start"), self.config.policy.stage()]
+    }
+}

@@ -1,0 +1,44 @@
+//! Reinforcement learning on rewards that can be checked, and [`Grpo`], its plainest form.
+//!
+//! A step [samples](Stems::sample) a group of answers to each prompt, [judges](PolicyConfig::judge) them,
+//! turns the rewards into [`advantages`], and [scores](Stems::score) the answers again for the
+//! [clipped objective](PolicyConfig::objective).
+//!
+//! ```
+//! use burn::prelude::*;
+//! use tacit_backbone::BackboneConfig;
+//! use tacit_core::{Decoding, Prompt, Vocabulary};
+//! use tacit_rl::{PolicyConfig, Stems, advantages};
+//!
+//! let backbone = BackboneConfig::default().init(Vocabulary::new(10, 0, 1), 7, &Device::flex().autodiff())?;
+//! let (prompts, policy, sampler) = ([Prompt::new(vec![4, 5, 1])], PolicyConfig::default(), backbone.valid());
+//! let mut decoding = Decoding::greedy(6);
+//! decoding.temperature = policy.temperature;
+//! let mut group = Stems::new(&sampler, &prompts)?.sample(8, None, &decoding)?;
+//!
+//! let rewards: Vec<_> = group.iter().map(|rollout| f64::from(rollout.tokens.contains(&7))).collect();
+//! group.iter_mut().zip(advantages(&rewards)).for_each(|(rollout, advantage)| rollout.advantage = advantage);
+//! let scores = Stems::new(&backbone, &prompts)?.score(&group, None, policy.temperature, false)?;
+//! assert!(policy.objective(&group, &scores, None).total().is_some());
+//! # Ok::<(), tacit_core::Error>(())
+//! ```
+
+mod config;
+mod grpo;
+pub mod metrics;
+mod objective;
+mod program;
+mod rollout;
+mod round;
+mod stems;
+#[cfg(test)]
+mod tests;
+
+pub use config::PolicyConfig;
+pub use grpo::{Grpo, GrpoConfig, answered, supervised_loss};
+pub use objective::{ENTROPY_BONUS, POLICY, REFERENCE_KL, advantages, clipped};
+pub use program::{RewardConfig, RewardProgram};
+pub use rollout::{Rollout, Scores};
+pub use round::{Summary, constant};
+pub use stems::{Steering, Stems};
+pub use tacit_core::{Attempt, Reward};

@@ -1,0 +1,173 @@
+//! Rewards from a program of the user's own.
+
+use std::io::{Read, Write};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tacit_core::{Attempt, Error, Result, Reward, require_within};
+
+/// The most that a program may print for one attempt.
+const BYTES_FOR_EACH: usize = 1 << 16;
+/// The end of its stderr that an error shows.
+const MESSAGE_BYTES: usize = 2000;
+/// How long its last words may take to arrive once it has ended.
+const LAST_WORDS: Duration = Duration::from_millis(500);
+
+/// Names a reward program.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RewardConfig {
+    /// The program and its arguments. No shell reads them. Default none.
+    pub program: Vec<String>,
+    /// The seconds that it has for one batch. Default 60.
+    pub timeout: f64,
+    /// The most attempts in one batch. Default 256.
+    pub batch_size: usize,
+}
+
+impl Default for RewardConfig {
+    fn default() -> Self {
+        Self { program: Vec::new(), timeout: 60.0, batch_size: 256 }
+    }
+}
+
+impl RewardConfig {
+    /// The program, if one is named. It is not started yet.
+    pub fn init(&self) -> Result<Option<RewardProgram>> {
+        require_within!("reward.timeout", self.timeout, 0.001..=1e6);
+        require_within!("reward.batch_size", self.batch_size, 1..=65_536);
+        Ok((!self.program.is_empty()).then(|| RewardProgram(self.clone())))
+    }
+}
+
+/// A [`Reward`] that starts a program for each batch, and gives it one JSON object a line on its stdin.
+///
+/// An object has the example's `prompt`, `answer` and `tests`, and the model's `steps` and `prediction`. For each,
+/// the program prints a line with a number, or with an object whose `reward` is one.
+#[derive(Clone, Debug)]
+pub struct RewardProgram(RewardConfig);
+
+impl Reward for RewardProgram {
+    fn score(&self, attempts: &[Attempt<'_>]) -> Result<Vec<f64>> {
+        let batches = attempts.chunks(self.0.batch_size).map(|batch| self.ask(batch));
+        Ok(batches.collect::<Result<Vec<_>>>()?.concat())
+    }
+}
+
+impl RewardProgram {
+    fn ask(&self, attempts: &[Attempt<'_>]) -> Result<Vec<f64>> {
+        let line = |Attempt { example, steps, answer, .. }: &Attempt<'_>| {
+            let (prompt, tests) = (&example.prompt, &example.tests);
+            let object = json!({"prompt": prompt, "answer": example.answer, "tests": tests, "steps": steps, "prediction": answer});
+            format!("{object}\n")
+        };
+        let (mut running, limit) = (self.start()?, attempts.len() * BYTES_FOR_EACH);
+        let ended = running.converse(attempts.iter().map(line).collect(), limit, self.0.timeout);
+        let said = running.stop();
+        let rewards = ended.and_then(|(status, printed)| match status.success() {
+            true => parse(&String::from_utf8_lossy(&printed), attempts.len()),
+            false => Err(format!("failed with {status}; correct it")),
+        });
+        let said = if said.is_empty() { said } else { format!("\nIts message:\n{said}") };
+        rewards.map_err(|what| Error::Input(format!("the reward program {:?} {what}{said}", self.0.program)))
+    }
+
+    fn start(&self) -> Result<Running> {
+        let mut command = Command::new(&self.0.program[0]);
+        command.args(&self.0.program[1..]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        // In a group of its own, what it starts can be ended with it, and Ctrl-C reaches only the trainer.
+        #[cfg(unix)]
+        std::os::unix::process::CommandExt::process_group(&mut command, 0);
+        let mut child = command.spawn().map_err(|cause| {
+            Error::Input(format!(
+                "cannot start the reward program {:?}: {cause}; reward.program lists a program and then each \
+                 argument, such as [\"python3\", \"score.py\"]",
+                self.0.program[0]
+            ))
+        })?;
+        let (mut stderr, said) = (child.stderr.take().expect("it is piped"), Arc::new(Mutex::new(Vec::new())));
+        let (kept, (open, closed)) = (said.clone(), mpsc::channel::<()>());
+        thread::spawn(move || {
+            let (mut piece, _open) = ([0; MESSAGE_BYTES], open);
+            while let Ok(length @ 1..) = stderr.read(&mut piece) {
+                let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
+                kept.extend(&piece[..length]);
+                let excess = kept.len().saturating_sub(MESSAGE_BYTES);
+                kept.drain(..excess);
+            }
+        });
+        Ok(Running { child, said, closed })
+    }
+}
+
+struct Running {
+    child: Child,
+    said: Arc<Mutex<Vec<u8>>>,
+    /// Disconnects when its stderr closes.
+    closed: mpsc::Receiver<()>,
+}
+
+impl Running {
+    /// Gives it `input`, and waits for its end. The pipes have threads, so that neither side blocks the other.
+    fn converse(&mut self, input: String, limit: usize, seconds: f64) -> Result<(ExitStatus, Vec<u8>), String> {
+        let deadline = Instant::now() + Duration::from_secs_f64(seconds);
+        let late = || format!("did not finish in {seconds} s; correct it, or raise reward.timeout");
+        let (mut stdin, stdout) = self.child.stdin.take().zip(self.child.stdout.take()).expect("they are piped");
+        // If it stops reading, its status or its lines say so.
+        thread::spawn(move || stdin.write_all(input.as_bytes()));
+        let (sender, receiver) = mpsc::channel();
+        thread::spawn(move || {
+            let mut printed = Vec::new();
+            sender.send(stdout.take(limit as u64 + 1).read_to_end(&mut printed).map(|_| printed))
+        });
+        let printed = receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())).map_err(|_| late())?;
+        let printed = printed.map_err(|cause| format!("cannot be read from: {cause}"))?;
+        if printed.len() > limit {
+            return Err(format!("printed over {limit} bytes; print only the rewards, and the rest to stderr"));
+        }
+        loop {
+            match self.child.try_wait().map_err(|cause| format!("cannot be waited for: {cause}"))? {
+                Some(status) => return Ok((status, printed)),
+                None if Instant::now() > deadline => return Err(late()),
+                None => thread::sleep(Duration::from_millis(1)),
+            }
+        }
+    }
+
+    /// Ends it and whatever it has left running, and returns the end of its stderr.
+    fn stop(mut self) -> String {
+        #[cfg(unix)]
+        let _ = nix::sys::signal::killpg(nix::unistd::Pid::from_raw(self.child.id() as i32), nix::sys::signal::SIGKILL);
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+        let _ = self.closed.recv_timeout(LAST_WORDS);
+        let said = self.said.lock().unwrap_or_else(PoisonError::into_inner);
+        // It may quote generated text, which must not command the terminal.
+        String::from_utf8_lossy(&said).trim().replace(|it: char| it.is_control() && it != '\n' && it != '\t', "")
+    }
+}
+
+fn parse(printed: &str, count: usize) -> Result<Vec<f64>, String> {
+    let lines = printed.trim_start_matches('\u{feff}').lines().zip(1..).filter(|(line, _)| !line.trim().is_empty());
+    let reward = |(line, number): (&str, usize)| {
+        let value = serde_json::from_str::<Value>(line).unwrap_or_default();
+        let value = value.get("reward").unwrap_or(&value);
+        value.as_f64().or(value.as_bool().map(f64::from)).ok_or_else(|| {
+            let shown: String = line.chars().take(200).collect();
+            format!(
+                "printed {shown:?} on line {number}; print a number or {{\"reward\": number}}, and the rest to stderr"
+            )
+        })
+    };
+    let rewards = lines.map(reward).collect::<Result<Vec<_>, _>>()?;
+    match rewards.len() {
+        printed if printed == count => Ok(rewards),
+        printed => {
+            Err(format!("printed {printed} rewards for {count} attempts; print one line for each line it reads"))
+        }
+    }
+}

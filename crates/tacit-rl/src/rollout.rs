@@ -1,0 +1,86 @@
+use std::ops::Range;
+
+use burn::prelude::*;
+use serde::{Deserialize, Serialize};
+use tacit_core::{Prediction, Token};
+
+/// One sampled continuation, with what the sampler thought of each token.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Rollout {
+    /// The index of the stem that it continues.
+    pub stem: usize,
+    /// Its tokens, with the end token if it got that far.
+    pub tokens: Vec<Token>,
+    /// Each token's log-probability when it was sampled.
+    pub log_probabilities: Vec<f32>,
+    /// The entropy that each was sampled from, in nats.
+    pub entropies: Vec<f32>,
+    /// How much better it was than its group. 0 until it is judged.
+    pub advantage: f64,
+}
+
+impl Rollout {
+    /// A continuation that was given and not sampled. It can be scored, but has no ratio.
+    pub fn given(stem: usize, tokens: Vec<Token>) -> Self {
+        Self { stem, tokens, ..Self::default() }
+    }
+
+    /// The tokens in `range`, as a continuation of another stem.
+    pub fn part(&self, range: Range<usize>, stem: usize) -> Self {
+        Self {
+            stem,
+            tokens: self.tokens[range.clone()].into(),
+            log_probabilities: self.log_probabilities[range.clone()].into(),
+            entropies: self.entropies[range].into(),
+            advantage: self.advantage,
+        }
+    }
+
+    /// The same, with the tokens of `rest` after its own.
+    pub fn followed_by(mut self, rest: &Self) -> Self {
+        self.tokens.extend(&rest.tokens);
+        self.log_probabilities.extend(&rest.log_probabilities);
+        self.entropies.extend(&rest.entropies);
+        self
+    }
+
+    /// Its tokens without the `end`.
+    pub fn prediction(&self, end: Token) -> Prediction {
+        Prediction::new(self.tokens.strip_suffix(&[end]).unwrap_or(&self.tokens).into())
+    }
+
+    pub(crate) fn push(&mut self, token: Token, logits: &[f32], temperature: f64) {
+        let top = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
+        let scaled = |logit: f32| f64::from(logit - top) / temperature;
+        let (total, weighted) =
+            logits.iter().map(|&logit| scaled(logit)).fold((0.0, 0.0), |(total, weighted), logit| {
+                let weight = logit.exp();
+                (total + weight, weighted + weight * logit)
+            });
+        self.tokens.push(token);
+        self.log_probabilities.push((scaled(logits[token]) - f64::ln(total)) as f32);
+        self.entropies.push((f64::ln(total) - weighted / total) as f32);
+    }
+}
+
+/// What a model now thinks of each token of some roll-outs, one roll-out after another.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Scores {
+    /// `[tokens]`.
+    pub log_probabilities: Tensor<1>,
+    /// `[tokens]`, if they were asked for.
+    pub entropies: Option<Tensor<1>>,
+}
+
+impl Scores {
+    /// These tokens' scores, then `other`'s.
+    pub fn followed_by(self, other: Self) -> Self {
+        let join = |(first, second)| Tensor::cat(vec![first, second], 0);
+        Self {
+            log_probabilities: join((self.log_probabilities, other.log_probabilities)),
+            entropies: self.entropies.zip(other.entropies).map(join),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! One batch of roll-outs: judging it, and keeping it and the reference between steps.
+
+use burn::prelude::*;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tacit_backbone::Backbone;
+use tacit_core::{Losses, Result, Sequence, Step, Streams, parameters};
+
+use crate::objective::{mean, spread};
+use crate::{PolicyConfig, Rollout};
+
+const ROUND: &str = "round";
+const BARREN: &str = "barren";
+
+/// Numbers as a tensor `[n]` without a gradient.
+pub fn constant(values: impl IntoIterator<Item = f64>, device: &Device) -> Tensor<1> {
+    Tensor::from_data(&values.into_iter().map(|value| value as f32).collect::<Vec<_>>()[..], device)
+}
+
+/// How a batch of roll-outs went, before any were dropped.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The mean reward.
+    pub reward: f64,
+    /// Its standard deviation among one prompt's answers, on average.
+    pub reward_spread: f64,
+    /// The share of prompts whose answers all got one reward.
+    pub equal_groups: f64,
+    /// The mean entropy of a token, in nats.
+    pub entropy: f64,
+    /// The mean number of tokens.
+    pub length: f64,
+}
+
+impl Summary {
+    /// These as the figures of a step.
+    pub fn figures(&self, device: &Device) -> Losses {
+        let all = [
+            ("reward", self.reward),
+            ("reward_spread", self.reward_spread),
+            ("equal_groups", self.equal_groups),
+            ("entropy", self.entropy),
+            ("length", self.length),
+        ];
+        all.into_iter()
+            .fold(Losses::default(), |losses, (name, value)| losses.with_figure(name, constant([value], device)))
+    }
+}
+
+impl PolicyConfig {
+    /// The reward of each roll-out. Each sequence has as many as the others, and they stand together.
+    pub fn judge(
+        &self,
+        batch: &[Sequence],
+        rollouts: &[Rollout],
+        backbone: &Backbone,
+        step: &mut Step<'_>,
+    ) -> Result<(Vec<f64>, Summary)> {
+        let (size, end) = (rollouts.len() / batch.len(), backbone.vocabulary().end);
+        let predictions: Vec<_> = rollouts.iter().map(|rollout| rollout.prediction(end)).collect();
+        let sequences = batch.iter().flat_map(|sequence| std::iter::repeat_n(sequence, size));
+        let rewards = step.rewards(&sequences.zip(&predictions).collect::<Vec<_>>())?;
+        let spreads: Vec<_> = rewards.chunks(size).map(spread).collect();
+
+        let is_barren = rewards.iter().all(|&reward| reward <= 0.0) && spreads.iter().all(|&spread| spread == 0.0);
+        let barren = if is_barren { step.carry.record::<u64>(BARREN).unwrap_or(0) + 1 } else { 0 };
+        step.carry.put_record(BARREN, &barren, &backbone.device());
+        if is_barren && barren.is_multiple_of(self.patience) {
+            log::warn!(
+                "no roll-out has earned a reward for {barren} steps, so there is nothing to learn from; \
+                 give the model a longer cold start with train.stage_steps, or easier problems"
+            );
+        }
+        let summary = Summary {
+            reward: mean(rewards.iter().copied()),
+            equal_groups: mean(spreads.iter().map(|&spread| f64::from(spread == 0.0))),
+            reward_spread: mean(spreads),
+            entropy: mean(rollouts.iter().flat_map(|rollout| &rollout.entropies).map(|&entropy| f64::from(entropy))),
+            length: mean(rollouts.iter().map(|rollout| rollout.tokens.len() as f64)),
+        };
+        Ok((rewards, summary))
+    }
+
+    /// What `roll_out` gives on a batch's first update, and the same again on its later ones.
+    pub fn round<T: Serialize + DeserializeOwned>(
+        &self,
+        batch: &[Sequence],
+        step: &mut Step<'_>,
+        device: &Device,
+        roll_out: impl FnOnce(&mut Step<'_>) -> Result<T>,
+    ) -> Result<T> {
+        // A resumed run may have another batch size, and so other prompts.
+        let prompts = batch.iter().fold(Streams::new(0), |streams, sequence| sequence.prompt.streams(streams)).key();
+        let kept = (step.update > 0).then(|| step.carry.record::<(u64, T)>(ROUND)).flatten();
+        if let Some((_, round)) = kept.filter(|kept| kept.0 == prompts) {
+            return Ok(round);
+        }
+        let round = roll_out(step)?;
+        if self.updates > 1 {
+            step.carry.put_record(ROUND, &(prompts, &round), device);
+        }
+        Ok(round)
+    }
+
+    /// `model` as it was on the first call in this stage, outside autodiff; `None` without a `kl_weight`.
+    pub fn reference<M: Module>(&self, model: &M, step: &mut Step<'_>) -> Option<M> {
+        let (kept, key) = (&mut step.carry.0, |name: &str| format!("reference/{name}"));
+        (self.kl_weight > 0.0).then(|| {
+            for (name, weights) in parameters::trainable(model) {
+                kept.entry(key(&name)).or_insert(weights);
+            }
+            parameters::map(model.valid(), |name, now| kept.get(&key(name)).cloned().unwrap_or(now))
+        })
+    }
+}

@@ -1,0 +1,196 @@
+//! Sampling and scoring many continuations of a few beginnings, each of which is read once.
+
+use std::collections::HashMap;
+
+use burn::prelude::*;
+use tacit_backbone::{Backbone, Cache, Hooks, Pass, Read, Stepper};
+use tacit_core::{Decoding, NEXT_TOKEN, Prediction, Prompt, Result, Slot, Token, require};
+use tacit_ops::{entropy, gather_rows};
+
+use crate::{Rollout, Scores};
+
+/// What a method does to each roll-out of its own, such as injecting a latent. It leaves the stems alone.
+pub trait Steering {
+    /// The hooks of a pass whose rows are these roll-outs.
+    fn hooks(&self, rollouts: &[usize]) -> Box<dyn Hooks>;
+
+    /// What is added to a final state of each of these roll-outs: `[rollouts, width]`.
+    fn final_shift(&self, _rollouts: &[usize]) -> Option<Tensor<2>> {
+        None
+    }
+}
+
+/// Beginnings whose keys and values all their continuations share. Gradients flow through them.
+pub struct Stems<'a> {
+    backbone: &'a Backbone,
+    /// All the tokens so far, which seed the sampling and count against the context.
+    prompts: Vec<Prompt>,
+    cache: Cache,
+    /// The slots that are not cached. The last predicts a continuation's first token, and so is steered too.
+    leads: Vec<Vec<Slot>>,
+    pass: Pass<'static>,
+}
+
+impl<'a> Stems<'a> {
+    /// One stem for each prompt.
+    pub fn new(backbone: &'a Backbone, prompts: &[Prompt]) -> Result<Self> {
+        Self::within(backbone, prompts, &vec![&[][..]; prompts.len()])
+    }
+
+    /// One for each prompt with the start of an answer.
+    pub fn within(backbone: &'a Backbone, prompts: &[Prompt], starts: &[&[Token]]) -> Result<Self> {
+        let (mut layouts, mut longer) = (backbone.prompt_layouts(prompts)?, prompts.to_vec());
+        for ((layout, prompt), start) in layouts.iter_mut().zip(&mut longer).zip(starts) {
+            extend(&mut layout.slots, start);
+            prompt.tokens.extend(*start);
+        }
+        Self::after(backbone, longer, Cache::default(), &layouts, backbone.pass_over(prompts, None)?)
+    }
+
+    /// One for each row of slots that follows `cache`. `pass` holds their input tables.
+    pub fn after(
+        backbone: &'a Backbone,
+        prompts: Vec<Prompt>,
+        mut cache: Cache,
+        rows: &[impl AsRef<[Slot]>],
+        pass: Pass<'static>,
+    ) -> Result<Self> {
+        require!(
+            rows.len() == prompts.len() && rows.iter().all(|row| !row.as_ref().is_empty()),
+            "each of the {} prompts needs a row with a slot",
+            prompts.len()
+        );
+        // A slot that sees the last one cannot be computed before it.
+        let split = |row: &[Slot]| row.iter().partition(|slot| slot.sight.sees(&row[row.len() - 1].sight));
+        let (leads, shared): (Vec<Vec<Slot>>, Vec<Vec<Slot>>) = rows.iter().map(AsRef::as_ref).map(split).unzip();
+        if shared.iter().any(|row| !row.is_empty()) {
+            cache.append(&backbone.forward(&cache, &shared, &pass.clone().reading(Read::Where(&|_, _| false)))?);
+        }
+        Ok(Self { backbone, prompts, cache, leads, pass })
+    }
+
+    /// Samples `each` roll-outs from every stem, stem after stem. The backbone must be `valid()`.
+    pub fn sample(&self, each: usize, steering: Option<&dyn Steering>, decoding: &Decoding) -> Result<Vec<Rollout>> {
+        require!(decoding.temperature > 0.0, "roll-outs are sampled; give a temperature above 0");
+        let stems: Vec<_> = (0..self.leads.len() * each).map(|index| index / each).collect();
+        let mut rollouts: Vec<_> = stems.iter().map(|&stem| Rollout::given(stem, Vec::new())).collect();
+        let watch = |index: usize, token, logits: &[f32]| rollouts[index].push(token, logits, decoding.temperature);
+        self.write(&stems, steering, decoding, watch)?;
+        Ok(rollouts)
+    }
+
+    /// One answer from each stem.
+    pub fn answer(&self, decoding: &Decoding) -> Result<Vec<Prediction>> {
+        self.write(&(0..self.leads.len()).collect::<Vec<_>>(), None, decoding, |_, _, _| {})
+    }
+
+    fn write(
+        &self,
+        stems: &[usize],
+        steering: Option<&dyn Steering>,
+        decoding: &Decoding,
+        watch: impl FnMut(usize, Token, &[f32]),
+    ) -> Result<Vec<Prediction>> {
+        self.backbone.generation_cache(0)?;
+        let mut cache = self.cache.clone();
+        cache.select_rows(stems);
+        let rows: Vec<_> = stems.iter().map(|&stem| self.leads[stem].clone()).collect();
+        let rollouts: Vec<_> = (0..stems.len()).collect();
+        let hidden = self.run(&mut cache, &rows, &rollouts, steering, None)?;
+        let prompts: Vec<_> = stems.iter().map(|&stem| self.prompts[stem].clone()).collect();
+        let writer = Writer { stems: self, steering, cache, rows, rollouts, hidden };
+        self.backbone.decode_watched(writer, &prompts, decoding, watch)
+    }
+
+    /// Each token's log-probability at `temperature`, and with `entropies` its entropy too.
+    ///
+    /// Roll-outs that are the same, and not steered, are computed once.
+    pub fn score(
+        &self,
+        rollouts: &[Rollout],
+        steering: Option<&dyn Steering>,
+        temperature: f64,
+        entropies: bool,
+    ) -> Result<Scores> {
+        let fits = |rollout: &Rollout| rollout.stem < self.leads.len() && !rollout.tokens.is_empty();
+        require!(!rollouts.is_empty() && rollouts.iter().all(fits), "give roll-outs of these stems, each with a token");
+        let (mut starts, mut distinct, mut tokens, mut picks) = (HashMap::new(), Vec::new(), Vec::new(), Vec::new());
+        for (index, rollout) in rollouts.iter().enumerate() {
+            let start = *starts.entry((steering.map(|_| index), rollout.stem, &rollout.tokens)).or_insert_with(|| {
+                distinct.push(index);
+                tokens.extend(&rollout.tokens);
+                tokens.len() - rollout.tokens.len()
+            });
+            picks.extend(start..start + rollout.tokens.len());
+        }
+        let row = |&index: &usize| {
+            let Rollout { stem, tokens, .. } = &rollouts[index];
+            let mut slots = self.leads[*stem].clone();
+            extend(&mut slots, &tokens[..tokens.len() - 1]);
+            let mut targets = tokens.iter().rev().copied();
+            slots.iter_mut().rev().for_each(|slot| *slot = slot.predicting(targets.next(), NEXT_TOKEN));
+            slots
+        };
+        let owners: Vec<_> = distinct.iter().flat_map(|&index| vec![index; rollouts[index].tokens.len()]).collect();
+        let mut cache = self.cache.clone();
+        cache.select_rows(&distinct.iter().map(|&index| rollouts[index].stem).collect::<Vec<_>>());
+        let rows: Vec<_> = distinct.iter().map(row).collect();
+        // The head has no bias, so this divides the logits.
+        let hidden = self.run(&mut cache, &rows, &distinct, steering, Some(&owners))? / temperature;
+        let spread = |each: Tensor<1>| gather_rows(each.unsqueeze_dim::<2>(1), &picks).squeeze_dim(1);
+        Ok(Scores {
+            entropies: entropies.then(|| spread(entropy(self.backbone.logits(hidden.clone())))),
+            log_probabilities: spread(self.backbone.log_probabilities(hidden, &tokens)),
+        })
+    }
+
+    /// The final states of the slots with targets, which belong to `owners`; or of each row's last, which is cached.
+    fn run(
+        &self,
+        cache: &mut Cache,
+        rows: &[Vec<Slot>],
+        rollouts: &[usize],
+        steering: Option<&dyn Steering>,
+        owners: Option<&[usize]>,
+    ) -> Result<Tensor<2>> {
+        let hooks = steering.map(|steering| steering.hooks(rollouts));
+        let mut pass = self.pass.clone().reading(if owners.is_some() { Read::Targets } else { Read::Last });
+        pass.hooks = hooks.as_deref();
+        let output = self.backbone.forward(cache, rows, &pass)?;
+        if owners.is_none() {
+            cache.append(&output);
+        }
+        let shift = steering.and_then(|steering| steering.final_shift(owners.unwrap_or(rollouts)));
+        Ok(shift.into_iter().fold(output.hidden, |hidden, shift| hidden + shift))
+    }
+}
+
+fn extend(slots: &mut Vec<Slot>, tokens: &[Token]) {
+    tokens.iter().for_each(|&token| slots.push(slots[slots.len() - 1].followed_by(token)));
+}
+
+/// The roll-outs that have not ended yet.
+struct Writer<'a> {
+    stems: &'a Stems<'a>,
+    steering: Option<&'a dyn Steering>,
+    cache: Cache,
+    /// The slots of the latest pass.
+    rows: Vec<Vec<Slot>>,
+    rollouts: Vec<usize>,
+    hidden: Tensor<2>,
+}
+
+impl Stepper for Writer<'_> {
+    fn logits(&self) -> Tensor<2> {
+        self.stems.backbone.logits(self.hidden.clone())
+    }
+
+    fn advance(&mut self, kept: &[usize], tokens: &[Token]) -> Result<()> {
+        let next = |(&row, &token): (&usize, _)| vec![self.rows[row][self.rows[row].len() - 1].followed_by(token)];
+        self.rows = kept.iter().zip(tokens).map(next).collect();
+        self.rollouts = kept.iter().map(|&row| self.rollouts[row]).collect();
+        self.cache.select_rows(kept);
+        self.hidden = self.stems.run(&mut self.cache, &self.rows, &self.rollouts, self.steering, None)?;
+        Ok(())
+    }
+}
