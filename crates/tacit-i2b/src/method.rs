@@ -26,8 +26,8 @@ const LATENTS: &str = "latents";
 #[derive(Module, Debug)]
 pub struct I2b {
     backbone: Backbone,
-    cvae: Cvae,
-    injector: Injector,
+    pub(crate) cvae: Cvae,
+    pub(crate) injector: Injector,
     #[module(skip)]
     config: I2bConfig,
 }

@@ -24,7 +24,7 @@ pub const ANSWER: &str = "answer";
 #[derive(Module, Debug)]
 pub struct Ladi {
     pub(crate) backbone: Backbone,
-    bridge: Bridge,
+    pub(crate) bridge: Bridge,
     vae: Vae,
     #[module(skip)]
     pub(crate) config: LadiConfig,

@@ -24,7 +24,7 @@ pub struct Bridge {
     markers: Param<Tensor<2>>,
     places: Param<Tensor<2>>,
     input: Linear,
-    time: TimeEmbedding,
+    pub time: TimeEmbedding,
     velocity: Linear,
     #[module(skip)]
     shape: [usize; 2],

@@ -7,7 +7,7 @@ use rand::RngExt;
 pub use reference::Reference;
 use tacit_backbone::{Backbone, BackboneConfig};
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Data, Decoding, Features, Method, Prediction, Result, Sequence, Step, Streams, Vocabulary};
+use tacit_core::{Data, Decoding, Features, Method, Prediction, Result, Sequence, Step, Streams, Token, Vocabulary};
 
 /// The size of the tests' vocabulary. Token 0 is the end and token 1 the separator.
 pub const TOKENS: usize = 11;
@@ -142,6 +142,64 @@ impl Data for Expecting<'_> {
         let row = self.0.iter().position(|listed| listed.prompt.tokens == sequence.prompt.tokens)?;
         Some(self.1[row] == *prediction)
     }
+}
+
+/// The tests' [`batch`] as data whose reward is a function of the tokens that were written.
+pub struct Rewarding(pub fn(&[Token]) -> f64);
+
+impl Rewarding {
+    /// A reward that differs between almost any two answers.
+    pub const VARIED: Self = Self(|tokens| tokens.iter().map(|&token| (token as f64).sin().powi(2)).sum());
+
+    /// A training step of a stage, on this data.
+    pub fn step(&self, stage: usize) -> Step<'_> {
+        let mut step = Step::training(5, 0);
+        (step.stage, step.data) = (stage, Some(self as &dyn Data));
+        step
+    }
+}
+
+impl Data for Rewarding {
+    fn training(&self, range: std::ops::Range<u64>) -> Result<Vec<Sequence>> {
+        Ok(range.map(|index| with_steps().swap_remove(index as usize % 3)).collect())
+    }
+
+    fn validation(&self) -> &[Sequence] {
+        &[]
+    }
+
+    fn decoding(&self) -> Option<Decoding> {
+        Some(Decoding::greedy(6))
+    }
+
+    fn is_right(&self, _: &Sequence, prediction: &Prediction) -> Option<bool> {
+        Some(self.0(&prediction.tokens) >= 1.0)
+    }
+
+    fn rewards(&self, answers: &[(&Sequence, &Prediction)]) -> Result<Vec<Option<f64>>> {
+        Ok(answers.iter().map(|(_, prediction)| Some(self.0(&prediction.tokens))).collect())
+    }
+}
+
+/// The tests' [`batch`] with written steps.
+pub fn with_steps() -> Vec<Sequence> {
+    let mut batch = batch();
+    let steps = [vec![vec![3, 4], vec![5]], vec![vec![10, 2, 2, 7]], vec![vec![6]]];
+    batch.iter_mut().zip(steps).for_each(|(sequence, steps)| sequence.steps = steps);
+    batch
+}
+
+/// Holds a step of reinforcement learning to seeing no more of its batch than the prompts.
+#[track_caller]
+pub fn check_rollouts_ignore_answers(model: &impl Method) {
+    let gradients = |batch: Vec<Sequence>| {
+        let losses = model.loss(&batch, &mut Rewarding::VARIED.step(model.stages().len() - 1)).unwrap();
+        let gradients = parameters::gradients(model, losses.total().unwrap().backward());
+        gradients.into_iter().flat_map(|(_, flat)| values(flat.values)).collect::<Vec<_>>()
+    };
+    let bare = batch().into_iter().map(|sequence| Sequence::new(sequence.prompt.tokens, Vec::new()));
+    let full = gradients(with_steps());
+    assert!(full.iter().any(|&slope| slope != 0.0) && full == gradients(bare.collect()));
 }
 
 #[track_caller]

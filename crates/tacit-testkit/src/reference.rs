@@ -10,6 +10,8 @@ type Vector = Vec<f64>;
 pub struct Reference {
     weights: HashMap<String, Vector>,
     config: BackboneConfig,
+    /// By block: one more key and value, which every slot sees and which are not rotated.
+    pub extra_memory: HashMap<usize, [Vector; 2]>,
 }
 
 impl Reference {
@@ -17,7 +19,11 @@ impl Reference {
     pub fn of(model: &impl Module, config: &BackboneConfig) -> Self {
         let copy =
             |(name, flat): (String, parameters::Flat)| (name.replace("backbone.", ""), crate::values(flat.values));
-        Self { weights: parameters::values(model).into_iter().map(copy).collect(), config: config.clone() }
+        Self {
+            weights: parameters::values(model).into_iter().map(copy).collect(),
+            config: config.clone(),
+            extra_memory: HashMap::new(),
+        }
     }
 
     /// A parameter's values in row order.
@@ -99,7 +105,7 @@ impl Reference {
             let block = format!("blocks.{}", layer % self.config.layers);
             let norm = |placement, name: &str, x: &[f64]| self.norm(placement, &format!("{block}.{name}"), x);
             let normed: Vec<_> = states.iter().map(|x| norm(NormPlacement::Pre, "attention_norm", x)).collect();
-            for (x, mixed) in states.iter_mut().zip(self.attend(&block, &normed, positions, sees)) {
+            for (x, mixed) in states.iter_mut().zip(self.attend(layer, &normed, positions, sees)) {
                 *x = norm(
                     NormPlacement::Post,
                     "attention_norm",
@@ -121,12 +127,12 @@ impl Reference {
 
     fn attend(
         &self,
-        block: &str,
+        layer: usize,
         inputs: &[Vector],
         positions: &[usize],
         sees: &dyn Fn(usize, usize) -> bool,
     ) -> Vec<Vector> {
-        let size = self.config.width / self.config.heads;
+        let (block, size) = (format!("blocks.{}", layer % self.config.layers), self.config.width / self.config.heads);
         let head_of = |name: &str, slot: usize, head: usize| {
             let all = self.linear(&format!("{block}.{name}"), &inputs[slot]);
             let head = all[head * (all.len() / size) / self.config.heads * size..][..size].to_vec();
@@ -134,10 +140,12 @@ impl Reference {
         };
         let mix = |query: usize, head: usize| {
             let (mut sum, mut total) = (vec![0.0; size], 0.0);
-            for key in (0..inputs.len()).filter(|&key| sees(query, key)) {
-                let weight =
-                    (dot(&head_of("query", query, head), &head_of("key", key, head)) / (size as f64).sqrt()).exp();
-                sum.iter_mut().zip(head_of("value", key, head)).for_each(|(sum, value)| *sum += weight * value);
+            let seen = (0..inputs.len()).filter(|&key| sees(query, key));
+            let extra =
+                self.extra_memory.get(&layer).map(|pair| pair.clone().map(|all| all[head * size..][..size].to_vec()));
+            for [key, value] in seen.map(|slot| ["key", "value"].map(|name| head_of(name, slot, head))).chain(extra) {
+                let weight = (dot(&head_of("query", query, head), &key) / (size as f64).sqrt()).exp();
+                sum.iter_mut().zip(value).for_each(|(sum, value)| *sum += weight * value);
                 total += weight;
             }
             sum.into_iter().map(move |sum| sum / total)

@@ -192,6 +192,22 @@ fn each_stage_trains_its_own_parts() {
 }
 
 #[test]
+fn an_early_stage_can_have_its_own_length_and_rate() {
+    let mut own = config(6);
+    (own.stage_steps, own.stage_rates) = (vec![2], vec![0.01]);
+    // Adam's first steps each move a weight by about the rate.
+    let [first, both] = [2, 4].map(|steps| after_steps(Shape::Everything, &own, steps));
+    assert!(
+        (first[0] - 1.02).abs() < 3e-3 && both[0] == first[0] && (both[1] - 0.7).abs() < 0.03,
+        "{first:?} {both:?}"
+    );
+    own.stage_steps = vec![0];
+    assert_eq!(after_steps(Shape::Everything, &own, 3)[0], 1.0);
+    let refused = Session::new(toy(Shape::Plain), data(6, None), &own, 0);
+    assert!(refused.is_err_and(|error| error.to_string().contains("train.stage_steps has 1 item")));
+}
+
+#[test]
 fn a_method_can_learn_from_rewards() {
     let folder = tempfile::tempdir().unwrap();
     let outcome = Trainer::new(config(30), 0, folder.path()).fit(toy(Shape::Rewarded), data(1, None)).unwrap();

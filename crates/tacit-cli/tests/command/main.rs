@@ -4,6 +4,7 @@ mod bad_input;
 mod images;
 mod pretrained;
 mod recursive;
+mod reinforcement;
 mod silent;
 mod training;
 mod workspace;

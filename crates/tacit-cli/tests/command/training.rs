@@ -11,7 +11,9 @@ fn every_recipe_prints_as_a_file_that_trains() {
             "mutor-star-paper" => {
                 "--model model --batch-size 2 --set arms=2 --set validation_examples=6 --set test_examples=6"
             }
-            "dart-arithmetic-paper" => "--model model --batch-size 2 --set validation_examples=6 --set test_examples=6",
+            "dart-arithmetic-paper" | "ladi-countdown-paper" | "i2b-countdown-paper" => {
+                "--model model --batch-size 2 --set validation_examples=6 --set test_examples=6"
+            }
             "amvl-scenes-paper" => {
                 "--model model --set encoder=patches --set validation_examples=6 --set test_examples=6"
             }

@@ -12,17 +12,17 @@ const MAX_SYMBOLS: usize = 64;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct CountdownConfig {
-    /// The numbers that are given, 2 to 6. Default 4.
+    /// The numbers that are given, 2 to 6. Default 3.
     pub numbers: usize,
-    /// They run from 1 to this. Default 9.
+    /// They run from 1 to this. Default 20.
     pub largest: usize,
-    /// The target and the written results run from 1 to this, at most 1000. Default 24.
+    /// The target and the written results run from 1 to this, at most 1000. Default 40.
     pub largest_result: usize,
 }
 
 impl Default for CountdownConfig {
     fn default() -> Self {
-        Self { numbers: 4, largest: 9, largest_result: 24 }
+        Self { numbers: 3, largest: 20, largest_result: 40 }
     }
 }
 

@@ -18,6 +18,8 @@ fn all() -> Vec<Box<dyn Task>> {
         Box::new(ScenesConfig::default().init().unwrap()),
         Box::new(QueensConfig::default().init().unwrap()),
         Box::new(ColouringConfig::default().init().unwrap()),
+        Box::new(CountdownConfig::default().init().unwrap()),
+        Box::new(CountdownConfig { numbers: 6, largest: 100, largest_result: 999 }.init().unwrap()),
         Box::new(SudokuConfig::nine().init().unwrap()),
     ]
 }
@@ -43,7 +45,7 @@ fn generated_answers_verify_and_survive_the_tokenizer() {
 fn no_problem_is_in_two_splits() {
     let config =
         DataConfig { train_examples: 150, validation_examples: 20, test_examples: 20, ..DataConfig::default() };
-    for task in &all()[..10] {
+    for task in &all()[..12] {
         let splits = Splits::from_task(&**task, &config).unwrap();
         let identities = |split| {
             splits
@@ -104,6 +106,27 @@ fn arithmetic_and_scene_verifiers_judge_worked_cases() {
     check(&*tasks[7], &scene("is red ring above blue square"), &["no"], &["yes"]);
     check(&*tasks[7], &scene("what colour is below right-of red ring"), &["green"], &["blue", "red"]);
     check(&*tasks[7], &scene("what colour is right-of right-of green ring"), &[], &["red", "green", "blue"]);
+}
+
+#[test]
+fn countdown_takes_any_expression_that_uses_each_number_once() {
+    let task = CountdownConfig::default().init().unwrap();
+    let right = ["( 7 + 3 ) * 2", "2*(3+7)", "((7 + 3)) * 2"];
+    let wrong =
+        ["7 + 3 * 2", "20", "( 7 + 3 ) + ( 7 + 3 )", "( 7 + 3 ) * 2 )", "( 7 + 3 * 2", "7 3 2", &"(".repeat(100_000)];
+    check(&task, "2 3 7 = 20", &right, &wrong);
+    check(&task, "2 2 7 = 7", &["7 * 2 / 2", "2 - 2 + 7", "7 + ( 2 - 2 )"], &["7 / 2 * 2", "7 / ( 2 - 2 )", "7"]);
+    check(&task, "1 2 7 = 4", &["7 - 2 - 1", "7 - ( 2 + 1 )"], &["7 - ( 2 - 1 )", "7 / 2 + 1"]);
+    assert!(right.iter().all(|answer| task.canonical(answer) == task.canonical(right[0])));
+    assert_ne!(task.canonical("7 - 2 - 1"), task.canonical("7 - 1 - 2"));
+    assert_eq!(task.typed("7, 2, 3=20").unwrap(), "2 3 7 = 20");
+    assert!(task.typed("7 2 = 20").unwrap_err().to_string().contains("give 3 numbers"));
+    for example in (0..50).map(|seed| task.generate(&mut Streams::new(seed).rng())) {
+        for (operation, result) in example.steps.iter().map(|step| step.split_once(" = ").unwrap()) {
+            assert!(task.verify(&format!("{} = {result}", operation.replace(['+', '-', '*', '/'], "")), operation));
+        }
+        assert_eq!(example.steps[1].split(' ').next_back(), example.prompt.split(' ').next_back());
+    }
 }
 
 #[test]

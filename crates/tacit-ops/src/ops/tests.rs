@@ -106,6 +106,16 @@ fn linear_with_and_without_addends() {
 }
 
 #[test]
+fn the_entropy_of_logits() {
+    each_case(|rng| {
+        let ([_, rows, vocabulary], size) = (odd_dims(rng), [1e-6, 1.0, 10.0][rng.random_range(0..3)]);
+        check(rng, &[([1, rows, vocabulary], size)], |x| entropy(matrix(&x[0])));
+    });
+    let halves = Tensor::<2>::from_data([[7.0, 7.0, -200.0]], &Device::flex());
+    assert!((entropy(halves).into_scalar::<f64>() - 2f64.ln()).abs() < 1e-5);
+}
+
+#[test]
 fn softplus_transposition_and_the_balanced_divergence() {
     each_case(|rng| {
         let (dims, size) = (odd_dims(rng), any_size(rng));
