@@ -7,7 +7,7 @@ use tacit_core::{
     Error, Input, Layout, Losses, Prompt, Result, Sequence, Slot, Streams, Target, Token, Vocabulary, require,
     require_within,
 };
-use tacit_ops::{Dropout, Precision, cross_entropy, dropout, gather_rows, linear};
+use tacit_ops::{Dropout, Precision, cross_entropy, dropout, entropy, gather_rows, linear};
 
 use crate::block::{Block, Manner, Surroundings};
 use crate::grid::Grid;
@@ -280,6 +280,11 @@ impl Backbone {
     /// The log-probability `[n]` of each of `n` tokens after final states `[n, width]`. No logits are kept.
     pub fn log_probabilities(&self, hidden: Tensor<2>, tokens: &[Token]) -> Tensor<1> {
         cross_entropy(hidden, self.head(), tokens, self.precision).neg()
+    }
+
+    /// The entropy `[n]` of the next token after final states `[n, width]`, in nats.
+    pub fn entropies(&self, hidden: Tensor<2>) -> Tensor<1> {
+        entropy(hidden, self.head(), self.precision)
     }
 
     /// The mean cross-entropy of each term, over the slots that these passes read.

@@ -277,19 +277,21 @@ fn assignment(key: &str, value: Option<impl std::fmt::Debug>) -> Option<String> 
 impl Settings {
     /// These and the other flags' assignments. Later ones win.
     pub fn with(&self, flags: impl IntoIterator<Item = String>) -> Vec<String> {
-        // A flag empties the stages' own values, unless --set gives some.
-        let (emptied, flags): (Vec<_>, Vec<_>) = flags.into_iter().partition(|flag| flag.starts_with("train.stage_"));
-        emptied.into_iter().chain(self.set.clone()).chain(assignment("seed", self.seed)).chain(flags).collect()
+        self.set.iter().cloned().chain(assignment("seed", self.seed)).chain(flags).collect()
     }
 }
 
 impl Length {
+    /// In a new run, a flag stands for the first stages' own values too. These go before any --set.
+    pub fn for_all_stages(&self) -> Vec<String> {
+        let lists = [self.steps.map(|_| "stage_steps"), self.batch_size.map(|_| "stage_batch_sizes")];
+        lists.into_iter().flatten().map(|list| format!("train.{list}=[]")).collect()
+    }
+
     pub fn assignments(&self) -> Vec<String> {
         let batch_size = assignment("train.batch_size", self.batch_size);
         [assignment("train.steps", self.steps), batch_size, assignment("train.checkpoint_every", self.checkpoint_every)]
             .into_iter()
-            .chain([self.steps.map(|_| "train.stage_steps=[]".into())])
-            .chain([self.batch_size.map(|_| "train.stage_batch_sizes=[]".into())])
             .flatten()
             .collect()
     }

@@ -57,7 +57,7 @@ pub fn figures(
     Ok(figures)
 }
 
-/// The answers to one prompt, with their rewards.
+/// The answers to one prompt, with their rewards. Steps do not count toward variety, as some methods write none.
 struct Group<'a> {
     data: &'a Dataset,
     sequence: &'a Sequence,
@@ -69,7 +69,6 @@ impl Group<'_> {
         self.samples.iter().filter(|sample| is_full(sample.1)).map(|sample| sample.0)
     }
 
-    /// Steps do not count, since a method that writes none could not differ in them.
     fn distinct_right(&self) -> usize {
         let form = |prediction| match self.data.task() {
             Some(task) => Some(task.canonical(&self.data.read(self.sequence, prediction).1)),
@@ -83,7 +82,7 @@ impl Group<'_> {
     }
 
     fn texts(&self) -> Vec<&[usize]> {
-        self.samples.iter().map(|sample| &sample.0.tokens[..]).collect()
+        self.samples.iter().map(|sample| self.data.parts(self.sequence, sample.0).1).collect()
     }
 }
 

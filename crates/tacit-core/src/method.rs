@@ -79,14 +79,15 @@ pub struct Stage {
     pub updates_per_batch: u64,
     /// Whether `predict` means anything yet. If not, validation measures only the loss.
     pub answers: bool,
-    /// Whether the trainer keeps the weights that this stage starts from, to measure what it gains.
-    pub keeps_start: bool,
+    /// Whether it learns from rewards. The trainer then keeps the weights that it starts from, to measure its
+    /// gain, and weighs the passes of an update by their prompts and not their answers.
+    pub rewarded: bool,
 }
 
 impl Stage {
     /// A stage that trains everything, one step to a batch.
     pub fn new(name: &'static str) -> Self {
-        Self { name, frozen: Vec::new(), updates_per_batch: 1, answers: true, keeps_start: false }
+        Self { name, frozen: Vec::new(), updates_per_batch: 1, answers: true, rewarded: false }
     }
 
     /// The same stage, in which these parts stay as they are.
@@ -158,6 +159,9 @@ impl Step<'_> {
 pub struct Carry(pub BTreeMap<String, Flat>);
 
 impl Carry {
+    /// Each forward pass of an update has a carry of its own, but all of them share the names that start with this.
+    pub const SHARED: &str = "shared/";
+
     /// Keeps a tensor for the next step.
     pub fn put<const D: usize>(&mut self, name: &str, tensor: Tensor<D>) {
         self.0.insert(name.into(), Flat::new(tensor.without_autodiff()));

@@ -6,7 +6,8 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 use tacit_core::{
-    Attempt, Data, Decoding, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task, Tokenizer, require,
+    Attempt, Data, Decoding, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task, Token, Tokenizer,
+    require,
 };
 
 use crate::encoder::Encoder;
@@ -129,14 +130,17 @@ impl Dataset {
         self.encoder.encode(rows, "file")
     }
 
-    /// A prediction's written steps and its answer, as text.
-    pub fn read(&self, sequence: &Sequence, prediction: &Prediction) -> (String, String) {
-        let tokenizer = self.tokenizer();
-        let separator = tokenizer.vocabulary().separator;
+    /// A prediction's written steps and its answer.
+    pub fn parts<'a>(&self, sequence: &Sequence, prediction: &'a Prediction) -> (&'a [Token], &'a [Token]) {
+        let separator = self.tokenizer().vocabulary().separator;
         // A pretrained model's separator is ordinary text, which an answer may hold.
         let is_text = !self.encoder.config.write_steps && sequence.answer.contains(&separator);
-        let (steps, answer) =
-            if is_text { (&[][..], &prediction.tokens[..]) } else { prediction.steps_and_answer(separator) };
+        if is_text { (&[], &prediction.tokens) } else { prediction.steps_and_answer(separator) }
+    }
+
+    /// The same as text.
+    pub fn read(&self, sequence: &Sequence, prediction: &Prediction) -> (String, String) {
+        let (tokenizer, (steps, answer)) = (self.tokenizer(), self.parts(sequence, prediction));
         (tokenizer.decode(steps).trim().into(), tokenizer.decode(answer).trim().into())
     }
 

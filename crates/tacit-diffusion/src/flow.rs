@@ -22,5 +22,5 @@ pub fn intervals(steps: usize) -> impl Iterator<Item = (f64, f64)> + Clone {
 
 /// Moves a time toward the noise if `shift` is above 1. The ends stay where they are.
 pub fn shifted(time: f64, shift: f64) -> f64 {
-    shift * time / (1.0 + (shift - 1.0) * time)
+    shift * time / (shift * time + (1.0 - time))
 }

@@ -37,6 +37,8 @@ fn steps_equal_the_papers_equations_worked_by_hand() {
     [Sampler::Sde(0.5), Sampler::Cps(0.8)].into_iter().for_each(|sampler| check(sampler, [0.2, 0.0], [2.2, 0.0]));
     assert_close(&values(guide(row([3.0]), row([1.0]), 2.5)), &[6.0]);
     assert_close(&[0.0, 0.5, 1.0].map(|time| flow::shifted(time, 3.0)), &[0.0, 0.75, 1.0]);
+    // Just short of 1, the SDE's noise would be all but infinite.
+    assert_eq!([0.05, 0.3].map(|shift| flow::shifted(1.0, shift)), [1.0; 2]);
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! Sections 4.2.1 and 4.3: where a roll-out forks, and which of the paths are kept.
 
-use rand::seq::SliceRandom;
+use rand::seq::{IndexedRandom, SliceRandom};
 use serde::{Deserialize, Serialize};
-use tacit_core::Streams;
+use tacit_core::{Rng, Streams};
 use tacit_rl::{Rollout, advantages};
 
 use crate::I2bConfig;
@@ -34,6 +34,11 @@ pub struct Path {
 }
 
 impl I2bConfig {
+    /// Equation 2's `t*`: the place of the first token that is written anew.
+    pub(crate) fn fork(&self, entropies: &[f32], rng: &mut Rng) -> usize {
+        fork_candidates(entropies, self.fork_share).choose(rng).copied().unwrap_or(0)
+    }
+
     /// Equation 11 for each prompt. Advantages come first, from all its paths: those that are kept are mostly right.
     pub(crate) fn prune(&self, paths: Vec<Path>, rewards: &[f64], streams: Streams) -> Vec<Path> {
         let (mut kept, mut rng) = (Vec::new(), streams.rng());

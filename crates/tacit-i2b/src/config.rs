@@ -36,6 +36,8 @@ pub struct I2bConfig {
     pub encoder_width: usize,
     /// The weight of the CVAE's KL. Default 1, the ELBO.
     pub cvae_kl_weight: f64,
+    /// It rises from 0 over this share of the CVAE's stage, or the posterior collapses at once. Default 0.5.
+    pub cvae_kl_ramp: f64,
     /// The text policy.
     pub policy: PolicyConfig,
 }
@@ -76,6 +78,7 @@ impl Default for I2bConfig {
             encoder_layers: 2,
             encoder_width: 64,
             cvae_kl_weight: 1.0,
+            cvae_kl_ramp: 0.5,
             policy: PolicyConfig::default(),
         }
     }
@@ -92,6 +95,11 @@ impl I2bConfig {
         self.first_strength * (self.last_strength / self.first_strength).powf(progress)
     }
 
+    /// The weight of the CVAE's KL when the share `progress` of its stage is done.
+    pub(crate) fn cvae_kl_weight_at(&self, progress: f64) -> f64 {
+        self.cvae_kl_weight * if progress < self.cvae_kl_ramp { progress / self.cvae_kl_ramp } else { 1.0 }
+    }
+
     pub(crate) fn check(&self, layers: usize) -> Result<()> {
         require_within!("i2b.rollouts", self.rollouts, 1..=1024);
         require_within!("i2b.branches", self.branches, 1..=1024);
@@ -104,6 +112,7 @@ impl I2bConfig {
         require_within!("i2b.channels", self.channels, 1..=16_384);
         require_within!("i2b.encoder_layers", self.encoder_layers, 1..=256);
         require_within!("i2b.cvae_kl_weight", self.cvae_kl_weight, 0.0..=1e3);
+        require_within!("i2b.cvae_kl_ramp", self.cvae_kl_ramp, 0.0..=1.0);
         self.policy.check("i2b")
     }
 }

@@ -1,8 +1,6 @@
 //! The three stages: the cold start, the CVAE (equation 19), and `J_GRPO + γ S_IB` (equation 13).
 
 use burn::prelude::*;
-use rand::RngExt;
-use rand::seq::IndexedRandom;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::Backbone;
 use tacit_core::{
@@ -12,7 +10,7 @@ use tacit_ops::gather_rows;
 use tacit_rl::{Rollout, Scores, Stems, Summary, answered, constant, supervised_loss};
 
 use crate::branching::Path;
-use crate::{Cvae, I2bConfig, Injector, fork_candidates};
+use crate::{Cvae, I2bConfig, Injector};
 
 /// The name of a continuation's cross-entropy under a latent of the posterior.
 pub const CONTINUATION: &str = "continuation";
@@ -60,15 +58,28 @@ impl I2b {
         &self.backbone
     }
 
-    /// Equation 19 for each token, with each written answer cut at random into context and continuation.
+    /// The policy's entropy at each token of each answer.
+    fn entropies_along(&self, batch: &[Sequence]) -> Result<Vec<Vec<f32>>> {
+        let given = |(stem, sequence): (usize, &Sequence)| Rollout::given(stem, sequence.answer.clone());
+        let (policy, given): (_, Vec<_>) = (self.backbone.valid(), batch.iter().enumerate().map(given).collect());
+        let scores = Stems::new(&policy, &Sequence::prompts(batch))?.score(&given, None, 1.0, true)?;
+        let all = scores.entropies.expect("they were asked for").into_data();
+        let mut all = all.iter::<f32>();
+        Ok(batch.iter().map(|sequence| all.by_ref().take(sequence.answer.len()).collect()).collect())
+    }
+
+    /// Equation 19 for each token. A written answer is cut where a roll-out would fork: elsewhere there is
+    /// little left for a latent to say.
     fn elbo(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
         let (separator, prompts) = (self.backbone.vocabulary().separator, Sequence::prompts(batch));
         let rows: Vec<_> = batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence)).collect();
         let written: Vec<_> = batch.iter().map(|sequence| sequence.clone().with_steps_written(separator)).collect();
         self.backbone.layouts(&written)?;
-        let cuts =
-            written.iter().zip(&rows).map(|(it, row)| it.answer.split_at(row.rng().random_range(0..it.answer.len())));
-        let (starts, continuations): (Vec<_>, Vec<_>) = cuts.unzip();
+        let entropies = self.entropies_along(&written)?;
+        let cut = |(index, row): (usize, &Streams)| {
+            written[index].answer.split_at(self.config.fork(&entropies[index], &mut row.rng()))
+        };
+        let (starts, continuations): (Vec<_>, Vec<_>) = rows.iter().enumerate().map(cut).unzip();
         let contexts = contexts(&prompts, &starts);
         let (prior, posterior) = (self.cvae.prior(&contexts)?, self.cvae.posterior(&contexts, &continuations)?);
 
@@ -81,7 +92,7 @@ impl I2b {
         let [tokens] = scores.log_probabilities.dims();
         let divergence = posterior.divergence_from(&prior) * (batch.len() as f64 / tokens as f64);
         let losses = Losses::default().with(CONTINUATION, scores.log_probabilities.mean().neg(), tokens);
-        Ok(losses.with(CVAE_KL, divergence, tokens).weighted(CVAE_KL, self.config.cvae_kl_weight))
+        Ok(losses.with(CVAE_KL, divergence, tokens).weighted(CVAE_KL, self.config.cvae_kl_weight_at(step.progress)))
     }
 
     /// All `M (K + 1)` paths of each prompt, each original before its branches; and the branches' latents.
@@ -90,9 +101,7 @@ impl I2b {
         let decoding = config.policy.decoding(step, "originals")?;
         let originals = Stems::new(&self.backbone, prompts)?.sample(config.rollouts, None, &decoding)?;
         let mut rng = step.streams.named("forks").rng();
-        let fork =
-            |original: &Rollout| fork_candidates(&original.entropies, config.fork_share).choose(&mut rng).copied();
-        let forks: Vec<_> = originals.iter().map(fork).map(|fork| fork.unwrap_or(0)).collect();
+        let forks: Vec<_> = originals.iter().map(|original| config.fork(&original.entropies, &mut rng)).collect();
         let starts: Vec<_> = originals.iter().zip(&forks).map(|(original, &fork)| &original.tokens[..fork]).collect();
         let asked: Vec<_> = originals.iter().map(|original| prompts[original.stem].clone()).collect();
 

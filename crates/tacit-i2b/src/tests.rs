@@ -154,15 +154,29 @@ fn the_objective_equals_one_worked_out_from_the_samplers_own_numbers() {
 }
 
 #[test]
-fn the_cvae_learns_to_steer_a_frozen_policy_which_then_answers_without_it() {
-    let (model, mut train) = (model(&I2bConfig { cvae_kl_weight: 0.1, ..small() }), TrainConfig::default());
-    (train.stage_steps, train.batch_size, train.warmup_steps, train.learning_rate) = (vec![0, 80], 12, 0, 0.02);
-    let mut session = Session::new(model.clone(), Arc::new(Rewarding::VARIED), &train, 0).unwrap();
-    let losses: Vec<_> = (0..80).map(|_| session.step().unwrap().terms[CONTINUATION]).collect();
-    assert!(mean(&losses[70..]) < 0.8 * mean(&losses[..5]), "{losses:?}");
+fn the_cvae_learns_latents_that_steer_a_frozen_policy_which_then_answers_without_them() {
+    let settings = I2bConfig { cvae_kl_weight: 0.1, fork_share: 1.0, ..small() };
+    let ways = || [7, 8].map(|token| Sequence::new(vec![4, 1], vec![token])).to_vec();
+    let (model, mut train) = (model(&settings), TrainConfig::default());
+    (train.stage_steps, train.batch_size, train.warmup_steps, train.learning_rate) = (vec![0, 80], 8, 0, 0.02);
+    let mut session = Session::new(model.clone(), Arc::new(Rewarding(|_| 0.0, ways)), &train, 0).unwrap();
+    (0..80).for_each(|_| drop(session.step().unwrap()));
+
+    let (trained, prompts) = (session.model(), Sequence::prompts(&ways()));
+    let chances = |told: [&[usize]; 2]| {
+        let latents = trained.cvae.posterior(&[vec![4, 1], vec![4, 1]], &told).unwrap().mean;
+        let (steering, given) =
+            (trained.injector.steering(latents, 0.5), [0, 1].map(|way| Rollout::given(way, vec![7 + way])));
+        let scores = Stems::new(trained.backbone(), &prompts).unwrap().score(&given, Some(&steering), 1.0, false);
+        values(scores.unwrap().log_probabilities.exp())
+    };
+    let (own, swapped) = (chances([&[7], &[8]]), chances([&[8], &[7]]));
+    assert!(own.iter().zip(&swapped).all(|(own, swapped)| *own > 3.0 * swapped), "{own:?} {swapped:?}");
     let (prompts, decoding) = (Sequence::prompts(&batch()), Decoding::greedy(8));
-    let plain = model.backbone().valid().generate(&prompts, &decoding).unwrap();
-    assert_eq!(session.model().predict(&prompts, &decoding).unwrap(), plain);
+    assert_eq!(
+        trained.predict(&prompts, &decoding).unwrap(),
+        model.backbone().valid().generate(&prompts, &decoding).unwrap()
+    );
 }
 
 #[test]

@@ -64,10 +64,7 @@ impl LadiConfig {
     /// The start and end of each denoising step. Regression is one step from a block of zeros.
     pub(crate) fn intervals(&self, steps: usize) -> Vec<(f64, f64)> {
         let shifted = |(t, next)| (flow::shifted(t, self.time_shift), flow::shifted(next, self.time_shift));
-        flow::intervals(if self.regression { 1 } else { steps })
-            .map(shifted)
-            .map(|(t, next)| (t.min(1.0), next))
-            .collect()
+        flow::intervals(if self.regression { 1 } else { steps }).map(shifted).collect()
     }
 
     /// The blocks at time 1.

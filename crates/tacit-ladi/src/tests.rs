@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use burn::prelude::*;
-use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Sequence, Step, Streams, noise_rows};
+use tacit_core::{Decoding, Losses, Method, Prompt, Sequence, Step, Streams, noise_rows};
 use tacit_rl::{POLICY, REFERENCE_KL};
 use tacit_testkit::*;
 use tacit_train::{Session, TrainConfig};
@@ -128,37 +128,21 @@ fn alpha_shares_the_objective_between_the_two_policies() {
 }
 
 /// One question with two chains, each with its own answer. Only the first answer is rewarded.
-struct TwoWays;
-
-impl Data for TwoWays {
-    fn training(&self, range: std::ops::Range<u64>) -> tacit_core::Result<Vec<Sequence>> {
-        let way = |index: u64| {
-            let mut sequence = Sequence::new(vec![4, 1], vec![7 + index as usize % 2, 0]);
-            sequence.steps = vec![vec![2 + index as usize % 2]];
-            sequence
-        };
-        Ok(range.map(way).collect())
-    }
-
-    fn validation(&self) -> &[Sequence] {
-        &[]
-    }
-
-    fn decoding(&self) -> Option<Decoding> {
-        Some(Decoding::greedy(3))
-    }
-
-    fn is_right(&self, _: &Sequence, prediction: &Prediction) -> Option<bool> {
-        Some(prediction.tokens == [7])
-    }
-}
+const TWO_WAYS: Rewarding = Rewarding(
+    |tokens| f64::from(tokens == [7]),
+    || {
+        let mut ways = [7, 8].map(|answer| Sequence::new(vec![4, 1], vec![answer, 0]));
+        (ways[0].steps, ways[1].steps) = (vec![vec![2]], vec![vec![3]]);
+        ways.into()
+    },
+);
 
 #[test]
 fn the_latent_policy_alone_moves_blocks_toward_the_rewarded_chain() {
     let settings = LadiConfig { latent_weight: 1.0, latents: 8, flow_draws: 4, ..small() };
     let (model, mut train) = (settings.init(backbone(&config()), 1).unwrap(), training([100, 300], 0.01));
     train.batch_size = 8;
-    let mut session = Session::new(model, Arc::new(TwoWays), &train, 0).unwrap();
+    let mut session = Session::new(model, Arc::new(TWO_WAYS), &train, 0).unwrap();
     (0..400).for_each(|_| drop(session.step().unwrap()));
     let rewarded = |model: Ladi| {
         let answers = model.predict(&vec![Prompt::new(vec![4, 1]); 200], &Decoding::greedy(3)).unwrap();
@@ -166,8 +150,9 @@ fn the_latent_policy_alone_moves_blocks_toward_the_rewarded_chain() {
     };
     // With all else held, the answers can change only through the blocks.
     let mut train = training([0, 0], 0.02);
-    train.frozen = ["backbone", "bridge.input", "bridge.places", "bridge.markers", "bridge.time"].map(String::from).into();
-    let mut rewarding = Session::new(session.model(), Arc::new(TwoWays), &train, 0).unwrap();
+    train.frozen =
+        ["backbone", "bridge.input", "bridge.places", "bridge.markers", "bridge.time"].map(String::from).into();
+    let mut rewarding = Session::new(session.model(), Arc::new(TWO_WAYS), &train, 0).unwrap();
     (0..60).for_each(|_| drop(rewarding.step().unwrap()));
     let [before, after] = [session.model(), rewarding.model()].map(rewarded);
     assert!((60..140).contains(&before) && after > 180, "{before} and {after} of 200");

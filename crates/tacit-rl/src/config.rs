@@ -60,7 +60,7 @@ impl PolicyConfig {
     /// The stage of reinforcement learning.
     pub fn stage(&self) -> Stage {
         let mut stage = Stage::new("rl");
-        (stage.updates_per_batch, stage.keeps_start) = (self.updates, true);
+        (stage.updates_per_batch, stage.rewarded) = (self.updates, true);
         stage
     }
 

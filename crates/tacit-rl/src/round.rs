@@ -4,13 +4,12 @@ use burn::prelude::*;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::Backbone;
-use tacit_core::{Losses, Result, Sequence, Step, Streams, parameters};
+use tacit_core::{Carry, Losses, Result, Sequence, Step, Streams, parameters};
 
 use crate::objective::{mean, spread};
 use crate::{PolicyConfig, Rollout};
 
 const ROUND: &str = "round";
-const BARREN: &str = "barren";
 
 /// Numbers as a tensor `[n]` without a gradient.
 pub fn constant(values: impl IntoIterator<Item = f64>, device: &Device) -> Tensor<1> {
@@ -64,11 +63,12 @@ impl PolicyConfig {
         let spreads: Vec<_> = rewards.chunks(size).map(spread).collect();
 
         let is_barren = rewards.iter().all(|&reward| reward <= 0.0) && spreads.iter().all(|&spread| spread == 0.0);
-        let barren = if is_barren { step.carry.record::<u64>(BARREN).unwrap_or(0) + 1 } else { 0 };
-        step.carry.put_record(BARREN, &barren, &backbone.device());
+        let name = format!("{}barren", Carry::SHARED);
+        let barren = if is_barren { step.carry.record::<u64>(&name).unwrap_or(0) + 1 } else { 0 };
+        step.carry.put_record(&name, &barren, &backbone.device());
         if is_barren && barren.is_multiple_of(self.patience) {
             log::warn!(
-                "no roll-out has earned a reward for {barren} steps, so there is nothing to learn from; \
+                "no roll-out has earned a reward for {barren} batches, so there is nothing to learn from; \
                  give the model a longer cold start with train.stage_steps, or easier problems"
             );
         }
@@ -105,7 +105,7 @@ impl PolicyConfig {
 
     /// `model` as it was on the first call in this stage, outside autodiff; `None` without a `kl_weight`.
     pub fn reference<M: Module>(&self, model: &M, step: &mut Step<'_>) -> Option<M> {
-        let (kept, key) = (&mut step.carry.0, |name: &str| format!("reference/{name}"));
+        let (kept, key) = (&mut step.carry.0, |name: &str| format!("{}reference/{name}", Carry::SHARED));
         (self.kl_weight > 0.0).then(|| {
             for (name, weights) in parameters::trainable(model) {
                 kept.entry(key(&name)).or_insert(weights);

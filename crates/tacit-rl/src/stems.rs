@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Hooks, Pass, Read, Stepper};
 use tacit_core::{Decoding, NEXT_TOKEN, Prediction, Prompt, Result, Slot, Token, require};
-use tacit_ops::{entropy, gather_rows};
+use tacit_ops::gather_rows;
 
 use crate::{Rollout, Scores};
 
@@ -139,7 +139,7 @@ impl<'a> Stems<'a> {
         let hidden = self.run(&mut cache, &rows, &distinct, steering, Some(&owners))? / temperature;
         let spread = |each: Tensor<1>| gather_rows(each.unsqueeze_dim::<2>(1), &picks).squeeze_dim(1);
         Ok(Scores {
-            entropies: entropies.then(|| spread(entropy(self.backbone.logits(hidden.clone())))),
+            entropies: entropies.then(|| spread(self.backbone.entropies(hidden.clone()))),
             log_probabilities: spread(self.backbone.log_probabilities(hidden, &tokens)),
         })
     }

@@ -129,8 +129,10 @@ fn after_bandit(model: Grpo) -> [f64; TOKENS] {
     let mut train = TrainConfig::default();
     (train.stage_steps, train.steps, train.batch_size) = (vec![0], 60, 3);
     (train.warmup_steps, train.learning_rate) = (0, 0.01);
-    let arms =
-        Rewarding(|tokens| [0.0, 0.0, 0.2, 0.5, 0.0, 0.0, 0.1, 1.0, 0.0, 0.0, 0.3][*tokens.first().unwrap_or(&0)]);
+    let arms = Rewarding(
+        |tokens| [0.0, 0.0, 0.2, 0.5, 0.0, 0.0, 0.1, 1.0, 0.0, 0.0, 0.3][*tokens.first().unwrap_or(&0)],
+        batch,
+    );
     let mut session = Session::new(model, Arc::new(arms), &train, 0).unwrap();
     (0..60).for_each(|_| drop(session.step().unwrap()));
     let answers = session.model().predict(&vec![Prompt::new(vec![4, 9, 1]); 200], &sampling(1.0)).unwrap();
@@ -146,7 +148,7 @@ fn grpo_solves_a_bandit_unless_a_penalty_holds_it_back() {
 
 #[test]
 fn equal_rewards_teach_nothing_and_answers_never_reach_a_rollout() {
-    let losses: Losses = grpo(|_| {}).loss(&batch(), &mut Rewarding(|_| 1.0).step(1)).unwrap();
+    let losses: Losses = grpo(|_| {}).loss(&batch(), &mut Rewarding(|_| 1.0, batch).step(1)).unwrap();
     assert!(losses.total().is_none());
     assert_eq!(["reward", "reward_spread", "equal_groups"].map(|name| losses.figure(name).unwrap()), [1.0, 0.0, 1.0]);
     check_rollouts_ignore_answers(&grpo(|_| {}));

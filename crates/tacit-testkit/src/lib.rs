@@ -144,12 +144,12 @@ impl Data for Expecting<'_> {
     }
 }
 
-/// The tests' [`batch`] as data whose reward is a function of the tokens that were written.
-pub struct Rewarding(pub fn(&[Token]) -> f64);
+/// Sequences to train on in turn, and a reward that is a function of the tokens that were written.
+pub struct Rewarding(pub fn(&[Token]) -> f64, pub fn() -> Vec<Sequence>);
 
 impl Rewarding {
     /// A reward that differs between almost any two answers.
-    pub const VARIED: Self = Self(|tokens| tokens.iter().map(|&token| (token as f64).sin().powi(2)).sum());
+    pub const VARIED: Self = Self(|tokens| tokens.iter().map(|&token| (token as f64).sin().powi(2)).sum(), with_steps);
 
     /// A training step of a stage, on this data.
     pub fn step(&self, stage: usize) -> Step<'_> {
@@ -161,7 +161,8 @@ impl Rewarding {
 
 impl Data for Rewarding {
     fn training(&self, range: std::ops::Range<u64>) -> Result<Vec<Sequence>> {
-        Ok(range.map(|index| with_steps().swap_remove(index as usize % 3)).collect())
+        let all = self.1();
+        Ok(range.map(|index| all[index as usize % all.len()].clone()).collect())
     }
 
     fn validation(&self) -> &[Sequence] {

@@ -225,8 +225,16 @@ pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
     Ok((checkpoint.load_into(model.valid()), checkpoint.header.position.step))
 }
 
-/// `model` as it was when a stage that [keeps its start](tacit_core::Stage::keeps_start) began; `None` if none has.
+/// `model` as it was when a [rewarded](tacit_core::Stage::rewarded) stage began; `None` if none has.
 pub fn load_start<M: Module>(model: M, folder: &Path) -> Result<Option<M>> {
     let path = Some(folder::start_path(folder)).filter(|path| path.exists());
     path.map(|path| Ok(Checkpoint::read(&path, &model)?.load_into(model.valid()))).transpose()
+}
+
+/// Makes a run that has no checkpoint yet go on from where the rewarded stage of the run in `from` began.
+///
+/// A stage starts its optimiser anew, so this equals training both runs' earlier stages, if their settings are the same.
+pub fn branch(from: &Path, folder: &Path) -> Result<()> {
+    let (header, bytes) = open(&folder::start_path(from))?;
+    folder::write_atomically(&folder::checkpoint_path(folder, header.position.step), bytes)
 }

@@ -37,6 +37,10 @@ pub fn start_path(folder: &Path) -> PathBuf {
     folder.join("checkpoints").join("start.safetensors")
 }
 
+pub fn checkpoint_path(folder: &Path, step: u64) -> PathBuf {
+    folder.join("checkpoints").join(format!("step-{step:08}.safetensors"))
+}
+
 /// The checkpoints by step, oldest first.
 pub fn checkpoints(folder: &Path) -> Vec<(u64, PathBuf)> {
     let step =
@@ -68,10 +72,6 @@ impl Folder {
             // Some network file systems have no locks, and training there is still wanted.
             Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.into(), metrics }),
         }
-    }
-
-    pub fn checkpoint_path(&self, step: u64) -> PathBuf {
-        self.path.join("checkpoints").join(format!("step-{step:08}.safetensors"))
     }
 
     pub fn prune(&self) -> Result<()> {

@@ -173,8 +173,9 @@ impl<M: Method> Session<M> {
     pub(crate) fn prepare(&self) -> Result<Pending> {
         let Position { step: number, stage, stage_step, examples } = self.position;
         let (sequences, config) = (self.data.training(examples..examples + self.batch_length())?, self.settings());
-        let tokens = |sequences: &[tacit_core::Sequence]| {
-            sequences.iter().map(|sequence| sequence.answer.len().max(1)).sum::<usize>() as f64
+        let tokens = |sequences: &[tacit_core::Sequence]| match self.stages[stage].rewarded {
+            true => sequences.len() as f64,
+            false => sequences.iter().map(|sequence| sequence.answer.len().max(1)).sum::<usize>() as f64,
         };
         let (mut gradient, mut tally, mut carries) = (Gradient::default(), Tally::default(), Vec::new());
         for (pass, part) in sequences.chunks(config.batch_size).enumerate() {
@@ -183,6 +184,9 @@ impl<M: Method> Session<M> {
             (step.stage, step.progress) = (stage, stage_step as f64 / config.steps as f64);
             step.update = stage_step % self.stages[stage].updates_per_batch;
             step.carry = self.carries.get(pass).cloned().unwrap_or_default();
+            if let Some(before) = carries.last_mut() {
+                hand_over(before, &mut step.carry);
+            }
             let batch = Batch {
                 sequences: part.to_vec(),
                 share: tokens(part) / tokens(&sequences),
@@ -193,6 +197,9 @@ impl<M: Method> Session<M> {
             tally.add(&output.item.losses?);
             gradient.add(self.learnable(), output.grads);
             carries.push(output.item.carry);
+        }
+        if let [first, .., last] = &mut carries[..] {
+            hand_over(last, first);
         }
         let (loss, terms, figures) = tally.means();
         let gradient_norm = gradient.norm().map_or(0.0, Tensor::into_scalar::<f64>);
@@ -224,6 +231,11 @@ impl<M: Method> Session<M> {
         }
         report
     }
+}
+
+/// Moves what the passes share from one's carry to another's. Between updates the first holds it.
+fn hand_over(from: &mut Carry, to: &mut Carry) {
+    to.0.extend(from.0.extract_if(.., |name, _| name.starts_with(Carry::SHARED)));
 }
 
 pub(crate) fn require_finite(terms: &BTreeMap<&str, f64>, step: u64) -> Result<()> {

@@ -114,7 +114,7 @@ impl Trainer {
             }
             let unfinished = session.enter_next_stage();
             header.position = session.position;
-            if session.position.stage_step == 0 && session.stages()[session.position.stage].keeps_start {
+            if session.position.stage_step == 0 && session.stages()[session.position.stage].rewarded {
                 checkpoint::save_weights(&folder::start_path(&folder.path), &header, &session.model())?;
             }
             // Weights are saved only once they have given a finite loss, so no checkpoint is spoilt.
@@ -145,7 +145,7 @@ impl Trainer {
 }
 
 fn save<M: Method>(session: &Session<M>, header: &Header, folder: &Folder) -> Result<()> {
-    checkpoint::save(&folder.checkpoint_path(session.position.step), header, session)?;
+    checkpoint::save(&folder::checkpoint_path(&folder.path, session.position.step), header, session)?;
     folder.prune()
 }
 

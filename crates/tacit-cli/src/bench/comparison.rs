@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tacit_core::{Error, Result};
 
-use super::table::{markdown, mean, spread};
+use super::table::{cell, markdown, mean, spread};
 use crate::arguments::Bench;
 use crate::commands::train::train;
 use crate::console::{self, Answer};
@@ -22,6 +22,7 @@ pub const SUITES: &[(&str, &str)] = &[
     ("silent", include_str!("../../suites/silent.toml")),
     ("visual", include_str!("../../suites/visual.toml")),
     ("recursive", include_str!("../../suites/recursive.toml")),
+    ("rl", include_str!("../../suites/rl.toml")),
     ("digits", include_str!("../../suites/digits.toml")),
 ];
 
@@ -42,10 +43,13 @@ struct Table {
     /// More columns: each one's heading, and the key of its figure. A heading that ends in % shows a share.
     #[serde(default)]
     columns: Vec<(String, String)>,
+    /// Whether those columns show their spread over seeds.
+    #[serde(default)]
+    spreads: bool,
     rows: Vec<Row>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Row {
     recipe: String,
@@ -54,6 +58,9 @@ struct Row {
     #[serde(default)]
     set: Vec<String>,
     seeds: Option<u64>,
+    /// Whether `set` changes only reinforcement learning, which then starts from the plain recipe's earlier stages.
+    #[serde(default)]
+    branches: bool,
 }
 
 /// One run of a suite.
@@ -61,6 +68,8 @@ struct Row {
 struct Job {
     name: String,
     recipe: Recipe,
+    /// The run that it branches from.
+    trunk: Option<Box<Job>>,
 }
 
 /// What a finished run leaves in its folder, so that the suite can go on without it.
@@ -85,12 +94,15 @@ impl Row {
     fn jobs(&self, table: &Table, arguments: &Bench) -> Result<Vec<Job>> {
         let steps = built_in(self.as_long_as.as_ref().unwrap_or(&self.recipe))?.draft().resolve(&[])?.train.steps;
         let first = arguments.settings.seed.unwrap_or(table.first_seed);
+        let plain = Self { set: Vec::new(), branches: false, ..self.clone() };
+        let trunks = if self.branches { plain.jobs(table, arguments)? } else { Vec::new() };
         let job = |count: u64| {
             let flags = arguments.settings.with(arguments.length.assignments());
             let assignments = [
                 &[format!("train.steps={steps}")][..],
                 &table.set,
                 &self.set,
+                &arguments.length.for_all_stages(),
                 &flags,
                 &[format!("seed={}", first.saturating_add(count))],
             ]
@@ -106,6 +118,7 @@ impl Row {
                     recipe.seed
                 ),
                 recipe,
+                trunk: trunks.get(count as usize).cloned().map(Box::new),
             })
         };
         (0..self.seeds.unwrap_or(1)).map(job).collect()
@@ -133,6 +146,9 @@ impl Runner<'_> {
     fn train(&self, job: &Job) -> Result<()> {
         let ready = Run::create(job.recipe.clone(), &self.folder.join(&job.name), true, &self.device)?;
         let _ = std::fs::remove_file(self.result_path(job));
+        if let Some(trunk) = &job.trunk {
+            tacit_train::branch(&self.folder.join(&trunk.name), &ready.run.folder)?;
+        }
         let figures = train(ready)?;
         if !figures["accuracy"].is_f64() {
             return Ok(());
@@ -151,7 +167,7 @@ impl Runner<'_> {
     fn train_all(&self, mut jobs: Vec<Job>) -> Result<()> {
         let (cores, on_cpu) = (rayon::current_num_threads(), self.arguments.hardware.device == "cpu");
         // The longest go first, so that no core waits at the end.
-        jobs.sort_by_key(|job| job.recipe.train.steps);
+        jobs.sort_by_key(|job| job.recipe.train.steps + job.recipe.train.stage_steps.iter().sum::<u64>());
         let queue = Mutex::new(jobs);
         let next =
             || queue.lock().unwrap_or_else(PoisonError::into_inner).pop().filter(|_| !console::was_interrupted());
@@ -186,8 +202,11 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
     tables.retain(|table| arguments.wants(&table.title));
     let mut jobs = Vec::new();
     for (table, row) in tables.iter().flat_map(|table| table.rows.iter().map(move |row| (table, row))) {
-        let new: Vec<_> = row.jobs(table, arguments)?.into_iter().filter(|job| !jobs.contains(job)).collect();
-        jobs.extend(new);
+        for job in row.jobs(table, arguments)? {
+            let new: Vec<_> =
+                job.trunk.as_deref().into_iter().chain([&job]).filter(|job| !jobs.contains(*job)).cloned().collect();
+            jobs.extend(new);
+        }
     }
     let count = jobs.len();
     jobs.retain(|job| arguments.overwrite || runner.finished(job).is_none());
@@ -196,7 +215,9 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
         jobs.len(),
         count - jobs.len()
     );
-    runner.train_all(jobs)?;
+    let (trunks, branches) = jobs.into_iter().partition(|job| job.trunk.is_none());
+    runner.train_all(trunks)?;
+    runner.train_all(branches)?;
     if console::was_interrupted() {
         log::info!("the same command goes on from the runs that have finished");
         return Ok(Answer { text: String::new(), json: json!({"interrupted": true}) });
@@ -217,14 +238,10 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
             let steps = runs[0].figures["step"].as_u64().unwrap_or(recipe.train.steps);
             let extras = table.columns.iter().map(|(heading, key)| match each(key) {
                 none if none.is_empty() => String::new(),
-                shares if heading.ends_with('%') => format!("{:.1}", 100.0 * mean(&shares)),
-                values => format!("{:.3}", mean(&values)),
+                shares if heading.ends_with('%') => cell(&shares, 100.0, 1, table.spreads),
+                values => cell(&values, 1.0, 3, table.spreads),
             });
-            let accuracy = format!(
-                "{:.1}{}",
-                100.0 * mean(&accuracies),
-                spread(&accuracies).map_or(String::new(), |spread| format!(" ± {:.1}", 100.0 * spread))
-            );
+            let accuracy = cell(&accuracies, 100.0, 1, true);
             let by_seed: Vec<_> = accuracies.iter().map(|accuracy| format!("{:.0}", 100.0 * accuracy)).collect();
             let costs = [format!("{seconds:.0}"), parameters.to_string(), format!("{latency:.2}")];
             lines.push(
@@ -252,6 +269,9 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
     if !text.is_empty() {
         text += "Accuracy is of whole generated answers on the test split, ± the standard deviation over seeds.\n";
         text += "Steps are of all stages, training includes validation, and latency is of one answer.\n";
+        if tables.iter().flat_map(|table| &table.rows).any(|row| row.branches) {
+            text += "A row that changes only reinforcement learning shares the earlier stages, and is timed without them.\n";
+        }
         text += "On a CPU each run has one thread.\n";
     }
     Ok(Answer { text, json: json!({"format": FORMAT, "results": results}) })

@@ -14,6 +14,12 @@ pub fn markdown(title: &str, header: &[&str], rows: &[Vec<String>]) -> String {
     format!("{title}\n\n{}\n", [&header, &rule].into_iter().chain(rows).map(line).collect::<String>())
 }
 
+/// The mean of some values times `scale`, and if wanted their spread.
+pub fn cell(values: &[f64], scale: f64, digits: usize, with_spread: bool) -> String {
+    let spread = spread(values).filter(|_| with_spread).map(|spread| format!(" ± {:.digits$}", scale * spread));
+    format!("{:.digits$}{}", scale * mean(values), spread.unwrap_or_default())
+}
+
 pub fn median(values: &[f64]) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);

@@ -24,7 +24,18 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
         .assignments()
         .into_iter()
         .chain(arguments.batch_size.map(|size| format!("eval.batch_size={size}")));
-    let run = Run::open(&arguments.run, &arguments.settings.with(flags), &device)?;
+    let assignments = arguments.settings.with(flags);
+    let mut run = Run::open(&arguments.run, &assignments, &device)?;
+    // The folder may be a stranger's, and looking at it must not run their command.
+    let names_program =
+        |assignment: &String| assignment.split('=').next().is_some_and(|key| key.trim().ends_with("program"));
+    if !run.recipe.reward.program.is_empty() && !assignments.iter().any(names_program) {
+        log::warn!(
+            "this run was judged by the program {:?}, which eval starts only if --set reward.program names it; \
+             judging by the examples' own answers instead",
+            std::mem::take(&mut run.recipe.reward.program)
+        );
+    }
     let is_arc = Published::of(&run.recipe) == Some(Published::Arc);
     require!(is_arc || arguments.submission.is_none(), "only a run on ARC tasks has a submission; use --predictions");
     require!(

@@ -14,8 +14,11 @@ use crate::recipe::{Draft, built_in};
 use crate::run::{Ready, Run};
 
 pub fn run(arguments: &Train) -> Result<Answer> {
-    let (device, assignments) =
+    let (device, mut assignments) =
         (device::open(&arguments.hardware.device)?, arguments.settings.with(arguments.length.assignments()));
+    if arguments.resume.is_none() {
+        assignments.splice(..0, arguments.length.for_all_stages());
+    }
     let ready = match &arguments.resume {
         Some(folder) => Run::resume(folder, &assignments, &device)?,
         None => {

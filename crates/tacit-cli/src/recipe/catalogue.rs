@@ -26,6 +26,8 @@ const PAPERS: &[(&str, &str, [&str; 2])] = &[
     ("mutor", "star", [MUTOR_PAPER, ""]),
     ("dart", "arithmetic", [include_str!("../../recipes/dart-paper.toml"), ""]),
     ("amvl", "scenes", [include_str!("../../recipes/amvl-paper.toml"), ""]),
+    ("ladi", "countdown", [include_str!("../../recipes/ladi-paper.toml"), ""]),
+    ("i2b", "countdown", [include_str!("../../recipes/i2b-paper.toml"), ""]),
     (
         "gram",
         "sudoku",

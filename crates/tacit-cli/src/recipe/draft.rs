@@ -151,6 +151,9 @@ impl Draft {
         if self.is_pretrained() && leaves(&given).contains(&("lora.rank".into(), 0.into())) {
             merge(&mut table, nested("train.learning_rate", FULL_FINE_TUNING_RATE.into()));
         }
+        if !self.stored {
+            append_rl_stage(&mut table["train"], registry::method(self.text("method"))?.stages_before_rl);
+        }
         merge(&mut table, given);
         let recipe: Result<Recipe> = typed(table.into(), "");
         let recipe = recipe.and_then(|recipe| recipe.check().map(|()| recipe));
@@ -181,6 +184,22 @@ impl Draft {
             merge(&mut table, self.relevant(PRETRAINED_PRESET));
         }
         Ok(table)
+    }
+}
+
+/// Presets are for supervised training. Their values go to the stages `before` reinforcement learning, which itself
+/// gets a fifth of the steps, a quarter of the batch and a twentieth of the rate. A preset's own lists stay.
+fn append_rl_stage(train: &mut Value, before: usize) {
+    for (key, list, divisor) in
+        [("steps", "stage_steps", 5), ("batch_size", "stage_batch_sizes", 4), ("learning_rate", "stage_rates", 20)]
+    {
+        if before > 0 && train[list].as_array().is_some_and(Vec::is_empty) {
+            train[list] = vec![train[key].clone(); before].into();
+            train[key] = match train[key] {
+                Value::Integer(count) => (count / divisor).max(1).into(),
+                ref rate => rate.as_float().map_or(rate.clone(), |rate| (rate / divisor as f64).into()),
+            };
+        }
     }
 }
 

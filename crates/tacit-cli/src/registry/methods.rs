@@ -30,6 +30,8 @@ pub struct MethodEntry {
     pub admit: fn(&Recipe, &Splits) -> Result<()>,
     /// Whether it refines a whole board. Such methods share the `recursive` parts of a preset.
     pub is_recursive: bool,
+    /// For reinforcement learning, the supervised stages that come before it; otherwise 0.
+    pub stages_before_rl: usize,
     /// Fills in the settings that follow from the data.
     pub fit: fn(&mut Recipe, &Splits, &Dataset) -> Result<()>,
     /// Makes a run's model an ordinary transformer, for export.
@@ -44,6 +46,7 @@ const USUAL: MethodEntry = MethodEntry {
     build: |backbone, _| Ok(Box::new(NextToken::new(backbone))),
     admit: |_, _| Ok(()),
     is_recursive: false,
+    stages_before_rl: 0,
     fit: |_, _, _| Ok(()),
     to_plain: Some(its_backbone),
 };
@@ -59,6 +62,7 @@ const GRAM: MethodEntry = MethodEntry {
     },
     admit: require_boards,
     is_recursive: true,
+    stages_before_rl: 0,
     fit: fit_board,
     to_plain: None,
 };
@@ -128,6 +132,7 @@ pub const METHODS: &[MethodEntry] = &[
     MethodEntry { name: "hrm", defaults: || table_of(GramConfig::hrm()), ..GRAM },
     MethodEntry {
         name: "grpo",
+        stages_before_rl: 1,
         defaults: || table_of(GrpoConfig::default()),
         preset: include_str!("../../recipes/rl.toml"),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<GrpoConfig>()?.init(backbone)?)),
@@ -136,6 +141,7 @@ pub const METHODS: &[MethodEntry] = &[
     },
     MethodEntry {
         name: "ladi",
+        stages_before_rl: 2,
         to_plain: None,
         defaults: || table_of(LadiConfig::default()),
         preset: include_str!("../../recipes/rl.toml"),
@@ -145,6 +151,7 @@ pub const METHODS: &[MethodEntry] = &[
     },
     MethodEntry {
         name: "i2b",
+        stages_before_rl: 2,
         defaults: || table_of(I2bConfig::default()),
         preset: include_str!("../../recipes/rl.toml"),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<I2bConfig>()?.init(backbone, recipe.seed)?)),

@@ -2,12 +2,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use tacit_core::{Data, Decoding, Error, Method, Prediction, Result, Sequence};
+use tacit_core::{Data, Decoding, Error, Method, Prediction, Result, Sequence, parameters};
 use tacit_i2b::I2bConfig;
 use tacit_ladi::LadiConfig;
 use tacit_rl::{GrpoConfig, PolicyConfig};
-use tacit_testkit::{Rewarding, backbone, config};
-use tacit_train::{TrainConfig, Trainer};
+use tacit_testkit::{Rewarding, backbone, config, values};
+use tacit_train::{Session, TrainConfig, Trainer, load_start};
 
 use super::*;
 
@@ -48,6 +48,17 @@ fn check_resume(model: impl Method) {
         Trainer::new(train.clone(), 3, place.path(run)).fit(model.clone(), Arc::new(Limited(batches.into())))
     };
     fit("whole", 100).unwrap();
+    let mut session = Session::new(model.clone(), Arc::new(Limited(100.into())), &train, 3).unwrap();
+    (4..steps).for_each(|_| drop(session.step().unwrap()));
+    let start = load_start(model.clone(), &place.path("whole")).unwrap().unwrap();
+    let weights = |model| parameters::values(&model).into_iter().map(|it| values(it.1.values)).collect::<Vec<_>>();
+    assert!(weights(start) == weights(session.model()), "the start is not the end of the stage before");
+    let last =
+        String::from_utf8_lossy(&place.read(&format!("whole/checkpoints/step-{steps:08}.safetensors"))).into_owned();
+    assert!(
+        last.contains("carry/0/shared/reference") && !last.contains("carry/1/shared"),
+        "the reference is kept once"
+    );
     assert_eq!((0..steps).take_while(|_| fit("parts", 1).is_err()).count(), steps - 1);
     for file in ["metrics.jsonl", "checkpoints/start.safetensors", &format!("checkpoints/step-{steps:08}.safetensors")]
     {
@@ -82,11 +93,30 @@ fn each_method_reports_its_start_and_its_variety() {
                 && ["\"reward\":", "\"entropy\":", "\"length\":"].iter().all(|key| metrics.contains(key))
         );
     }
+    let tiny = TINY.replace("--batch-size 4", "");
+    place.json(&format!("train grpo-countdown --steps 2 --set stage_steps=3 {tiny} --out longer"));
+    assert_eq!(place.json("train --resume longer --steps 4")["step"], 3 + 4);
+    assert!(String::from_utf8(place.read("longer/recipe.toml")).unwrap().contains("stage_steps = [3]"));
     assert!(place.json("generate ladi --prompt 7,2,3=20 --thought")["thought"].is_array());
     place.fails(2, "train --method grpo --data prose.txt", "running text");
-    place.fails(2, "train ladi-countdown --set window=10", "ladi.window is 10");
+    place.fails(2, "train ladi-countdown --set ladi.window=10", "ladi.window is 10");
     place.fails(2, "train i2b-countdown --set kept=33", "i2b.kept is 33; use a value from 1 to 32");
     place.fails(2, "train grpo-countdown --set stage_steps=5,5", "1 stage(s) before its last");
+}
+
+#[test]
+fn a_suites_branch_ends_as_a_run_of_its_own_would() {
+    let (place, small) =
+        (Place::new(), format!("--steps 2 {TINY} --set samples=2 --set policy.drop_equal_groups=false"));
+    let rows = place.json(&format!("bench rl --only LaDi {small} --out suite"));
+    assert_eq!(rows["results"].as_array().unwrap().len(), 5);
+    place.json(&format!("train ladi-countdown {small} --seed 11 --set repulsion=0 --out alone"));
+    let [branch, alone] = ["suite/ladi-countdown-repulsion-0-2-steps-seed-11", "alone"];
+    let last = |run| place.read(&format!("{run}/checkpoints/step-00000006.safetensors"));
+    assert!(
+        last(branch) == last(alone)
+            && !String::from_utf8(place.read(&format!("{branch}/metrics.jsonl"))).unwrap().contains("vae")
+    );
 }
 
 #[test]
@@ -96,7 +126,7 @@ fn a_run_without_any_reward_suggests_a_longer_cold_start() {
         let log = Place::new().command(&format!("{train}={patience}")).output().unwrap().stderr;
         String::from_utf8(log)
             .unwrap()
-            .contains("for 3 steps, so there is nothing to learn from; give the model a longer cold start")
+            .contains("for 3 batches, so there is nothing to learn from; give the model a longer cold start")
     };
     assert!(warns(3) && !warns(4));
 }
@@ -131,6 +161,12 @@ fn a_crashed_reward_program_leaves_a_run_that_resumes_exactly() {
         crash_at(0);
         let whole = place.json(&format!("{train} --out whole --overwrite"));
         assert!(whole["reward"].as_f64() > Some(0.0) && whole["start_reward"].is_f64() && whole["accuracy"] == 0.0);
+        let calls = place.read("calls");
+        assert!(
+            place.json("eval whole")["reward"].is_null() && place.read("calls") == calls,
+            "eval ran a stored command"
+        );
+        assert_eq!(place.json("eval whole --set program=sh,judge.sh")["reward"], whole["reward"]);
         // The cold start's validation, a step of reinforcement learning, and the last validation.
         for call in [1, 3, 5] {
             crash_at(call);

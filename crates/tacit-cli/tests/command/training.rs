@@ -1,5 +1,7 @@
 use super::*;
 
+const TINY_RL: &str = "--model model --batch-size 1 --set validation_examples=6 --set test_examples=6 --set samples=1 --set eval.max_tokens=6";
+
 #[test]
 fn every_recipe_prints_as_a_file_that_trains() {
     let place = Place::new().with_model("gpt2");
@@ -11,9 +13,9 @@ fn every_recipe_prints_as_a_file_that_trains() {
             "mutor-star-paper" => {
                 "--model model --batch-size 2 --set arms=2 --set validation_examples=6 --set test_examples=6"
             }
-            "dart-arithmetic-paper" | "ladi-countdown-paper" | "i2b-countdown-paper" => {
-                "--model model --batch-size 2 --set validation_examples=6 --set test_examples=6"
-            }
+            "ladi-countdown-paper" => &format!("{TINY_RL} --set ladi.slots=2 --set vae.layers=1 --set vae.width=16"),
+            "i2b-countdown-paper" => &format!("{TINY_RL} --set encoder_layers=1 --set encoder_width=16"),
+            "dart-arithmetic-paper" => "--model model --batch-size 2 --set validation_examples=6 --set test_examples=6",
             "amvl-scenes-paper" => {
                 "--model model --set encoder=patches --set validation_examples=6 --set test_examples=6"
             }

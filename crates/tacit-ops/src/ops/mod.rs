@@ -9,6 +9,7 @@ pub mod dropout;
 pub mod entropy;
 pub mod gather;
 pub mod gaussian;
+mod head;
 pub mod linear;
 pub mod norm;
 pub mod recompute;

@@ -106,13 +106,15 @@ fn linear_with_and_without_addends() {
 }
 
 #[test]
-fn the_entropy_of_logits() {
+fn entropy_in_any_number_of_chunks() {
     each_case(|rng| {
-        let ([_, rows, vocabulary], size) = (odd_dims(rng), [1e-6, 1.0, 10.0][rng.random_range(0..3)]);
-        check(rng, &[([1, rows, vocabulary], size)], |x| entropy(matrix(&x[0])));
+        let ([_, rows, width], vocabulary) = (odd_dims(rng), rng.random_range(2..200));
+        let (inputs, chunk_rows) = ([([1, rows, width], 1.0), ([1, vocabulary, width], 1.0)], rng.random_range(1..100));
+        check(rng, &inputs, |x| super::entropy::in_chunks(matrix(&x[0]), matrix(&x[1]), Precision::F32, chunk_rows));
     });
-    let halves = Tensor::<2>::from_data([[7.0, 7.0, -200.0]], &Device::flex());
-    assert!((entropy(halves).into_scalar::<f64>() - 2f64.ln()).abs() < 1e-5);
+    let (hidden, weight) = (Tensor::from_data([[1.0]], &Device::flex()), [[7.0], [7.0], [-200.0]]);
+    let halves = entropy(hidden, Tensor::from_data(weight, &Device::flex()), Precision::F32);
+    assert!((halves.into_scalar::<f64>() - 2f64.ln()).abs() < 1e-5);
 }
 
 #[test]
