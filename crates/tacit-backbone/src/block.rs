@@ -6,7 +6,7 @@ use tacit_ops::{
 
 use crate::grid::Queries;
 use crate::layers::{Linear, Norm};
-use crate::{Activation, BackboneConfig, Bias, Hooks, NormPlacement, Projection, Sublayer};
+use crate::{Activation, BackboneConfig, Bias, Hooks, NormPlacement, Projection, SidePath, Sublayer};
 
 /// Attention, then an MLP, each on a residual branch.
 #[derive(Module, Debug)]
@@ -75,13 +75,6 @@ impl Block {
     /// Takes `[batch, slots, width]`. Returns `[batch, queries, width]`, and the slots' keys and values.
     pub fn forward(&self, x: Tensor<3>, around: &Surroundings<'_>, manner: Manner<'_>) -> (Tensor<3>, KeyValues) {
         let Manner { config, precision, layer, dropout, hooks } = manner;
-        let by_head = |norm: &Option<Norm>, rotation: Option<&Rotation>, x: Tensor<3>| {
-            let dims = x.dims();
-            let x = norm
-                .iter()
-                .fold(x, |x, norm| norm.forward(x.reshape([-1, config.head_channels() as i64]), config).reshape(dims));
-            rotation.into_iter().fold(x, rope)
-        };
         let [batch, count, _] = around.queries.mask.dims();
         let pick = |x| {
             around
@@ -99,11 +92,11 @@ impl Block {
                 |hooks| hooks.key_value(layer, projection, normed.clone(), &project),
             )
         };
-        let keys = by_head(&self.key_norm, around.key_rotation, hooked(Projection::Key, &self.key));
+        let keys = manner.by_head(&self.key_norm, around.key_rotation, hooked(Projection::Key, &self.key));
         let own = KeyValues::new(keys, hooked(Projection::Value, &self.value));
         let memory: Vec<_> = around.cached.iter().chain([&own]).chain(&around.extra).cloned().collect();
         let queries = self.query.forward(pick(normed), None, precision);
-        let queries = by_head(&self.query_norm, around.queries.rotation.as_ref(), queries);
+        let queries = manner.by_head(&self.query_norm, around.queries.rotation.as_ref(), queries);
         let mixed = attention(queries, &memory, config.heads, &around.queries.mask, manner.draw("weights"));
         let x = manner.join(&self.output, mixed, pick(x), "attention");
         let x = manner.norm(NormPlacement::Post, &self.attention_norm, Sublayer::Attention, x);
@@ -122,6 +115,40 @@ impl Block {
     }
 }
 
+impl Block {
+    /// The block for slots that attend to `memory` alone, and make no keys or values.
+    pub fn beside(
+        &self,
+        x: Tensor<3>,
+        queries: &Queries,
+        memory: &[KeyValues],
+        manner: Manner<'_>,
+        path: &dyn SidePath,
+    ) -> Tensor<3> {
+        let project = |projection, linear: &Linear, x: Tensor<3>| {
+            linear.forward(x.clone(), path.correction(manner.layer, projection, x), manner.precision)
+        };
+        let half = |x: Tensor<3>, norm, sublayer, branch: &dyn Fn(Tensor<3>) -> Tensor<3>| {
+            let output = branch(manner.norm(NormPlacement::Pre, norm, sublayer, x.clone()));
+            manner.norm(NormPlacement::Post, norm, sublayer, x + path.branch(manner.layer, sublayer, output))
+        };
+        let x = half(x, &self.attention_norm, Sublayer::Attention, &|normed| {
+            let asked = project(Projection::Query, &self.query, normed);
+            let asked = manner.by_head(&self.query_norm, queries.rotation.as_ref(), asked);
+            project(
+                Projection::Output,
+                &self.output,
+                attention(asked, memory, manner.config.heads, &queries.mask, None),
+            )
+        });
+        half(x, &self.mlp.norm, Sublayer::Mlp, &|normed| {
+            let inner =
+                self.mlp.activate(manner.config, |projection, linear| project(projection, linear, normed.clone()));
+            project(Projection::Down, &self.mlp.down, inner)
+        })
+    }
+}
+
 impl Mlp {
     pub fn new(width: usize, config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
         let (inner, bias) = (config.inner_width(), config.bias == Bias::All);
@@ -134,20 +161,31 @@ impl Mlp {
         }
     }
 
+    fn activate(&self, config: &BackboneConfig, project: impl Fn(Projection, &Linear) -> Tensor<3>) -> Tensor<3> {
+        let up = project(Projection::Up, &self.up);
+        match (self.gate.as_ref().map(|gate| project(Projection::Gate, gate)), config.activation) {
+            (Some(gate), Activation::Swiglu) => swiglu(gate, up),
+            (Some(gate), _) => gelu(gate) * up,
+            (None, Activation::GeluErf) => gelu_erf(up),
+            (None, _) => gelu(up),
+        }
+    }
+
     pub fn forward(&self, x: Tensor<3>, manner: Manner<'_>) -> Tensor<3> {
         let normed = manner.norm(NormPlacement::Pre, &self.norm, Sublayer::Mlp, x.clone());
-        let project = |layer: &Linear| layer.forward(normed.clone(), None, manner.precision);
-        let inner = match (&self.gate, manner.config.activation) {
-            (Some(gate), Activation::Swiglu) => swiglu(project(gate), project(&self.up)),
-            (Some(gate), _) => gelu(project(gate)) * project(&self.up),
-            (None, Activation::GeluErf) => gelu_erf(project(&self.up)),
-            (None, _) => gelu(project(&self.up)),
-        };
+        let inner = self.activate(manner.config, |_, layer| layer.forward(normed.clone(), None, manner.precision));
         manner.norm(NormPlacement::Post, &self.norm, Sublayer::Mlp, manner.join(&self.down, inner, x, "mlp"))
     }
 }
 
 impl Manner<'_> {
+    /// Normalises and rotates each head's queries or keys.
+    fn by_head(&self, norm: &Option<Norm>, rotation: Option<&Rotation>, x: Tensor<3>) -> Tensor<3> {
+        let (dims, channels) = (x.dims(), self.config.head_channels() as i64);
+        let x = norm.iter().fold(x, |x, norm| norm.forward(x.reshape([-1, channels]), self.config).reshape(dims));
+        rotation.into_iter().fold(x, rope)
+    }
+
     /// Normalises `x` if this model does so at `placement`.
     fn norm(&self, placement: NormPlacement, norm: &Norm, sublayer: Sublayer, x: Tensor<3>) -> Tensor<3> {
         if placement != self.config.norm_placement {

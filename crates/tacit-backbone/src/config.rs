@@ -136,7 +136,8 @@ pub enum Activation {
 }
 
 impl Activation {
-    pub(crate) fn is_gated(self) -> bool {
+    /// Whether the MLP has a [gate](crate::Projection::Gate).
+    pub fn is_gated(self) -> bool {
         matches!(self, Self::Swiglu | Self::Geglu)
     }
 }

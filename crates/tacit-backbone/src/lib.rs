@@ -26,6 +26,7 @@ mod lora;
 mod model;
 mod pass;
 mod sampling;
+mod side;
 mod stack;
 
 pub use cache::Cache;
@@ -36,5 +37,6 @@ pub use lora::{LoraConfig, Projection};
 pub use model::Backbone;
 pub use pass::{Hooks, Output, Pass, Read, Sublayer};
 pub use sampling::choose;
+pub use side::SidePath;
 pub use stack::{Mixing, Stack};
 pub use tacit_ops::{KeyValues, Precision};

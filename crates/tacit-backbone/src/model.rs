@@ -21,7 +21,7 @@ pub struct Backbone {
     tokens: Param<Tensor<2>>,
     positions: Option<Param<Tensor<2>>>,
     pub(crate) blocks: Vec<Block>,
-    final_norm: Option<Norm>,
+    pub(crate) final_norm: Option<Norm>,
     unembedding: Option<Param<Tensor<2>>>,
     pub(crate) projector: Option<Projector>,
     #[module(skip)]
@@ -126,7 +126,12 @@ impl Backbone {
 
     /// A table of learned input vectors for a method, which start as these tokens' embeddings.
     pub fn embedding_like(&self, tokens: &[Token]) -> Param<Tensor<2>> {
-        Param::from_tensor((gather_rows(self.tokens.val(), tokens) * self.config.embedding_scale).detach())
+        Param::from_tensor(self.embeddings(tokens).detach())
+    }
+
+    /// These tokens' input vectors, `[tokens, width]`.
+    pub fn embeddings(&self, tokens: &[Token]) -> Tensor<2> {
+        gather_rows(self.tokens.val(), tokens) * self.config.embedding_scale
     }
 
     /// The same model for inference, in which `token` reads as `input` `[1, width]` and is never the likeliest.

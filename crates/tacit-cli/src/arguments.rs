@@ -69,7 +69,7 @@ pub struct Length {
 pub struct Train {
     /// A built-in recipe, such as lookahead-star, or a TOML file
     pub recipe: Option<String>,
-    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm, hrm, grpo, ladi or i2b
+    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm, hrm, grpo, ladi, i2b or l2d
     #[arg(long)]
     pub method: Option<String>,
     /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication, scenes, queens, colouring or

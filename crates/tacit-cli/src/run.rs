@@ -26,7 +26,7 @@ const CONTENTS: [&str; 7] = ["checkpoints", SPLITS, FEATURES, BASE, TOKENIZER, R
 const FREE_KEYS: [&str; 6] =
     ["eval.", "reward.", "precision", "model.activation_checkpointing", "pretrained.model", "image.encoder"];
 /// Keys that may be set, too, when a run is only used. Its method's own are among them.
-const KEYS_OF_USE: [&str; 11] = [
+const KEYS_OF_USE: [&str; 12] = [
     "seed",
     "data.prompt_column",
     "data.answer_column",
@@ -34,6 +34,7 @@ const KEYS_OF_USE: [&str; 11] = [
     "data.text_column",
     "data.image_column",
     "data.tests_column",
+    "data.class_column",
     "data.choice_answers",
     "data.scoring",
     "data.too_long",

@@ -37,6 +37,9 @@ pub struct Example {
     /// Whatever a [`Reward`](crate::Reward) needs to judge an answer by, such as unit tests. No model reads it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tests: Option<serde_json::Value>,
+    /// The kind of example that it is, for a method that can be guided toward one.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub class: String,
     /// Its name, where its source has names.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub id: String,
@@ -127,6 +130,8 @@ pub struct Prompt {
     pub image: Option<Features>,
     /// See [`Example::puzzle`].
     pub puzzle: Option<usize>,
+    /// See [`Example::class`]. Empty for none.
+    pub class: String,
     /// Tells copies of one prompt apart, so that each gets a sample of its own.
     pub copy: u64,
 }
@@ -134,7 +139,7 @@ pub struct Prompt {
 impl Prompt {
     /// A prompt of these tokens.
     pub fn new(tokens: Vec<Token>) -> Self {
-        Self { tokens, image: None, puzzle: None, copy: 0 }
+        Self { tokens, image: None, puzzle: None, class: String::new(), copy: 0 }
     }
 
     /// The places that it takes: its image's slots and its tokens.

@@ -27,6 +27,8 @@ pub struct DataConfig {
     pub image_column: String,
     /// The column that a reward program gets as `tests`. Default empty: the one named `tests`.
     pub tests_column: String,
+    /// The column of a question's class. Default empty: none is read.
+    pub class_column: String,
     /// Whether a row may lack an answer, for training on a reward program alone. Default false.
     pub optional_answers: bool,
     /// How a row names the right one of its choices. Default `auto`.
@@ -112,6 +114,7 @@ impl Default for DataConfig {
             text_column: String::new(),
             image_column: String::new(),
             tests_column: String::new(),
+            class_column: String::new(),
             optional_answers: false,
             choice_answers: ChoiceAnswers::Auto,
             tokenizer: TokenizerKind::Bpe,
@@ -152,6 +155,7 @@ impl DataConfig {
             &self.text_column,
             &self.image_column,
             &self.tests_column,
+            &self.class_column,
         ]
         .into_iter()
         .filter(|name| !name.is_empty())

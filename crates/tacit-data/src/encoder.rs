@@ -68,7 +68,7 @@ impl Encoder {
         let vocabulary = self.tokenizer.vocabulary();
         let mut sequence = Sequence::new(Vec::new(), Vec::new());
         sequence.prompt = self.tokenizer.prompt(&example)?;
-        sequence.prompt.puzzle = example.puzzle;
+        (sequence.prompt.puzzle, sequence.prompt.class) = (example.puzzle, example.class.clone());
         if let Some(pixels) = images::of(&example)? {
             let blind = || {
                 Error::Input("this example has an image and the model reads none; train one on data with images".into())

@@ -17,11 +17,13 @@
 
 pub mod flow;
 mod guidance;
+mod solver;
 mod step;
 #[cfg(test)]
 mod tests;
 mod time;
 
 pub use guidance::guide;
+pub use solver::{Solver, solve_adaptively};
 pub use step::{Sampler, Transition};
 pub use time::{TimeEmbedding, column};

@@ -69,6 +69,48 @@ fn the_ode_and_the_sde_end_at_the_same_gaussian() {
     }
 }
 
+/// `dx/dt = 2 t x`, whose solution from time 1 down to 0 divides `x` by e.
+fn shrinking(x: Tensor<2>, times: &[f64]) -> tacit_core::Result<Tensor<2>> {
+    Ok(x * column(times, &Device::flex()) * 2.0)
+}
+
+#[test]
+fn each_solver_has_its_order_of_convergence() {
+    for (solver, steps, order) in [(Solver::Euler, 32, 1.0), (Solver::Midpoint, 32, 2.0), (Solver::RungeKutta, 5, 4.0)]
+    {
+        let error = |steps| {
+            let mut calls = 0;
+            let counted = |x, times: &[f64]| shrinking(x, times).inspect(|_| calls += 1);
+            let end = values(solver.solve(row([1.0]), [1.0, 0.0], steps, counted).unwrap())[0];
+            assert_eq!(calls, steps * solver.evaluations());
+            (end - (-1f64).exp()).abs()
+        };
+        let measured = (error(steps) / error(2 * steps)).log2();
+        assert!((measured - order).abs() < 0.4, "{solver:?}: {measured}");
+    }
+}
+
+#[test]
+fn the_adaptive_solver_meets_its_tolerance_row_by_row_and_keeps_to_its_cap() {
+    let solve = |start: &[f64], tolerance, cap| {
+        let (end, evaluations) =
+            solve_adaptively(column(start, &Device::flex()), [1.0, 0.0], tolerance, cap, shrinking).unwrap();
+        (values(end), evaluations)
+    };
+    let costs = [1e-2, 1e-3, 1e-4].map(|tolerance| {
+        let (end, evaluations) = solve(&[1.0, 0.01], tolerance, 1000);
+        assert!(
+            (end[0] - (-1f64).exp()).abs() < tolerance && evaluations[1] < evaluations[0],
+            "{end:?} {evaluations:?}"
+        );
+        assert_eq!(solve(&[0.01], tolerance, 1000), (vec![end[1]], vec![evaluations[1]]));
+        evaluations[0]
+    });
+    assert!(costs[0] < costs[1] && costs[1] < costs[2], "{costs:?}");
+    let (end, evaluations) = solve(&[1.0], 1e-9, 10);
+    assert!(evaluations == [20] && (end[0] - (-1f64).exp()).abs() < 1e-2, "{end:?} {evaluations:?}");
+}
+
 #[derive(Module, Debug)]
 struct Field {
     time: TimeEmbedding,

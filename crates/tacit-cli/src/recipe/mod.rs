@@ -96,7 +96,11 @@ impl Recipe {
     }
 
     pub fn set_method_key(&mut self, key: &str, count: usize) {
-        self.sections[&self.method][key] = Value::Integer(count as i64);
+        self.set_method_value(key, count as i64);
+    }
+
+    pub fn set_method_value(&mut self, key: &str, value: impl Into<Value>) {
+        self.sections[&self.method][key] = value.into();
     }
 
     pub fn task_settings<T: DeserializeOwned>(&self) -> Result<T> {

@@ -8,6 +8,7 @@ use tacit_dart::DartConfig;
 use tacit_data::{Dataset, Split, Splits};
 use tacit_gram::GramConfig;
 use tacit_i2b::I2bConfig;
+use tacit_l2d::L2dConfig;
 use tacit_ladi::LadiConfig;
 use tacit_lookahead::LookaheadConfig;
 use tacit_mutor::MutorConfig;
@@ -158,7 +159,40 @@ pub const METHODS: &[MethodEntry] = &[
         admit: require_rewards,
         ..USUAL
     },
+    MethodEntry {
+        name: "l2d",
+        to_plain: None,
+        defaults: || table_of(L2dConfig::default()),
+        preset: include_str!("../../recipes/l2d.toml"),
+        build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<L2dConfig>()?.init(backbone, recipe.seed)?)),
+        fit: fit_classes,
+        ..USUAL
+    },
 ];
+
+/// Lists the classes of the data, unless the recipe does.
+fn fit_classes(recipe: &mut Recipe, splits: &Splits, _: &Dataset) -> Result<()> {
+    let config = recipe.method_settings::<L2dConfig>()?;
+    // A run without adapters is expected to hold every weight, and a frozen base is not stored.
+    require!(
+        config.warm_up || recipe.lora.rank > 0 || recipe.pretrained.model.is_empty(),
+        "l2d leaves the base model as it is; leave lora.rank out, and train the whole path with l2d.path_rank = 0"
+    );
+    let classes =
+        |split| splits.rows(split).iter().map(|row| (&row.example.class, &row.place)).filter(|it| !it.0.is_empty());
+    let known: BTreeSet<_> = match config.classes.is_empty() {
+        true => classes(Split::Train).map(|it| it.0).collect(),
+        false => config.classes.iter().collect(),
+    };
+    require!(known.len() <= 1000, "data.class_column holds {} classes; name a column with 1000 at most", known.len());
+    for (class, place) in [Split::Train, Split::Validation, Split::Test].into_iter().flat_map(classes) {
+        require!(known.contains(class), "{place}: the class {class:?} is not trained; use one of {known:?}");
+    }
+    if config.classes.is_empty() {
+        recipe.set_method_value("classes", known.into_iter().cloned().collect::<Vec<_>>());
+    }
+    Ok(())
+}
 
 fn require_boards(recipe: &Recipe, splits: &Splits) -> Result<()> {
     let method = &recipe.method;

@@ -34,6 +34,29 @@ fn every_method_fine_tunes_and_exports_unless_it_needs_our_inference() {
 }
 
 #[test]
+fn l2d_stores_its_path_alone_and_with_one_evaluation_is_the_base() {
+    let place = Place::new().with_model("gpt2");
+    place.write(
+        "kinds.csv",
+        (0..40).fold("prompt,answer,kind\n".into(), |all: String, n| {
+            format!("{all}twice {n},{},{}\n", 2 * n, ["even", "odd"][n % 2])
+        }),
+    );
+    let train =
+        "train --method l2d --model model --data kinds.csv --steps 30 --set learning_rate=0.02 --set class_column=kind";
+    place.fails(2, &format!("{train} --set lora.rank=0"), "l2d.path_rank = 0");
+    assert!(place.json(&format!("{train} --out run"))["base_accuracy"].is_f64());
+    let checkpoint = String::from_utf8_lossy(&place.read("run/checkpoints/best.safetensors")).into_owned();
+    assert!(checkpoint.contains("weights/path.gate") && !checkpoint.contains("weights/backbone"));
+
+    let write = |source: &str| place.json(&format!("generate {source} --prompt twice --max-tokens 8"));
+    assert!(write("run --set evaluations=1") == write("--model model") && write("run") != write("--model model"));
+    assert!(place.json("eval run --set solver=adaptive --set max_steps=4")["evaluations"].as_f64() <= Some(9.0));
+    write("run --set class=odd --set guidance=2");
+    place.fails(2, "generate run --prompt twice --set class=prime", r#"use one of ["even", "odd"]"#);
+}
+
+#[test]
 fn a_lora_run_holds_its_adapter_alone_and_insists_on_its_base() {
     let place = Place::new().with_model("gpt2");
     place.fails(2, &format!("{FINE_TUNE} --method ntp --set layers=5"), "has 2");

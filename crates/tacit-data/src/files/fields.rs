@@ -203,7 +203,9 @@ fn split(cells: &mut Cells<'_>) -> Result<Option<Split>> {
 fn with_extras(cells: &mut Cells<'_>) -> Result<Example> {
     let named = cells.take_named(&cells.config.image_column)?;
     let tests = cells.take_named(&cells.config.tests_column)?;
+    let class = trimmed(&cells.take_named(&cells.config.class_column)?)?;
     let mut example = example(cells)?;
+    example.class = class;
     if let Some((name, cell)) = cells.or_usual(tests, TESTS, "tests_column")?.filter(|(_, cell)| !cell.is_blank()) {
         example.tests = Some(cell.value(&name)?);
     }

@@ -1,0 +1,50 @@
+//! A second stream through the blocks, which reads the first one's keys and values and adds none.
+
+use burn::prelude::*;
+use tacit_core::{Result, Slot, require};
+use tacit_ops::Mask;
+
+use crate::block::Manner;
+use crate::grid::{Grid, Queries};
+use crate::{Backbone, Cache, Hooks, Projection, Sublayer};
+
+/// How a side stream differs from the backbone, whose weights it uses. Of [`Hooks`], those of the norms apply.
+pub trait SidePath: Hooks {
+    /// What is added to the output of a linear layer whose input is `x`.
+    fn correction(&self, layer: usize, projection: Projection, x: Tensor<3>) -> Option<Tensor<3>>;
+
+    /// Changes what a half of a block adds to the stream.
+    fn branch(&self, layer: usize, sublayer: Sublayer, output: Tensor<3>) -> Tensor<3>;
+}
+
+impl Backbone {
+    /// The final states of a side stream with the inputs `x` `[rows, longest row, width]`, in that shape.
+    ///
+    /// Each place stands beside a slot of `rows`: it has that slot's position, and sees in `cache` what that slot does.
+    pub fn beside(
+        &self,
+        cache: &Cache,
+        rows: &[impl AsRef<[Slot]>],
+        x: Tensor<3>,
+        path: &dyn SidePath,
+    ) -> Result<Tensor<3>> {
+        let (grid, config) = (Grid::new(rows.iter().map(AsRef::as_ref).collect()), self.config());
+        let expected = [cache.sights.len(), grid.length, config.width];
+        require!(
+            !rows.is_empty() && rows.len() == expected[0] && x.dims() == expected,
+            "a side stream of {:?} does not fit its cache and slots; give {expected:?}",
+            x.dims()
+        );
+        let cached = cache.sights.iter().flat_map(|row| std::iter::repeat_n(row, grid.length));
+        let visible = grid.places().zip(cached).flat_map(|(slot, cached)| {
+            cached.iter().map(move |other| slot.zip(*other).is_some_and(|(slot, other)| slot.sight.sees(&other)))
+        });
+        let mask = Mask::new([rows.len(), grid.length, cache.sights[0].len()], visible.collect());
+        let queries = Queries { picks: None, rotation: config.rotation(&grid.positions()), mask };
+        let x = self.blocks.iter().enumerate().fold(x, |x, (layer, block)| {
+            let manner = Manner { config, precision: self.precision(), layer, dropout: None, hooks: Some(path) };
+            block.beside(x, &queries, &cache.memory(layer), manner, path)
+        });
+        Ok(self.final_norm.iter().fold(x, |x, norm| norm.forward(x, config)))
+    }
+}
