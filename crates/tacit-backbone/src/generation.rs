@@ -1,7 +1,7 @@
 use burn::prelude::*;
 use tacit_core::{Decoding, Error, Layout, Prediction, Prompt, Result, Slot, Streams, Token, require};
 
-use crate::sampling::choose;
+use crate::sampling::{choose, penalised};
 use crate::{Backbone, Cache, Pass, Read};
 
 /// A batch in the middle of generation. A method with its own way of stepping implements this.
@@ -127,7 +127,8 @@ impl Backbone {
                 logits.as_slice::<f32>().map_err(|cause| Error::Failure(format!("cannot read logits: {cause:?}")))?;
             let (mut kept, mut tokens) = (Vec::new(), Vec::new());
             for (row, (&index, logits)) in unfinished.iter().zip(logits.chunks(self.vocabulary().size)).enumerate() {
-                let token = choose(logits, decoding, &mut generators[index]);
+                let seen = prompts[index].tokens.iter().chain(&predictions[index].tokens);
+                let token = choose(&penalised(logits, seen, decoding), decoding, &mut generators[index]);
                 watch(index, token, logits);
                 if decoding.stop_at_end && token == self.vocabulary().end {
                     continue;

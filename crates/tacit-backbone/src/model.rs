@@ -215,6 +215,7 @@ impl Backbone {
                 Surroundings { queries, key_rotation: key_rotation.as_ref(), cached: cache.memory(layer), extra };
             let dropout = streams.map(|streams| streams.at(layer as u64));
             let manner = Manner { config, precision: self.precision, layer, dropout, hooks: pass.hooks };
+            x = pass.hooks.into_iter().fold(x, |x, hooks| hooks.block_input(layer, x));
             let own;
             (x, own) = block.forward(x, &around, manner);
             memory.push(own);

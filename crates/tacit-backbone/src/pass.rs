@@ -82,6 +82,11 @@ pub trait Hooks {
         x
     }
 
+    /// Changes the input of any block.
+    fn block_input(&self, _layer: usize, x: Tensor<3>) -> Tensor<3> {
+        x
+    }
+
     /// What each row adds to the learned scale of a norm: `[batch, 1, width]`.
     fn norm_scale(&self, _layer: usize, _sublayer: Sublayer) -> Option<Tensor<3>> {
         None

@@ -1,3 +1,5 @@
+use std::borrow::Cow;
+
 use rand::RngExt;
 use tacit_core::{Decoding, Rng, Token};
 
@@ -12,15 +14,36 @@ pub fn choose(logits: &[f32], decoding: &Decoding, rng: &mut Rng) -> Token {
     let mut candidates: Vec<(Token, f64)> = logits.iter().map(weight).enumerate().collect();
     let total = |candidates: &[(Token, f64)]| candidates.iter().map(|(_, weight)| weight).sum::<f64>();
     if decoding.top_k > 0 || decoding.top_p < 1.0 {
+        let mut mass = None;
+        if decoding.top_k == 0 {
+            // Tokens this light weigh less together than the tail that is cut, so they need not be sorted.
+            let (all, count) = (total(&candidates), candidates.len() as f64);
+            let lightest = (1.0 - decoding.top_p) * all / count;
+            candidates.retain(|&(_, weight)| weight >= lightest);
+            mass = Some(all);
+        }
         candidates.sort_by(|a, b| b.1.total_cmp(&a.1));
         if decoding.top_k > 0 {
             candidates.truncate(decoding.top_k);
         }
-        let last = reaching(&candidates, decoding.top_p * total(&candidates));
+        let last = reaching(&candidates, decoding.top_p * mass.unwrap_or_else(|| total(&candidates)));
         candidates.truncate(last.map_or(candidates.len(), |last| last + 1));
     }
     let drawn = reaching(&candidates, (1.0 - rng.random::<f64>()) * total(&candidates));
     drawn.map_or(likeliest, |index| candidates[index].0)
+}
+
+/// The logits under [`Decoding::repetition_penalty`]. A token that is `seen` twice counts once.
+pub fn penalised<'a, 'b>(
+    logits: &'a [f32],
+    seen: impl Iterator<Item = &'b Token>,
+    decoding: &Decoding,
+) -> Cow<'a, [f32]> {
+    let (mut changed, penalty) = (Cow::from(logits), decoding.repetition_penalty as f32);
+    for &token in seen.filter(|_| penalty != 1.0) {
+        changed.to_mut()[token] = (logits[token] / penalty).min(logits[token] * penalty);
+    }
+    changed
 }
 
 /// The first candidate at which the weights add up to `mass`.
@@ -48,6 +71,13 @@ mod tests {
         let close =
             |(&share, expected): (&f64, f64)| (share - expected).abs() < 0.012 && (share == 0.0) == (expected == 0.0);
         assert!(shares.iter().zip(expected).all(close), "{shares:?}");
+    }
+
+    #[test]
+    fn the_penalty_lowers_each_seen_token_once() {
+        let mut decoding = Decoding::greedy(1);
+        decoding.repetition_penalty = 2.0;
+        assert_eq!(*penalised(&[4.0, -1.0, 3.0], [0, 1, 0].iter(), &decoding), [2.0, -2.0, 3.0]);
     }
 
     #[test]

@@ -26,6 +26,12 @@ pub enum Command {
     Eval(Eval),
     /// Continue a prompt
     Generate(Generate),
+    /// Write many texts, and measure them
+    Sample(Sample),
+    /// Train a classifier that steers a star-ldm run's plans
+    Classifier(Classifier),
+    /// Answer multiple-choice questions by a star-ldm run's variational bound
+    Choose(Choose),
     /// Print examples as they are read, one JSON object a line
     Data(Data),
     /// Write a run's model as a folder that transformers or PEFT loads
@@ -69,11 +75,12 @@ pub struct Length {
 pub struct Train {
     /// A built-in recipe, such as lookahead-star, or a TOML file
     pub recipe: Option<String>,
-    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm, hrm, grpo, ladi, i2b or l2d
+    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm, hrm, grpo, ladi, i2b, l2d,
+    /// star-ldm, mdlm or diladiff
     #[arg(long)]
     pub method: Option<String>,
-    /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication, scenes, queens, colouring or
-    /// countdown
+    /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication, scenes, queens, colouring,
+    /// countdown or grammar
     #[arg(long, conflicts_with_all = ["data", "recipe", "resume"])]
     pub task: Option<String>,
     /// Fine-tune this pretrained model
@@ -85,6 +92,9 @@ pub struct Train {
     /// Go on with this run from its latest checkpoint
     #[arg(long, value_name = "RUN", conflicts_with_all = ["out", "overwrite"])]
     pub resume: Option<PathBuf>,
+    /// Start from the weights of this run, such as one that trained the earlier stages
+    #[arg(long, value_name = "RUN", conflicts_with = "resume")]
+    pub from: Option<PathBuf>,
     /// The run folder; by default a new one under runs/
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
@@ -128,7 +138,7 @@ pub struct Sampling {
     /// The most tokens to write
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     pub max_tokens: Option<u32>,
-    /// 0, the default, is greedy
+    /// 0 is greedy, which is the default of most methods
     #[arg(long, value_name = "T", allow_negative_numbers = true)]
     pub temperature: Option<f64>,
     /// Sample among this many likeliest tokens
@@ -166,7 +176,95 @@ pub struct Generate {
     #[arg(long)]
     pub thought: bool,
     #[command(flatten)]
+    pub steering: Steering,
+    #[command(flatten)]
     pub sampling: Sampling,
+    #[command(flatten)]
+    pub settings: Settings,
+    #[command(flatten)]
+    pub hardware: Hardware,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("direction").args(["toward", "away"])))]
+pub struct Steering {
+    /// Steer a star-ldm run's plan toward this label of its classifier
+    #[arg(long, value_name = "LABEL")]
+    pub toward: Option<String>,
+    /// Steer it away from this label
+    #[arg(long, value_name = "LABEL")]
+    pub away: Option<String>,
+    /// The factor of the classifier's gradient
+    #[arg(long, value_name = "S", default_value_t = 8.0, requires = "direction", allow_negative_numbers = true)]
+    pub strength: f64,
+    /// The classifier's folder; by default RUN/classifier
+    #[arg(long, value_name = "DIR", requires = "direction")]
+    pub classifier: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Sample {
+    /// The run folder
+    pub run: PathBuf,
+    /// The texts to write
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    pub count: u32,
+    /// A text to continue; several take turns. By default the test split's prompts, or none for masked diffusion
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub prompt: Vec<String>,
+    /// Write from this text's latent, with a diladiff run
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, conflicts_with = "prompt")]
+    pub like: Option<String>,
+    /// Move in equal steps from that latent to this text's
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, requires = "like")]
+    pub to: Option<String>,
+    /// Report the texts' perplexity under this language model
+    #[arg(long, value_name = "HUB_ID|DIR")]
+    pub scorer: Option<String>,
+    /// Report the share of each label that this BERT or DistilBERT classifier gives the texts
+    #[arg(long, value_name = "HUB_ID|DIR")]
+    pub judge: Option<String>,
+    #[command(flatten)]
+    pub steering: Steering,
+    #[command(flatten)]
+    pub sampling: Sampling,
+    #[command(flatten)]
+    pub settings: Settings,
+    #[command(flatten)]
+    pub hardware: Hardware,
+}
+
+#[derive(Args)]
+pub struct Classifier {
+    /// The run folder
+    pub run: PathBuf,
+    /// Texts with their labels, which are read as prompts and answers
+    #[arg(long, value_name = "FILE")]
+    pub data: String,
+    /// The labels are ratings: those above this are `positive`, those below `negative`
+    #[arg(long, value_name = "NUMBER", allow_negative_numbers = true)]
+    pub threshold: Option<f64>,
+    /// The classifier's folder; by default RUN/classifier
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Replace the classifier that is there
+    #[arg(long)]
+    pub overwrite: bool,
+    #[command(flatten)]
+    pub length: Length,
+    #[command(flatten)]
+    pub settings: Settings,
+    #[command(flatten)]
+    pub hardware: Hardware,
+}
+
+#[derive(Args)]
+pub struct Choose {
+    /// The run folder
+    pub run: PathBuf,
+    /// Questions with a list of `choices`, and perhaps answers
+    #[arg(long, value_name = "FILE")]
+    pub data: String,
     #[command(flatten)]
     pub settings: Settings,
     #[command(flatten)]
@@ -210,7 +308,8 @@ pub struct Export {
 
 #[derive(Args)]
 pub struct Bench {
-    /// A suite: default, planning, ablations, silent, visual, recursive, sudoku, digits, speed or scaling. Or one measurement: step or generate
+    /// A suite: default, planning, ablations, silent, visual, recursive, sudoku, digits, rl, l2d, star-ldm, diladiff, speed
+    /// or scaling. Or one measurement: step or generate
     #[arg(default_value = "default")]
     pub suite: String,
     /// The folder of the suite's runs and results; by default runs/bench/SUITE
@@ -219,10 +318,13 @@ pub struct Bench {
     /// Train again what the suite has finished before
     #[arg(long)]
     pub overwrite: bool,
+    /// For l2d, star-ldm and diladiff: the seeds to train
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=100))]
+    pub seeds: u64,
     /// Only the suite's tables whose title holds this text
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub only: String,
-    /// Learn from this file, which digits needs; for sudoku, test on it too
+    /// Learn from this file, which digits and star-ldm need; for sudoku, test on it too
     #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
     /// For speed: a Python that has the peer's packages; by default a new virtual environment

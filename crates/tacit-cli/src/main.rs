@@ -7,8 +7,12 @@ mod commands;
 mod console;
 mod coverage;
 mod device;
+mod encoder;
+mod judges;
+mod masked;
 mod measure;
 mod model;
+mod plans;
 mod published;
 mod recipe;
 mod registry;
@@ -36,6 +40,9 @@ fn main() -> ExitCode {
         Command::Train(arguments) => commands::train::run(&arguments),
         Command::Eval(arguments) => commands::eval::run(&arguments),
         Command::Generate(arguments) => commands::generate::run(&arguments),
+        Command::Sample(arguments) => commands::sample::run(&arguments),
+        Command::Classifier(arguments) => commands::classifier::run(&arguments),
+        Command::Choose(arguments) => commands::choose::run(&arguments),
         Command::Data(arguments) => commands::data::run(&arguments, json),
         Command::Export(arguments) => commands::export::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),

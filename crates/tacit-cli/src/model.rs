@@ -26,6 +26,8 @@ pub trait Model: Send {
     fn fit(self: Box<Self>, trainer: &Trainer, data: Arc<dyn Data>) -> Result<Trained>;
     fn into_steps(self: Box<Self>, data: Arc<dyn Data>, config: &TrainConfig) -> Result<Stepper>;
     fn load_best(self: Box<Self>, folder: &Path) -> Result<(Box<dyn Model>, u64)>;
+    /// Writes a first checkpoint into `folder`, with the weights that the run in `from` has.
+    fn start_from(&self, from: &Path, folder: &Path) -> Result<()>;
     /// The same model as it was when reinforcement learning began, if the run got that far.
     fn at_start(&self, folder: &Path) -> Result<Option<Box<dyn Model>>>;
     fn evaluate(
@@ -65,6 +67,10 @@ impl<M: Method> Model for M {
     fn load_best(self: Box<Self>, folder: &Path) -> Result<(Box<dyn Model>, u64)> {
         let (model, step) = tacit_train::load_best(*self, folder)?;
         Ok((Box::new(model), step))
+    }
+
+    fn start_from(&self, from: &Path, folder: &Path) -> Result<()> {
+        tacit_train::start_from(from, self, folder)
     }
 
     fn at_start(&self, folder: &Path) -> Result<Option<Box<dyn Model>>> {

@@ -8,9 +8,12 @@ use burn::prelude::*;
 use tacit_backbone::{Backbone, Positions};
 use tacit_core::{Error, Example, Result, Tokenizer, require};
 use tacit_data::{Dataset, Split, Splits, TrainedTokenizer};
+use tacit_hub::PretrainedText;
 use tacit_train::write_atomically;
 
 use crate::base::{self, BASE, Base, Purpose, TOKENIZER};
+use crate::encoder::{self, EMBEDDINGS};
+use crate::masked;
 use crate::model::Model;
 use crate::published::Published;
 use crate::recipe::{Draft, Recipe};
@@ -21,12 +24,20 @@ use crate::vision::{FEATURES, Vision};
 const RECIPE: &str = "recipe.toml";
 const SPLITS: &str = "splits";
 const METRICS: &str = "metrics.jsonl";
-const CONTENTS: [&str; 7] = ["checkpoints", SPLITS, FEATURES, BASE, TOKENIZER, RECIPE, METRICS];
+const CHECKPOINTS: &str = "checkpoints";
+const CONTENTS: [&str; 8] = [CHECKPOINTS, SPLITS, FEATURES, EMBEDDINGS, BASE, TOKENIZER, RECIPE, METRICS];
 /// Keys that change nothing that a run has learned, and so may always be set anew.
-const FREE_KEYS: [&str; 6] =
-    ["eval.", "reward.", "precision", "model.activation_checkpointing", "pretrained.model", "image.encoder"];
+const FREE_KEYS: [&str; 7] = [
+    "eval.",
+    "reward.",
+    "precision",
+    "model.activation_checkpointing",
+    "pretrained.model",
+    "image.encoder",
+    "encoder.model",
+];
 /// Keys that may be set, too, when a run is only used. Its method's own are among them.
-const KEYS_OF_USE: [&str; 12] = [
+const KEYS_OF_USE: [&str; 13] = [
     "seed",
     "data.prompt_column",
     "data.answer_column",
@@ -39,6 +50,7 @@ const KEYS_OF_USE: [&str; 12] = [
     "data.scoring",
     "data.too_long",
     "data.window",
+    "data.cuts",
 ];
 
 pub struct Run {
@@ -47,6 +59,7 @@ pub struct Run {
     pub base: Base,
     pub tokenizer: Arc<dyn Tokenizer>,
     pub vision: Vision,
+    pub device: Device,
 }
 
 /// A run with its data and its untrained model.
@@ -58,8 +71,15 @@ pub struct Ready {
 
 impl Run {
     /// Starts a run. Nothing is written or removed until every setting and file has passed its checks.
-    pub fn create(mut recipe: Recipe, folder: &Path, overwrite: bool, device: &Device) -> Result<Ready> {
+    pub fn create(
+        mut recipe: Recipe,
+        folder: &Path,
+        overwrite: bool,
+        from: Option<&Path>,
+        device: &Device,
+    ) -> Result<Ready> {
         require_vacant(folder, overwrite)?;
+        masked::require_predecessors(&recipe, from.is_some())?;
         let task = task_of(&recipe)?;
         let splits = splits_of(&mut recipe, task.as_deref())?;
         let method = registry::method(&recipe.method)?;
@@ -77,8 +97,10 @@ impl Run {
                 TrainedTokenizer::train(data.tokenizer, data.vocabulary, splits.examples(Split::Train))?.into(),
             ),
         };
-        let mut run = Self { tokenizer: base.tokenizer(&recipe)?, base, vision, recipe, folder: folder.into() };
-        let data = run.dataset(&splits)?;
+        let texts = encoder::adopt(&mut recipe, folder, device)?;
+        let mut run = Self::new(recipe, folder, base, vision, device)?;
+        from.map(|from| run.require_same_start(from)).transpose()?;
+        let data = run.dataset(&splits, texts.clone())?;
         (method.fit)(&mut run.recipe, &splits, &data)?;
         let model = run.new_model(Purpose::Start, device)?;
         if run.recipe.eval.max_tokens == 0 {
@@ -98,16 +120,47 @@ impl Run {
             Error::Input(format!("cannot make the folder {}: {cause}; choose another --out", folder.display()))
         })?;
         splits.save(&draft.path().join(SPLITS))?;
+        from.map(|from| model.start_from(from, draft.path())).transpose()?;
         for path in CONTENTS.map(|name| folder.join(name)).iter().filter(|path| path.exists()) {
             if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
                 .map_err(|cause| Error::writing(path, cause))?;
         }
         write_atomically(&folder.join(METRICS), "")?;
-        fs::rename(draft.path().join(SPLITS), folder.join(SPLITS)).map_err(|cause| Error::writing(folder, cause))?;
+        for name in [SPLITS].into_iter().chain(from.map(|_| CHECKPOINTS)) {
+            fs::rename(draft.path().join(name), folder.join(name)).map_err(|cause| Error::writing(folder, cause))?;
+        }
+        texts.map(|texts| texts.save_features(&folder.join(EMBEDDINGS))).transpose()?;
         run.vision.save_features(folder)?;
         run.base.files()?.into_iter().try_for_each(|(name, text)| write_atomically(&folder.join(name), text))?;
         run.save_recipe()?;
         Ok(Ready { run, data, model })
+    }
+
+    fn new(recipe: Recipe, folder: &Path, base: Base, vision: Vision, device: &Device) -> Result<Self> {
+        Ok(Self {
+            tokenizer: base.tokenizer(&recipe)?,
+            base,
+            vision,
+            recipe,
+            folder: folder.into(),
+            device: device.clone(),
+        })
+    }
+
+    /// Weights mean nothing with other tokens, another base, or another encoder's features.
+    fn require_same_start(&self, from: &Path) -> Result<()> {
+        let (other, shown) = (Self::open(from, &[], &self.device)?, from.display());
+        require!(
+            other.base.files()? == self.base.files()? && other.recipe.pretrained.model == self.recipe.pretrained.model,
+            "{shown} has another tokenizer or pretrained model; give the data and the --model that it was trained with"
+        );
+        let theirs = &other.recipe.encoder;
+        require!(
+            theirs.model.is_empty() || theirs.revision == self.recipe.encoder.revision,
+            "{shown} was trained on the features of {}; set encoder.model to that",
+            theirs.model
+        );
+        Ok(())
     }
 
     /// Opens a run to use it, with each `key=value` of `assignments` on top of its recipe.
@@ -134,7 +187,7 @@ impl Run {
         let recipe = stored.resolve(assignments)?;
         let changes = recipe.changes_from(&stored.resolve(&[])?);
         let (base, vision) = (Base::of_run(folder, &recipe)?, Vision::of_run(&recipe.image, device)?);
-        Ok((Self { tokenizer: base.tokenizer(&recipe)?, base, vision, recipe, folder: folder.into() }, changes))
+        Ok((Self::new(recipe, folder, base, vision, device)?, changes))
     }
 
     /// Opens a run to go on with it. Only how it trains and is evaluated may change.
@@ -180,10 +233,15 @@ impl Run {
     /// Its stored splits, or some of them, as a model reads them.
     pub fn encode(&self, splits: &Splits) -> Result<Arc<Dataset>> {
         self.vision.load_features(&self.folder);
-        self.dataset(splits)
+        let texts = encoder::of_run(self)?;
+        let data = self.dataset(splits, texts.clone())?;
+        if let Some(Err(error)) = texts.map(|texts| texts.save_features(&self.folder.join(EMBEDDINGS))) {
+            log::warn!("{error}; the texts will be encoded again next time");
+        }
+        Ok(data)
     }
 
-    fn dataset(&self, splits: &Splits) -> Result<Arc<Dataset>> {
+    pub fn dataset(&self, splits: &Splits, texts: Option<Arc<PretrainedText>>) -> Result<Arc<Dataset>> {
         let recipe = &self.recipe;
         let mut data = Dataset::new(
             splits,
@@ -194,6 +252,9 @@ impl Run {
             recipe.model.context,
             recipe.seed,
         )?;
+        if let Some(texts) = texts {
+            data = data.with_text_encoder(texts)?;
+        }
         if recipe.eval.max_tokens > 0 {
             data = data.with_max_tokens(recipe.eval.max_tokens);
         }
@@ -207,6 +268,14 @@ impl Run {
     /// The best checkpoint's model, and its step.
     pub fn best_model(&self, device: &Device) -> Result<(Box<dyn Model>, u64)> {
         self.new_model(Purpose::Load, device)?.load_best(&self.folder)
+    }
+
+    /// The same as its own type, which `build` makes. `method` names the run that this takes.
+    pub fn best<M: Module>(&self, method: &str, build: fn(Backbone, &Recipe) -> Result<M>) -> Result<M> {
+        let (own, shown) = (&self.recipe.method, self.folder.display());
+        require!(own == method, "this needs a run of {method}, and {shown} is one of {own}; give such a run");
+        let backbone = self.backbone(Purpose::Load, &self.device)?.with_precision(self.recipe.precision);
+        Ok(tacit_train::load_best(build(backbone, &self.recipe)?, &self.folder)?.0)
     }
 
     fn new_model(&self, purpose: Purpose, device: &Device) -> Result<Box<dyn Model>> {

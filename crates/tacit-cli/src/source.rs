@@ -39,7 +39,7 @@ pub fn locate(data: &str) -> Result<String> {
 pub fn splits_of(recipe: &mut Recipe, task: Option<&dyn Task>) -> Result<Splits> {
     let mut config = recipe.data.clone();
     let published = Published::of(recipe);
-    let source = if published.is_some() { "--data the files of this task" } else { "--task or --data" };
+    let source = if recipe.task.is_empty() { "--task or --data" } else { "--data the files of this task" };
     require!(task.is_some() || !config.file.is_empty(), "there is nothing to learn from; give {source}");
     if let Some(task) = task.filter(|_| published.is_none() || config.file.is_empty()) {
         require!(config.file.is_empty(), "the recipe has both a task and data.file; remove one, or use --data");

@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use crate::{Decoding, Example, Pixels, Prediction, Prompt, Result, Rng, Sequence, Token, Vocabulary};
+use crate::{Decoding, Example, Features, Pixels, Prediction, Prompt, Result, Rng, Sequence, Token, Vocabulary};
 
 /// A generator of problems, with a verifier.
 pub trait Task: Send + Sync {
@@ -26,6 +26,11 @@ pub trait Task: Send + Sync {
     /// What makes two problems the same. Problems with one identity share a split.
     fn identity(&self, problem: &str) -> String {
         problem.into()
+    }
+
+    /// Whether it has one prompt only, which asks for any text of a language. Answers then tell examples apart.
+    fn is_open(&self) -> bool {
+        false
     }
 
     /// The sizes of the test, validation and training splits, in parts of their sum.
@@ -88,6 +93,15 @@ pub trait Tokenizer: Send + Sync {
 
     /// The text of some tokens.
     fn decode(&self, tokens: &[Token]) -> String;
+}
+
+/// A frozen reader of text, whose vectors a method learns from.
+pub trait TextEncoder: Send + Sync {
+    /// The channels of a vector.
+    fn width(&self) -> usize;
+
+    /// Each text's vectors, in order: one for the whole text, or one for each of the encoder's own tokens.
+    fn encode(&self, texts: &[String]) -> Result<Vec<Features>>;
 }
 
 /// What the trainer learns from and validates on.

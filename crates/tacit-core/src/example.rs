@@ -180,6 +180,8 @@ pub struct Sequence {
     pub steps: Vec<Vec<Token>>,
     /// The tokens to learn, with the end token if the answer has one.
     pub answer: Vec<Token>,
+    /// What a [`TextEncoder`](crate::TextEncoder) made of the tokens to learn.
+    pub features: Option<Features>,
     /// The question behind the tokens, for a verifier.
     pub source: Option<Arc<Example>>,
 }
@@ -187,7 +189,7 @@ pub struct Sequence {
 impl Sequence {
     /// A prompt and its answer.
     pub fn new(prompt: Vec<Token>, answer: Vec<Token>) -> Self {
-        Self { prompt: Prompt::new(prompt), steps: Vec::new(), answer, source: None }
+        Self { prompt: Prompt::new(prompt), steps: Vec::new(), answer, features: None, source: None }
     }
 
     /// The prompts of a batch.
@@ -251,6 +253,8 @@ pub struct Decoding {
     pub top_k: usize,
     /// Samples among the fewest likeliest tokens that have this much probability.
     pub top_p: f64,
+    /// Divides the logit of a token that the prompt or the continuation holds, or multiplies it if negative; 1 is none.
+    pub repetition_penalty: f64,
     /// The scale of classifier-free guidance, away from [`Prompt::blanked`]; 1 is none.
     pub guidance: f64,
     /// Seeds the sampling.
@@ -262,13 +266,23 @@ pub struct Decoding {
 impl Decoding {
     /// The likeliest token at each step, until the end token or `max_tokens`.
     pub fn greedy(max_tokens: usize) -> Self {
-        Self { max_tokens, temperature: 0.0, top_k: 0, top_p: 1.0, guidance: 1.0, seed: 0, stop_at_end: true }
+        Self {
+            max_tokens,
+            temperature: 0.0,
+            top_k: 0,
+            top_p: 1.0,
+            repetition_penalty: 1.0,
+            guidance: 1.0,
+            seed: 0,
+            stop_at_end: true,
+        }
     }
 
     /// Refuses values that are out of range.
     pub fn check(&self) -> Result<()> {
         require_within!("temperature", self.temperature, 0.0..=1000.0);
         require!(self.top_p > 0.0 && self.top_p <= 1.0, "top_p is {}; use more than 0 and at most 1", self.top_p);
+        require_within!("repetition_penalty", self.repetition_penalty, 1.0..=100.0);
         require_within!("guidance", self.guidance, 0.0..=100.0);
         Ok(())
     }

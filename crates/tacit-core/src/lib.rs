@@ -14,7 +14,7 @@ mod method;
 pub mod parameters;
 mod streams;
 
-pub use data::{Attempt, Data, Reward, Task, Tokenizer, is_full};
+pub use data::{Attempt, Data, Reward, Task, TextEncoder, Tokenizer, is_full};
 pub use error::{Error, Result};
 pub use example::{Decoding, Example, Prediction, Prompt, Sequence, Token, Turn, Vocabulary};
 pub use gaussian::{Gaussian, noise_rows};

@@ -25,6 +25,13 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
         vec![Stage::new("train")]
     }
 
+    /// Sets what a stage needs before its first update, such as statistics of `data`. It gets `model.valid()`.
+    ///
+    /// A run that resumes just there calls it again, so a second call must change nothing. A skipped stage has none.
+    fn begin_stage(self, _stage: usize, _data: &dyn Data) -> Result<Self> {
+        Ok(self)
+    }
+
     /// For each prompt, the hidden reasoning behind its prediction, read as tokens. Empty if it cannot be read.
     fn thoughts(&self, _prompts: &[Prompt], _decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
         Ok(Vec::new())
@@ -32,6 +39,11 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
 
     /// The method's own measurements of a trained model. Unlike `predict`, they may look at answers.
     fn figures(&self, _examination: &Examination<'_>) -> Result<Figures> {
+        Ok(Figures::new())
+    }
+
+    /// Those of its measurements that generate nothing, and so apply to running text too.
+    fn probe(&self, _sequences: &[Sequence], _batch_size: usize) -> Result<Figures> {
         Ok(Figures::new())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use burn::module::{ModuleMapper, ModuleVisitor, Param};
+use burn::module::{ModuleMapper, ModuleVisitor, Param, ParamId};
 use burn::prelude::*;
 use burn::tensor::Gradients;
 
@@ -96,6 +96,18 @@ pub fn map<M: Module>(module: M, mut change: impl FnMut(&str, Flat) -> Flat) -> 
 /// Stops the gradients of the parameters for which `frozen(name)`, until the next `train()`.
 pub fn freeze<M: Module>(module: M, frozen: impl Fn(&str) -> bool) -> M {
     module.map(&mut Mapper { path: Vec::new(), change: &mut |_, value| value, frozen: &frozen })
+}
+
+/// The same weights as parameters of their own, so that a module can hold a part and its copy.
+pub fn renewed<M: Module>(module: M) -> M {
+    struct Renewer;
+    impl ModuleMapper for Renewer {
+        fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
+            let (_, tensor, mapper) = param.consume();
+            Param::from_mapped_value(ParamId::new(), tensor.detach(), mapper)
+        }
+    }
+    module.map(&mut Renewer)
 }
 
 enum Wanted {

@@ -51,6 +51,8 @@ pub struct DataConfig {
     pub blank_prompts: f64,
     /// Running text is cut into windows of this many tokens, or of the context if less. Default 128.
     pub window: usize,
+    /// Each window is cut into a prefix and its continuation at this many random places. Default 0: it stays whole.
+    pub cuts: usize,
     /// Whether the model learns to write the steps before the answer. Default false.
     pub write_steps: bool,
     /// Whether the steps must fit in the context even so, for a method that reads them. Default false.
@@ -126,6 +128,7 @@ impl Default for DataConfig {
             augment: false,
             blank_prompts: 0.0,
             window: 128,
+            cuts: 0,
             write_steps: false,
             fit_steps: false,
             marked_steps: false,
@@ -174,6 +177,7 @@ impl DataConfig {
         require_within!("data.test_examples", self.test_examples, 1..=1_000_000);
         require_within!("data.held_out", self.held_out, 0.0..=0.4);
         require_within!("data.blank_prompts", self.blank_prompts, 0.0..=1.0);
+        require_within!("data.cuts", self.cuts, 0..=1000);
         require_within!("data.window", self.window, 2..=1 << 20);
         Ok(())
     }

@@ -6,8 +6,8 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 use tacit_core::{
-    Attempt, Data, Decoding, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task, Token, Tokenizer,
-    require,
+    Attempt, Data, Decoding, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task, TextEncoder, Token,
+    Tokenizer, require,
 };
 
 use crate::encoder::Encoder;
@@ -61,7 +61,7 @@ impl Dataset {
         seed: u64,
     ) -> Result<Self> {
         config.check()?;
-        let encoder = Encoder { tokenizer, images, config: config.clone(), context };
+        let encoder = Encoder { tokenizer, images, texts: None, config: config.clone(), context };
         let train = encoder.encode(splits.rows(Split::Train), "training split")?;
         let validation = encoder.encode(splits.rows(Split::Validation), "validation split")?;
         let test = encoder.encode(splits.rows(Split::Test), "test split")?;
@@ -98,6 +98,20 @@ impl Dataset {
     /// The same data with another judge, for both training and accuracy.
     pub fn with_reward(self, reward: Arc<dyn Reward>) -> Self {
         Self { reward: Some(reward), ..self }
+    }
+
+    /// The same data, in which each sequence has the [features](Sequence::features) that `encoder` gives.
+    pub fn with_text_encoder(mut self, encoder: Arc<dyn TextEncoder>) -> Result<Self> {
+        self.encoder.texts = Some(encoder);
+        for split in [&mut self.train, &mut self.validation, &mut self.test] {
+            *split = self.encoder.with_features(std::mem::take(split))?;
+        }
+        Ok(self)
+    }
+
+    /// The stored training sequences. Empty where a task gives fresh problems.
+    pub fn train(&self) -> &[Sequence] {
+        &self.train
     }
 
     /// The same data, whose answers are given this many tokens in validation and roll-outs.
@@ -188,11 +202,14 @@ impl Dataset {
 
 impl Data for Dataset {
     fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
-        self.stream(range.clone())?
-            .into_iter()
-            .zip(range)
-            .map(|(sequence, index)| self.varied(sequence, index))
-            .collect()
+        let varied =
+            self.stream(range.clone())?.into_iter().zip(range).map(|(sequence, index)| self.varied(sequence, index));
+        let sequences: Vec<_> = varied.collect::<Result<_>>()?;
+        // Only fresh or augmented problems are still to be read.
+        if sequences.iter().all(|sequence| sequence.features.is_some()) {
+            return Ok(sequences);
+        }
+        self.encoder.with_features(sequences)
     }
 
     fn validation(&self) -> &[Sequence] {

@@ -1,7 +1,8 @@
 use std::sync::Arc;
 
+use rand::seq::IndexedRandom;
 use rayon::prelude::*;
-use tacit_core::{Error, Example, ImageEncoder, Result, Sequence, Tokenizer};
+use tacit_core::{Error, Example, ImageEncoder, Result, Sequence, Streams, TextEncoder, Tokenizer, require};
 
 use crate::files::Row;
 use crate::{DataConfig, TooLong, images};
@@ -13,6 +14,7 @@ const ROWS_AT_ONCE: usize = 256;
 pub struct Encoder {
     pub tokenizer: Arc<dyn Tokenizer>,
     pub images: Option<Arc<dyn ImageEncoder>>,
+    pub texts: Option<Arc<dyn TextEncoder>>,
     pub config: DataConfig,
     pub context: usize,
 }
@@ -60,7 +62,55 @@ impl Encoder {
                 rows.len()
             );
         }
-        Ok(encoded.into_iter().flatten().filter(|sequence| self.length(sequence) <= self.context).collect())
+        let fitting = encoded.into_iter().flatten().filter(|sequence| self.length(sequence) <= self.context);
+        self.with_features(self.cut_all(fitting.collect(), what)?)
+    }
+
+    /// Gives each sequence with an answer the text encoder's reading of it. A whole window is read from its start.
+    pub fn with_features(&self, mut sequences: Vec<Sequence>) -> Result<Vec<Sequence>> {
+        let Some(encoder) = &self.texts else { return Ok(sequences) };
+        let text = |sequence: &&mut Sequence| match sequence.source.is_none() && self.config.cuts == 0 {
+            true => self.tokenizer.decode(&[&sequence.prompt.tokens[..], &sequence.answer].concat()),
+            false => self.tokenizer.decode(&sequence.answer),
+        };
+        let answered: Vec<_> = sequences.iter_mut().filter(|sequence| !sequence.answer.is_empty()).collect();
+        let features = encoder.encode(&answered.iter().map(text).collect::<Vec<_>>())?;
+        answered.into_iter().zip(features).for_each(|(sequence, features)| sequence.features = Some(features));
+        Ok(sequences)
+    }
+
+    fn cut_all(&self, sequences: Vec<Sequence>, what: &str) -> Result<Vec<Sequence>> {
+        if self.config.cuts == 0 || sequences.is_empty() {
+            return Ok(sequences);
+        }
+        let cut: Vec<_> = sequences.into_par_iter().map(|sequence| self.cut(sequence)).collect();
+        let (short, all) = (cut.iter().filter(|parts| parts.is_empty()).count(), cut.len());
+        require!(
+            short < all,
+            "every text of the {what} is too short for a prefix and a continuation; give longer ones"
+        );
+        if short > 0 {
+            log::warn!("{what}: left out {short} of {all} texts or windows, too short for a prefix and a continuation");
+        }
+        Ok(cut.concat())
+    }
+
+    /// A window's prefixes with their continuations, cut between words if it has any. The places follow from its text.
+    fn cut(&self, window: Sequence) -> Vec<Sequence> {
+        if window.source.is_some() {
+            return vec![window];
+        }
+        let (tokens, end) = ([window.prompt.tokens, window.answer].concat(), self.tokenizer.vocabulary().end);
+        let texts: Vec<_> = tokens.chunks(1).map(|token| self.tokenizer.decode(token)).collect();
+        let last_word = (0..tokens.len()).rposition(|at| tokens[at] != end && !texts[at].trim().is_empty());
+        let anywhere: Vec<_> = (1..=last_word.unwrap_or(0)).collect();
+        let between: Vec<_> =
+            anywhere.iter().copied().filter(|&at| texts[at].starts_with(char::is_whitespace)).collect();
+        let mut rng =
+            tokens.iter().fold(Streams::new(0).named("cuts"), |streams, &token| streams.at(token as u64)).rng();
+        let places = if between.is_empty() { anywhere } else { between };
+        let at = |&at: &usize| Sequence::new(tokens[..at].into(), tokens[at..].into());
+        places.sample(&mut rng, self.config.cuts).map(at).collect()
     }
 
     /// A question's sequence. It has no answer tokens if the example has no answer.

@@ -53,7 +53,7 @@ impl Split {
     /// One problem of this split. A problem's hash decides its split, whatever the seed.
     pub fn draw(self, task: &dyn Task, streams: Streams) -> Result<Example> {
         let mut rng = streams.named(self.name()).rng();
-        let identity = |example: &Example| task.identity(&task.problem(&example.prompt, example.pixels.as_deref()));
+        let identity = |example: &Example| task.identity(&subject(task, example));
         let [test, validation, train] = task.split_parts();
         let split_of = |example: &Example| match stable_hash(identity(example).as_bytes()) % (test + validation + train)
         {
@@ -75,6 +75,11 @@ impl Split {
     }
 }
 
+/// What tells one of a task's examples from another.
+fn subject(task: &dyn Task, example: &Example) -> String {
+    if task.is_open() { example.answer.clone() } else { task.problem(&example.prompt, example.pixels.as_deref()) }
+}
+
 /// Examples as text, in three disjoint parts.
 #[derive(Clone, Debug, Default)]
 pub struct Splits([Vec<Row>; 3]);
@@ -93,11 +98,7 @@ impl Splits {
                 drawn = indices.end;
                 let draw = |index: usize| split.draw(task, Streams::new(0).named("fixed").at(index as u64));
                 for example in indices.into_par_iter().map(draw).collect::<Result<Vec<_>>>()? {
-                    repeats = if seen.insert(task.problem(&example.prompt, example.pixels.as_deref())) {
-                        0
-                    } else {
-                        repeats + 1
-                    };
+                    repeats = if seen.insert(subject(task, &example)) { 0 } else { repeats + 1 };
                     match repeats {
                         0 => rows.push(Row::new(example, Place::generated())),
                         PATIENCE => return Err(split.used_up()),

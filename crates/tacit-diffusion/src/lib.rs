@@ -17,13 +17,23 @@
 
 pub mod flow;
 mod guidance;
+mod layers;
+mod reversal;
+mod schedule;
 mod solver;
+mod statistics;
 mod step;
 #[cfg(test)]
 mod tests;
 mod time;
+mod transformer;
 
-pub use guidance::guide;
+pub use guidance::{follow_classifier, guide};
+pub use layers::{Attention, FeedForward, normalised, projection};
+pub use reversal::Reversal;
+pub use schedule::{Level, Levels, Schedule, Weighting};
 pub use solver::{Solver, solve_adaptively};
+pub use statistics::Statistics;
 pub use step::{Sampler, Transition};
 pub use time::{TimeEmbedding, column};
+pub use transformer::{Transformer, TransformerConfig};

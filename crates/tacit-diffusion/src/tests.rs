@@ -69,6 +69,62 @@ fn the_ode_and_the_sde_end_at_the_same_gaussian() {
     }
 }
 
+#[test]
+fn schedules_and_weightings_equal_values_worked_by_hand() {
+    let third = Schedule::COSINE.level(1.0 / 3.0);
+    assert_close(&[third.signal, third.noise, third.log_snr, third.angle()], &[0.866025, 0.5, 1.098612, 1.0 / 3.0]);
+    // -dλ/dt is π / (α σ), and sigmoid(-λ) is σ².
+    let weights = [Weighting::Bound, Weighting::Sigmoid(0.0), Weighting::Uniform].map(|weighting| weighting.of(third));
+    assert_close(&weights, &[2.720699, 0.680175, 1.0]);
+    assert_close(
+        &[Schedule::shifted(3.0).level(0.5).noise, Schedule::warped(4.0).level(1.0 / 3.0).noise],
+        &[0.948683, 0.316228],
+    );
+    for schedule in [Schedule::shifted(10.0), Schedule::warped(10.0)] {
+        let [before, at, after] = [0.29999, 0.3, 0.30001].map(|time| schedule.level(time));
+        assert_close(&[schedule.time_of(at.log_snr), (before.log_snr - after.log_snr) / 2e-5], &[0.3, at.speed]);
+    }
+    // With data 2 and noise -1, z is 1.232051 and v is -1.866025.
+    let (levels, data, noise) = (Schedule::COSINE.levels(&[1.0 / 3.0]), row([2.0]), row([-1.0]));
+    assert_close(&values(levels.data_of(levels.noised(data.clone(), noise.clone()), row([-1.866025]))), &[2.0]);
+    assert_close(&values(levels.losses(row([0.133975]), data, noise, Weighting::Bound)), &[4.0 * 2.720699]);
+}
+
+/// The best prediction of data from N(2, 0.5²).
+fn gaussian(z: Tensor<2>, level: Level) -> Tensor<2> {
+    (z - 2.0 * level.signal) * (0.25 * level.signal / (0.25 * level.signal.powi(2) + level.noise.powi(2))) + 2.0
+}
+
+/// The mean and the standard deviation of 8,000 samples.
+fn moments(sampler: Reversal, steps: usize, denoise: impl Fn(Tensor<2>, Level) -> Tensor<2>) -> [f64; 2] {
+    let draw = |index| noise_rows([Streams::new(0).at(index)], 8000, &Device::flex()).reshape([8000, 1]);
+    let x = values(
+        sampler.sample(Schedule::COSINE, steps, draw, |z, t| Ok(denoise(z, Schedule::COSINE.level(t)))).unwrap(),
+    );
+    [mean(&x), (mean(&x.iter().map(|x| x * x).collect::<Vec<_>>()) - mean(&x).powi(2)).sqrt()]
+}
+
+#[test]
+fn every_sampler_recovers_a_gaussian_and_the_second_order_needs_fewer_steps() {
+    for [first, second] in [[Reversal::Ddim, Reversal::DpmSolver], [Reversal::Ddpm, Reversal::DpmSolverSde]] {
+        for [mean, spread] in [first, second].map(|sampler| moments(sampler, 300, gaussian)) {
+            assert!((mean - 2.0).abs() < 0.02 && (spread - 0.5).abs() < 0.015, "{first:?}: {mean} ± {spread}");
+        }
+        let [rough, fine] = [first, second].map(|sampler| (moments(sampler, 15, gaussian)[1] - 0.5).abs());
+        assert!(fine < rough / 2.0, "{first:?}: {rough} and {fine}");
+    }
+}
+
+#[test]
+fn classifier_guidance_gives_the_posterior() {
+    // A label with p(y | x) ∝ exp(2 x) moves the mean by 2 · 0.5², and log p(y | z) is 2 E[x | z] and a constant.
+    let guided = |z: Tensor<2>, level| {
+        follow_classifier(gaussian(z.clone(), level), z, level, 1.0, |z| gaussian(z, level).squeeze_dim(1) * 2.0)
+    };
+    let [mean, spread] = moments(Reversal::Ddpm, 300, guided);
+    assert!((mean - 2.5).abs() < 0.02 && (spread - 0.5).abs() < 0.015, "{mean} ± {spread}");
+}
+
 /// `dx/dt = 2 t x`, whose solution from time 1 down to 0 divides `x` by e.
 fn shrinking(x: Tensor<2>, times: &[f64]) -> tacit_core::Result<Tensor<2>> {
     Ok(x * column(times, &Device::flex()) * 2.0)

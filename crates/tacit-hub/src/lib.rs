@@ -1,4 +1,4 @@
-//! Hugging Face models in and out: GPT-2, Llama, Qwen2, Qwen3 and Gemma, and ViT and DINOv2 for images.
+//! Hugging Face models in and out: GPT-2, Llama, Qwen2, Qwen3 and Gemma; BERT to read text; ViT and DINOv2 for images.
 //!
 //! ```no_run
 //! use burn::prelude::*;
@@ -18,6 +18,7 @@ mod architecture;
 mod datasets;
 mod download;
 mod export;
+mod features;
 mod hub;
 mod memory;
 mod names;
@@ -25,6 +26,7 @@ mod pretrained;
 mod prompt_form;
 mod source;
 mod tensors;
+mod text;
 mod tokenizer;
 mod vision;
 mod weights;
@@ -35,5 +37,6 @@ pub use export::Export;
 pub use hub::Hub;
 pub use memory::require_memory;
 pub use pretrained::Pretrained;
+pub use text::{PretrainedText, Reading, TextClassifier};
 pub use tokenizer::PretrainedTokenizer;
 pub use vision::PretrainedVision;

@@ -58,7 +58,7 @@ impl Source {
         let mut digest = Sha256::default();
         self.weight_files()?.iter().try_for_each(|file| hash_file(file, &mut digest))?;
         for name in settings {
-            digest.update(self.needed(name)?);
+            digest.update(self.text(name)?.unwrap_or_default());
         }
         Ok(format!("sha256:{}", hex(digest)))
     }

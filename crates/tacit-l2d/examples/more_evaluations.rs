@@ -20,9 +20,9 @@ fn main() -> tacit_core::Result<()> {
     let model = l2d.init(shape.init(data.tokenizer().vocabulary(), 0, &Device::flex().autodiff())?, 0)?;
 
     let mut train = TrainConfig::default();
-    (train.stage_steps, train.steps, train.batch_size, train.learning_rate) = (vec![500], 1000, 64, 2e-3);
+    (train.stage_steps, train.steps, train.batch_size, train.learning_rate) = (vec![300], 1000, 64, 2e-3);
     let mut session = Session::new(model, data.clone(), &train, 0)?;
-    tacit_ops::on_pool(|| (0..1500).try_for_each(|_| session.step().map(drop)))?;
+    tacit_ops::on_pool(|| (0..1300).try_for_each(|_| session.step().map(drop)))?;
 
     let evaluation = evaluate(&session.model(), &*data, data.test(), data.decoding().as_ref(), 256)?;
     println!("accuracy {:?}\n{:#.3?}", evaluation.accuracy, evaluation.figures);

@@ -74,8 +74,14 @@ fn noise(name: &str, like: &Flat) -> Tensor<1> {
 /// Holds every parameter's gradient to central differences, along itself and along a random direction.
 #[track_caller]
 pub fn check_gradients(model: &impl Method) {
+    check_gradients_on(model, &batch());
+}
+
+/// The same on a batch of your own.
+#[track_caller]
+pub fn check_gradients_on(model: &impl Method, batch: &[Sequence]) {
     const STEP: f64 = 4e-3;
-    let loss = |model: &_| Method::loss(model, &batch(), &mut Step::training(1, 0)).unwrap().total().unwrap();
+    let loss = |model: &_| Method::loss(model, batch, &mut Step::training(1, 0)).unwrap().total().unwrap();
     let gradients = parameters::gradients(model, loss(model).backward());
     assert_eq!(gradients.len(), parameters::trainable(model).len(), "a parameter has no gradient");
     for (name, gradient) in gradients {
@@ -101,7 +107,7 @@ pub fn check_gradients(model: &impl Method) {
 /// Holds the losses and predictions of a padded batch to those of its sequences alone.
 #[track_caller]
 pub fn check_batching(model: &impl Method) {
-    check_batch(model, batch());
+    check_batching_on(model, batch());
 }
 
 /// Holds a method on a backbone that reads images to using them, each in its own row.
@@ -119,7 +125,7 @@ pub fn check_images<M: Method>(build: impl Fn(Backbone) -> M) {
     let loss = |seed| model.loss(&with_images(seed), &mut Step::training(0, 0)).unwrap().total().unwrap();
     assert!(distance(&values(loss(0)), &values(loss(1))) > 1e-3, "the image makes no difference");
     assert!(parameters::gradients(&model, loss(0).backward()).iter().any(|(name, _)| name.contains("projector.up")));
-    check_batch(&model, with_images(0));
+    check_batching_on(&model, with_images(0));
 }
 
 /// Data that only judges: a prediction is right if it is the one that is listed with its prompt.
@@ -203,8 +209,9 @@ pub fn check_rollouts_ignore_answers(model: &impl Method) {
     assert!(full.iter().any(|&slope| slope != 0.0) && full == gradients(bare.collect()));
 }
 
+/// [`check_batching`] on a batch of your own.
 #[track_caller]
-fn check_batch(model: &impl Method, batch: Vec<Sequence>) {
+pub fn check_batching_on(model: &impl Method, batch: Vec<Sequence>) {
     let model = model.valid();
     let losses = |batch: &[Sequence]| model.loss(batch, &mut Step::evaluation()).unwrap();
     let (together, alone) = (losses(&batch), batch.chunks(1).map(losses).collect::<Vec<_>>());

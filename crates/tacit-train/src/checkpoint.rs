@@ -120,6 +120,12 @@ fn open(path: &Path) -> Result<(Header, Vec<u8>)> {
 
 impl Checkpoint {
     fn read(path: &Path, model: &impl Module) -> Result<Self> {
+        let checkpoint = Self::load(path, model)?;
+        checkpoint.require_fit(model).map(|()| checkpoint)
+    }
+
+    /// Onto the model's device, whether or not it fits the model.
+    fn load(path: &Path, model: &impl Module) -> Result<Self> {
         let (header, bytes) = open(path)?;
         let device =
             model.devices().pop().ok_or_else(|| Error::Input("the model has no weights".into()))?.without_autodiff();
@@ -135,9 +141,7 @@ impl Checkpoint {
                 Flat::from_parts(view.shape().into(), Tensor::from_data(TensorData::new(values, [length]), &device)),
             );
         }
-        let checkpoint = Self { path: path.into(), header, tensors };
-        checkpoint.require_fit(model)?;
-        Ok(checkpoint)
+        Ok(Self { path: path.into(), header, tensors })
     }
 
     fn require_fit(&self, model: &impl Module) -> Result<()> {
@@ -217,12 +221,15 @@ pub fn steps_taken(folder: &Path) -> Result<Option<(usize, u64)>> {
 /// A run that has not been validated yet gives its latest weights. Build `model` as it was built
 /// for training: parameters that `no_grad` took out are not stored.
 pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
-    let path = Some(folder::best_path(folder))
-        .filter(|best| best.exists())
-        .or_else(|| Some(folder::checkpoints(folder).pop()?.1));
-    let path = path.ok_or_else(|| Error::Input(format!("{} has no checkpoint; train it first", folder.display())))?;
-    let mut checkpoint = Checkpoint::read(&path, &model)?;
+    let mut checkpoint = Checkpoint::read(&best_or_latest(folder)?, &model)?;
     Ok((checkpoint.load_into(model.valid()), checkpoint.header.position.step))
+}
+
+fn best_or_latest(folder: &Path) -> Result<PathBuf> {
+    Some(folder::best_path(folder))
+        .filter(|best| best.exists())
+        .or_else(|| Some(folder::checkpoints(folder).pop()?.1))
+        .ok_or_else(|| Error::Input(format!("{} has no checkpoint; train it first", folder.display())))
 }
 
 /// `model` as it was when a [rewarded](tacit_core::Stage::rewarded) stage began; `None` if none has.
@@ -237,4 +244,22 @@ pub fn load_start<M: Module>(model: M, folder: &Path) -> Result<Option<M>> {
 pub fn branch(from: &Path, folder: &Path) -> Result<()> {
     let (header, bytes) = open(&folder::start_path(from))?;
     folder::write_atomically(&folder::checkpoint_path(folder, header.position.step), bytes)
+}
+
+/// Makes a run that has no checkpoint yet start from the best weights of the run in `from`, at step 0.
+///
+/// Each of those weights must have its place in `model`, whose other weights stay as they are.
+pub fn start_from(from: &Path, model: &impl Module, folder: &Path) -> Result<()> {
+    let path = best_or_latest(from)?;
+    let (mut source, own) = (Checkpoint::load(&path, model)?, weights(model).into_iter().collect::<BTreeMap<_, _>>());
+    source.tensors.retain(|name, _| name.starts_with("weights/"));
+    for (name, flat) in &source.tensors {
+        require!(
+            own.get(name).is_some_and(|own| own.shape == flat.shape),
+            "{name} of {} has no place in this model; use the settings that it was trained with",
+            path.display()
+        );
+    }
+    let merged = own.into_iter().chain(source.tensors).collect::<BTreeMap<_, _>>().into_iter().collect();
+    write(&folder::checkpoint_path(folder, 0), &Header::new(source.header.base), merged)
 }

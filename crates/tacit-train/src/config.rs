@@ -6,7 +6,7 @@ use tacit_core::{Result, require_within};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct TrainConfig {
-    /// Updates in a stage. Default 1000.
+    /// Updates in a stage; 0 stops after those in `stage_steps`. Default 1000.
     pub steps: u64,
     /// Sequences in one forward pass. Default 32.
     pub batch_size: usize,
@@ -92,7 +92,9 @@ impl Default for TrainConfig {
 impl TrainConfig {
     /// Refuses values that are out of range.
     pub fn check(&self) -> Result<()> {
-        require_within!("train.steps", self.steps, 1..=1_000_000_000);
+        if self.steps > 0 || self.stage_steps.iter().all(|&steps| steps == 0) {
+            require_within!("train.steps", self.steps, 1..=1_000_000_000);
+        }
         require_within!("train.batch_size", self.batch_size, 1..=65_536);
         require_within!("train.accumulation", self.accumulation, 1..=4096);
         let rate = self.learning_rate;

@@ -33,6 +33,8 @@ pub fn evaluate(
 ) -> Result<Evaluation> {
     let mut evaluation =
         in_stage(model, data, sequences, decoding, batch_size, model.stages().len().saturating_sub(1))?;
+    let answered: Vec<_> = sequences.iter().filter(|sequence| !sequence.answer.is_empty()).cloned().collect();
+    let probed = model.valid().probe(&answered, batch_size.max(1))?;
     let judge = |(sequence, reward): (&Sequence, &Option<f64>)| Some((sequence.clone(), is_full((*reward)?)));
     let mut judged: Vec<_> = sequences.iter().zip(&evaluation.rewards).filter_map(judge).collect();
     judged.sort_by_key(|(sequence, _)| sequence.prompt.length());
@@ -41,6 +43,7 @@ pub fn evaluate(
         let batches = sequences.chunks(batch_size.max(1)).collect();
         evaluation.figures = model.valid().figures(&Examination::new(batches, &verdicts, decoding, data))?;
     }
+    evaluation.figures.extend(probed);
     Ok(evaluation)
 }
 

@@ -14,7 +14,7 @@ mod session;
 mod trainer;
 
 pub use burn::train::Interrupter;
-pub use checkpoint::{branch, load_best, load_start, steps_taken};
+pub use checkpoint::{branch, load_best, load_start, start_from, steps_taken};
 pub use config::{Decay, TrainConfig};
 pub use evaluation::{Evaluation, evaluate, predict};
 pub use folder::write_atomically;

@@ -113,7 +113,7 @@ impl<M: Method> Session<M> {
 
     /// Takes one update. After a stage's last, the next stage begins.
     pub fn step(&mut self) -> Result<Report> {
-        self.enter_next_stage();
+        self.enter_next_stage()?;
         let pending = self.prepare()?;
         Ok(self.apply(pending))
     }
@@ -155,14 +155,19 @@ impl<M: Method> Session<M> {
     }
 
     /// Moves on if this stage is done and is not the last. Says whether there is an update to take.
-    pub(crate) fn enter_next_stage(&mut self) -> bool {
+    pub(crate) fn enter_next_stage(&mut self) -> Result<bool> {
         while self.position.stage_step >= self.settings().steps && self.position.stage + 1 < self.stages.len() {
             let optimiser = std::mem::take(&mut self.optimiser);
             (self.position.stage, self.position.stage_step) = (self.position.stage + 1, 0);
             self.carries.clear();
             self.change_model(|model| optimiser.averaged(model));
         }
-        self.position.stage_step < self.settings().steps
+        let unfinished = self.position.stage_step < self.settings().steps;
+        if unfinished && self.position.stage_step == 0 {
+            let begun = self.learnable().method.valid().begin_stage(self.position.stage, &*self.data)?;
+            self.change_model(|_| begun);
+        }
+        Ok(unfinished)
     }
 
     fn batch_length(&self) -> u64 {

@@ -112,7 +112,7 @@ impl Trainer {
             if header.owes_validation {
                 validate(session, &mut header, &mut folder).map_err(|error| stop(error, session, &header, &folder))?;
             }
-            let unfinished = session.enter_next_stage();
+            let unfinished = session.enter_next_stage()?;
             header.position = session.position;
             if session.position.stage_step == 0 && session.stages()[session.position.stage].rewarded {
                 checkpoint::save_weights(&folder::start_path(&folder.path), &header, &session.model())?;

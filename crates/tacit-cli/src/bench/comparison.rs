@@ -1,19 +1,16 @@
 //! Suites that train several recipes alike and put their results side by side.
 
-use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::path::Path;
 
-use burn::prelude::*;
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use tacit_core::{Error, Result};
+use serde::Deserialize;
+use serde_json::json;
+use tacit_core::Result;
 
+use super::runner::{Job, Runner, interrupted};
 use super::table::{cell, markdown, mean, spread};
 use crate::arguments::Bench;
-use crate::commands::train::train;
-use crate::console::{self, Answer};
-use crate::recipe::{FORMAT, Recipe, built_in};
-use crate::run::Run;
+use crate::console::Answer;
+use crate::recipe::{FORMAT, built_in};
 
 pub const SUITES: &[(&str, &str)] = &[
     ("default", include_str!("../../suites/default.toml")),
@@ -63,27 +60,6 @@ struct Row {
     branches: bool,
 }
 
-/// One run of a suite.
-#[derive(Clone, PartialEq)]
-struct Job {
-    name: String,
-    recipe: Recipe,
-    /// The run that it branches from.
-    trunk: Option<Box<Job>>,
-}
-
-/// What a finished run leaves in its folder, so that the suite can go on without it.
-#[derive(Serialize, Deserialize)]
-struct Finished {
-    format: i64,
-    recipe: String,
-    device: String,
-    threads: usize,
-    /// What `train` reported.
-    #[serde(flatten)]
-    figures: Value,
-}
-
 impl Row {
     fn label(&self) -> String {
         let changes =
@@ -125,79 +101,8 @@ impl Row {
     }
 }
 
-struct Runner<'a> {
-    arguments: &'a Bench,
-    folder: &'a Path,
-    device: Device,
-}
-
-impl Runner<'_> {
-    fn result_path(&self, job: &Job) -> PathBuf {
-        self.folder.join(&job.name).join("result.json")
-    }
-
-    fn finished(&self, job: &Job) -> Option<Finished> {
-        let finished: Finished = serde_json::from_slice(&std::fs::read(self.result_path(job)).ok()?).ok()?;
-        (finished.recipe == job.recipe.to_toml() && finished.device == self.arguments.hardware.device)
-            .then_some(finished)
-    }
-
-    /// A run that was cut short starts again, since its time would otherwise be wrong.
-    fn train(&self, job: &Job) -> Result<()> {
-        let ready = Run::create(job.recipe.clone(), &self.folder.join(&job.name), true, &self.device)?;
-        let _ = std::fs::remove_file(self.result_path(job));
-        if let Some(trunk) = &job.trunk {
-            tacit_train::branch(&self.folder.join(&trunk.name), &ready.run.folder)?;
-        }
-        let figures = train(ready)?;
-        if !figures["accuracy"].is_f64() {
-            return Ok(());
-        }
-        let finished = Finished {
-            format: FORMAT,
-            recipe: job.recipe.to_toml(),
-            device: self.arguments.hardware.device.clone(),
-            threads: rayon::current_num_threads(),
-            figures,
-        };
-        tacit_train::write_atomically(&self.result_path(job), json!(finished).to_string())
-    }
-
-    /// Small models use cores best as one run on each, so a CPU trains several at once.
-    fn train_all(&self, mut jobs: Vec<Job>) -> Result<()> {
-        let (cores, on_cpu) = (rayon::current_num_threads(), self.arguments.hardware.device == "cpu");
-        // The longest go first, so that no core waits at the end.
-        jobs.sort_by_key(|job| job.recipe.train.steps + job.recipe.train.stage_steps.iter().sum::<u64>());
-        let queue = Mutex::new(jobs);
-        let next =
-            || queue.lock().unwrap_or_else(PoisonError::into_inner).pop().filter(|_| !console::was_interrupted());
-        let work = || {
-            while let Some(job) = next() {
-                let name = job.name.clone();
-                let pool = rayon::ThreadPoolBuilder::new()
-                    .num_threads(if on_cpu { 1 } else { cores })
-                    .thread_name(move |_| name.clone())
-                    .build();
-                let trained = pool
-                    .map_err(|cause| Error::Failure(format!("cannot start a thread: {cause}")))?
-                    .install(|| self.train(&job));
-                trained
-                    .map_err(|error| error.at(&job.name))
-                    .inspect_err(|_| queue.lock().unwrap_or_else(PoisonError::into_inner).clear())?;
-            }
-            Ok(())
-        };
-        std::thread::scope(|scope| {
-            let workers: Vec<_> = (0..if on_cpu { cores } else { 1 }).map(|_| scope.spawn(work)).collect();
-            workers
-                .into_iter()
-                .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-        })
-    }
-}
-
 pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
-    let runner = Runner { arguments, folder, device: crate::device::open(&arguments.hardware.device)? };
+    let runner = Runner::new(arguments, folder)?;
     let mut tables = toml::from_str::<Suite>(suite).expect("a suite is valid").tables;
     tables.retain(|table| arguments.wants(&table.title));
     let mut jobs = Vec::new();
@@ -208,19 +113,8 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
             jobs.extend(new);
         }
     }
-    let count = jobs.len();
-    jobs.retain(|job| arguments.overwrite || runner.finished(job).is_none());
-    log::info!(
-        "{} runs to train, and {} finished before (--overwrite trains those again)",
-        jobs.len(),
-        count - jobs.len()
-    );
-    let (trunks, branches) = jobs.into_iter().partition(|job| job.trunk.is_none());
-    runner.train_all(trunks)?;
-    runner.train_all(branches)?;
-    if console::was_interrupted() {
-        log::info!("the same command goes on from the runs that have finished");
-        return Ok(Answer { text: String::new(), json: json!({"interrupted": true}) });
+    if !runner.complete(jobs)? {
+        return Ok(interrupted());
     }
 
     let (mut text, mut results) = (String::new(), Vec::new());
@@ -228,10 +122,7 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
         let mut lines = Vec::new();
         for row in &table.rows {
             let jobs = row.jobs(table, arguments)?;
-            let lost =
-                |job| Error::Failure(format!("{} is gone; run the suite again", runner.result_path(job).display()));
-            let runs =
-                jobs.iter().map(|job| runner.finished(job).ok_or_else(|| lost(job))).collect::<Result<Vec<_>>>()?;
+            let runs = jobs.iter().map(|job| runner.result(job)).collect::<Result<Vec<_>>>()?;
             let each = |key: &str| runs.iter().filter_map(|run| run.figures[key].as_f64()).collect::<Vec<_>>();
             let (accuracies, seconds, latency) = (each("accuracy"), mean(&each("seconds")), mean(&each("latency_ms")));
             let (recipe, parameters) = (&jobs[0].recipe, &runs[0].figures["parameters"]);

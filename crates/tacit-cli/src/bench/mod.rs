@@ -1,9 +1,13 @@
 //! `tacit bench`: suites that compare methods, and measurements of speed.
 
 mod comparison;
+mod diladiff;
+mod l2d;
 mod peer;
+mod runner;
 mod scaling;
 mod speed;
+mod star_ldm;
 mod sudoku;
 mod table;
 mod timing;
@@ -27,12 +31,18 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
         ("speed", _) => speed::run(arguments, &folder)?,
         ("scaling", _) => scaling::run(arguments)?,
         ("sudoku", _) => sudoku::run(arguments, &folder)?,
+        ("l2d", _) => l2d::run(arguments, &folder)?,
+        ("star-ldm", _) => star_ldm::run(arguments, &folder)?,
+        ("diladiff", _) => diladiff::run(arguments, &folder)?,
         (_, Some((_, suite))) => comparison::run(suite, arguments, &folder)?,
         _ => {
             return Err(unknown(
                 "suite",
                 name,
-                suites.iter().map(|suite| suite.0).chain(["sudoku", "speed", "scaling", "step", "generate"]),
+                suites
+                    .iter()
+                    .map(|suite| suite.0)
+                    .chain(["sudoku", "l2d", "star-ldm", "diladiff", "speed", "scaling", "step", "generate"]),
             ));
         }
     };

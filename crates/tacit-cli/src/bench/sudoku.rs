@@ -53,10 +53,10 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
     let sets = puzzles(arguments, &recipe)?;
     let trained = train(match folder.join("recipe.toml").exists() && !arguments.overwrite {
         true => Run::resume(&folder, &assignments, &device)?,
-        false => Run::create(recipe, &folder, true, &device)?,
+        false => Run::create(recipe, &folder, true, None, &device)?,
     })?;
     if trained["interrupted"] == true {
-        return Ok(Answer { text: String::new(), json: json!({"interrupted": true}) });
+        return Ok(super::runner::interrupted());
     }
 
     let (mut lines, mut results): (Vec<_>, _) = (sets.iter().map(|(name, _)| vec![name.clone()]).collect(), Vec::new());

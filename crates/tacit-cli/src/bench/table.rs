@@ -20,6 +20,11 @@ pub fn cell(values: &[f64], scale: f64, digits: usize, with_spread: bool) -> Str
     format!("{:.digits$}{}", scale * mean(values), spread.unwrap_or_default())
 }
 
+/// The figure `key` of each run that has it.
+pub fn each(runs: &[serde_json::Value], key: &str) -> Vec<f64> {
+    runs.iter().filter_map(|run| run[key].as_f64()).collect()
+}
+
 pub fn median(values: &[f64]) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);

@@ -6,12 +6,12 @@ use tacit_data::images;
 use crate::arguments::Generate;
 use crate::base::{Base, Purpose};
 use crate::console::Answer;
-use crate::device;
 use crate::model::Model;
 use crate::published::{Published, digits};
 use crate::recipe::Draft;
 use crate::run::Run;
 use crate::source::task_of;
+use crate::{device, plans};
 
 /// A model that no run has trained has no answers to take a limit from.
 const DEFAULT_MAX_TOKENS: usize = 64;
@@ -46,10 +46,11 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
                 (None, Some(_)) => log::warn!("this run was trained on images; give it one with --image"),
                 (None, None) => {}
             }
-            let (model, _) = run.best_model(&device)?;
+            let model = plans::steered_or_plain(&run, &arguments.steering)?;
             (run.recipe, run.tokenizer, model)
         }
         None => {
+            require!(plans::direction(&arguments.steering).is_none(), "only a star-ldm run can be steered; give one");
             let mut recipe = Draft::new("ntp", "")
                 .with_model(arguments.model.as_deref().unwrap_or_default())
                 .resolve(&assignments)?;

@@ -1,6 +1,9 @@
+pub mod choose;
+pub mod classifier;
 pub mod data;
 pub mod eval;
 pub mod export;
 pub mod generate;
 pub mod recipes;
+pub mod sample;
 pub mod train;

@@ -41,7 +41,7 @@ pub fn run(arguments: &Train) -> Result<Answer> {
                 .map_or(recipe.task.as_str().into(), |name| name.to_string_lossy());
             let folder =
                 arguments.out.clone().unwrap_or_else(|| unused_folder(&format!("{}-{subject}", recipe.method)));
-            Run::create(recipe, &folder, arguments.overwrite, &device)?
+            Run::create(recipe, &folder, arguments.overwrite, arguments.from.as_deref(), &device)?
         }
     };
     let mut figures = train(ready)?;

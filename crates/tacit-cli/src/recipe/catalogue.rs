@@ -28,6 +28,9 @@ const PAPERS: &[(&str, &str, [&str; 2])] = &[
     ("amvl", "scenes", [include_str!("../../recipes/amvl-paper.toml"), ""]),
     ("ladi", "countdown", [include_str!("../../recipes/ladi-paper.toml"), ""]),
     ("i2b", "countdown", [include_str!("../../recipes/i2b-paper.toml"), ""]),
+    ("l2d", "arithmetic", [include_str!("../../recipes/l2d-paper.toml"), ""]),
+    ("star-ldm", "text", [include_str!("../../recipes/star-ldm-paper.toml"), ""]),
+    ("diladiff", "text", [include_str!("../../recipes/diladiff-paper.toml"), ""]),
     (
         "gram",
         "sudoku",
@@ -71,7 +74,10 @@ pub fn catalogue() -> Vec<Listed> {
         presets,
     };
     let small = TASKS.iter().flat_map(|task| {
-        METHODS.iter().filter(|method| (task.suits)(method)).map(|method| listed(method.name, task.name, &[]))
+        METHODS
+            .iter()
+            .filter(|method| (task.suits)(method) && (method.tasks.is_empty() || method.tasks.contains(&task.name)))
+            .map(|method| listed(method.name, task.name, &[]))
     });
     small.chain(PAPERS.iter().map(|(method, task, presets)| listed(method, task, presets))).collect()
 }

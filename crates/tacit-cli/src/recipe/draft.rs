@@ -10,7 +10,7 @@ use toml::{Table, Value};
 use super::{FORMAT, Recipe, table_of, typed, unknown};
 use crate::{published, registry};
 
-const FILES_PRESET: &str = include_str!("../../recipes/files.toml");
+pub const FILES_PRESET: &str = include_str!("../../recipes/files.toml");
 const PRETRAINED_PRESET: &str = include_str!("../../recipes/pretrained.toml");
 /// The rate that suits adapters would wreck the weights themselves.
 const FULL_FINE_TUNING_RATE: f64 = 5e-5;
@@ -76,7 +76,8 @@ impl Draft {
         if registry::task(&task).is_ok_and(|entry| entry.published.is_some()) {
             return self;
         }
-        if let Ok(entry) = registry::task(&task) {
+        // A task without a generator only stands for a file, whose preset applies anyway.
+        if let Some(entry) = registry::task(&task).ok().filter(|entry| entry.build.is_some()) {
             let mut table = self.relevant(entry.preset);
             if self.is_pretrained() {
                 table.remove("model");

@@ -4,7 +4,7 @@ mod catalogue;
 mod draft;
 
 pub use catalogue::{built_in, catalogue};
-pub use draft::{Draft, leaves};
+pub use draft::{Draft, FILES_PRESET, leaves};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::{BackboneConfig, LoraConfig, Precision};
@@ -14,6 +14,7 @@ use tacit_rl::RewardConfig;
 use tacit_train::TrainConfig;
 use toml::{Table, Value};
 
+use crate::encoder::EncoderConfig;
 use crate::vision::ImageConfig;
 
 /// The version of a recipe, and of the run folder that holds one.
@@ -31,6 +32,7 @@ pub struct Recipe {
     pub pretrained: PretrainedConfig,
     pub lora: LoraConfig,
     pub image: ImageConfig,
+    pub encoder: EncoderConfig,
     pub model: BackboneConfig,
     pub train: TrainConfig,
     pub eval: EvalConfig,
@@ -67,6 +69,7 @@ pub struct EvalConfig {
     pub temperature: f64,
     pub top_k: usize,
     pub top_p: f64,
+    pub repetition_penalty: f64,
     /// Answers drawn for each prompt, for pass@k and a majority vote.
     pub samples: u64,
     /// Answers drawn for each prompt to measure coverage, on a task that lists its solutions.
@@ -83,6 +86,7 @@ impl Default for EvalConfig {
             temperature: 0.0,
             top_k: 0,
             top_p: 1.0,
+            repetition_penalty: 1.0,
             samples: 1,
             coverage_samples: 20,
             guidance: 1.0,
@@ -93,6 +97,13 @@ impl Default for EvalConfig {
 impl Recipe {
     pub fn method_settings<T: DeserializeOwned>(&self) -> Result<T> {
         self.section(&self.method)
+    }
+
+    /// One of several structs whose keys share the method's section.
+    pub fn part_of_method_settings<T: Default + Serialize + DeserializeOwned>(&self) -> Result<T> {
+        let (mut section, own) = (self.method_settings::<Table>()?, table_of(T::default()));
+        section.retain(|key, _| own.contains_key(key));
+        typed(section.into(), &format!("{}.", self.method))
     }
 
     pub fn set_method_key(&mut self, key: &str, count: usize) {
@@ -115,8 +126,17 @@ impl Recipe {
         let mut decoding = Decoding::greedy(self.eval.max_tokens);
         (decoding.temperature, decoding.top_k, decoding.top_p) =
             (self.eval.temperature, self.eval.top_k, self.eval.top_p);
-        (decoding.guidance, decoding.seed) = (self.eval.guidance, self.seed);
+        (decoding.repetition_penalty, decoding.guidance, decoding.seed) =
+            (self.eval.repetition_penalty, self.eval.guidance, self.seed);
         decoding
+    }
+
+    /// The same model, data and training with the method `ntp`, on whole windows.
+    pub fn for_next_tokens(&self) -> Self {
+        let mut plain = Self { method: "ntp".into(), encoder: EncoderConfig::default(), ..self.clone() };
+        plain.sections.remove(&self.method);
+        plain.data.cuts = 0;
+        plain
     }
 
     pub fn to_toml(&self) -> String {

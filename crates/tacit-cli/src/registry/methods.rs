@@ -6,19 +6,23 @@ use tacit_baselines::{ChainOfThought, LoopedConfig, MultiTokenConfig, NextToken,
 use tacit_core::{Data, Result, Sequence, require};
 use tacit_dart::DartConfig;
 use tacit_data::{Dataset, Split, Splits};
+use tacit_diladiff::{DiladiffConfig, MdlmConfig};
 use tacit_gram::GramConfig;
+use tacit_hub::Reading;
 use tacit_i2b::I2bConfig;
 use tacit_l2d::L2dConfig;
 use tacit_ladi::LadiConfig;
 use tacit_lookahead::LookaheadConfig;
 use tacit_mutor::MutorConfig;
 use tacit_rl::GrpoConfig;
+use tacit_star_ldm::StarLdmConfig;
 use toml::Table;
 
 use crate::commands::export::{Plain, its_backbone, silent_path};
 use crate::model::Model;
 use crate::recipe::{Recipe, table_of, unknown};
 use crate::run::Run;
+use crate::{masked, plans};
 
 pub struct MethodEntry {
     pub name: &'static str,
@@ -35,6 +39,10 @@ pub struct MethodEntry {
     pub stages_before_rl: usize,
     /// Fills in the settings that follow from the data.
     pub fit: fn(&mut Recipe, &Splits, &Dataset) -> Result<()>,
+    /// What it wants of a text encoder, if it can use one.
+    pub reading: Option<Reading>,
+    /// The only tasks that it has built-in recipes for; empty for all that it suits.
+    pub tasks: &'static [&'static str],
     /// Makes a run's model an ordinary transformer, for export.
     pub to_plain: Option<fn(Backbone, &Run) -> Result<Plain>>,
 }
@@ -49,6 +57,8 @@ const USUAL: MethodEntry = MethodEntry {
     is_recursive: false,
     stages_before_rl: 0,
     fit: |_, _, _| Ok(()),
+    reading: None,
+    tasks: &[],
     to_plain: Some(its_backbone),
 };
 
@@ -63,9 +73,20 @@ const GRAM: MethodEntry = MethodEntry {
     },
     admit: require_boards,
     is_recursive: true,
-    stages_before_rl: 0,
     fit: fit_board,
     to_plain: None,
+    ..USUAL
+};
+
+const MDLM: MethodEntry = MethodEntry {
+    name: "mdlm",
+    to_plain: None,
+    defaults: || table_of(MdlmConfig::default()),
+    preset: include_str!("../../recipes/masked.toml"),
+    build: |backbone, recipe| Ok(Box::new(masked::mdlm(backbone, recipe)?)),
+    fit: masked::fit,
+    tasks: &["grammar", "text"],
+    ..USUAL
 };
 
 pub const METHODS: &[MethodEntry] = &[
@@ -167,6 +188,27 @@ pub const METHODS: &[MethodEntry] = &[
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<L2dConfig>()?.init(backbone, recipe.seed)?)),
         fit: fit_classes,
         ..USUAL
+    },
+    MethodEntry {
+        name: "star-ldm",
+        to_plain: None,
+        defaults: || table_of(StarLdmConfig::default()),
+        preset: include_str!("../../recipes/star-ldm.toml"),
+        build: |backbone, recipe| Ok(Box::new(plans::build(backbone, recipe)?)),
+        admit: plans::admit,
+        fit: plans::fit,
+        reading: Some(Reading::Sentence),
+        tasks: &["text"],
+        ..USUAL
+    },
+    MDLM,
+    MethodEntry {
+        name: "diladiff",
+        defaults: || table_of(MdlmConfig::default()).into_iter().chain(table_of(DiladiffConfig::default())).collect(),
+        build: |backbone, recipe| Ok(Box::new(masked::diladiff(backbone, recipe)?)),
+        admit: masked::admit_diladiff,
+        reading: Some(Reading::Tokens),
+        ..MDLM
     },
 ];
 

@@ -4,14 +4,14 @@ use tacit_core::{Result, Task};
 use tacit_data::files::arc::ArcConfig;
 use tacit_data::files::digits::DigitsConfig;
 use tacit_data::tasks::{
-    ArithmeticConfig, ColouringConfig, CountdownConfig, GraphConfig, MazeConfig, MultiplicationConfig, QueensConfig,
-    ScenesConfig, StarConfig, SudokuConfig,
+    ArithmeticConfig, ColouringConfig, CountdownConfig, GrammarConfig, GraphConfig, MazeConfig, MultiplicationConfig,
+    QueensConfig, ScenesConfig, StarConfig, SudokuConfig,
 };
 use toml::Table;
 
 use super::methods::MethodEntry;
 use crate::published::Published;
-use crate::recipe::{Recipe, table_of, unknown};
+use crate::recipe::{FILES_PRESET, Recipe, table_of, unknown};
 
 pub struct TaskEntry {
     pub name: &'static str,
@@ -34,6 +34,10 @@ const GENERATED: TaskEntry =
 
 fn needs_no_steps(method: &MethodEntry) -> bool {
     !["cot", "dart", "ladi"].contains(&method.name)
+}
+
+fn writes_text(method: &MethodEntry) -> bool {
+    method.name == "ntp" || !method.tasks.is_empty()
 }
 
 pub const TASKS: &[TaskEntry] = &[
@@ -119,6 +123,15 @@ pub const TASKS: &[TaskEntry] = &[
         suits: |method| !method.is_recursive,
         ..GENERATED
     },
+    TaskEntry {
+        name: "grammar",
+        defaults: || table_of(GrammarConfig::default()),
+        preset: include_str!("../../recipes/grammar.toml"),
+        build: Some(|recipe| Ok(Arc::new(recipe.task_settings::<GrammarConfig>()?.init()?))),
+        suits: writes_text,
+        ..GENERATED
+    },
+    TaskEntry { name: "text", preset: FILES_PRESET, suits: writes_text, ..GENERATED },
     TaskEntry {
         name: "arc",
         defaults: || table_of(ArcConfig::default()),

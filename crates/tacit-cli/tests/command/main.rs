@@ -1,6 +1,7 @@
 //! The `tacit` binary as a user or a script drives it.
 
 mod bad_input;
+mod diffusion;
 mod images;
 mod pretrained;
 mod recursive;
@@ -92,6 +93,12 @@ impl Place {
             std::thread::sleep(std::time::Duration::from_millis(1));
         }
         child
+    }
+
+    /// Copies one of tacit-hub's tiny text encoders in, under its name.
+    fn with_reader(self, name: &str) -> Self {
+        copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../tacit-hub/tests/readers").join(name), &self.path(name));
+        self
     }
 
     /// Copies one of tacit-hub's tiny models in as `model`.

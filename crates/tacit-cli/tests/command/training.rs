@@ -4,7 +4,7 @@ const TINY_RL: &str = "--model model --batch-size 1 --set validation_examples=6 
 
 #[test]
 fn every_recipe_prints_as_a_file_that_trains() {
-    let place = Place::new().with_model("gpt2");
+    let place = Place::new().with_model("gpt2").with_reader("bert");
     for recipe in place.json("recipes")["recipes"].as_array().unwrap() {
         let name = recipe["name"].as_str().unwrap();
         // As Notepad saves it.
@@ -15,7 +15,17 @@ fn every_recipe_prints_as_a_file_that_trains() {
             }
             "ladi-countdown-paper" => &format!("{TINY_RL} --set ladi.slots=2 --set vae.layers=1 --set vae.width=16"),
             "i2b-countdown-paper" => &format!("{TINY_RL} --set encoder_layers=1 --set encoder_width=16"),
-            "dart-arithmetic-paper" => "--model model --batch-size 2 --set validation_examples=6 --set test_examples=6",
+            "dart-arithmetic-paper" | "l2d-arithmetic-paper" => {
+                "--model model --batch-size 2 --set validation_examples=6 --set test_examples=6"
+            }
+            "star-ldm-text-paper" => {
+                "--model model --batch-size 1 --set encoder.model=bert --set planner.width=16 --set window=20"
+            }
+            "star-ldm-text" => &format!("{TINY} --set encoder.model=bert"),
+            "diladiff-text-paper" => &format!(
+                "{TINY} --set encoder.model=bert --set model.heads=2 --set window=8 --set slots=2 --set channels=4 \
+                 --set perceiver.width=12 --set denoiser.width=12 --set denoiser.layers=1"
+            ),
             "amvl-scenes-paper" => {
                 "--model model --set encoder=patches --set validation_examples=6 --set test_examples=6"
             }
@@ -24,6 +34,7 @@ fn every_recipe_prints_as_a_file_that_trains() {
         let (data, examples) = match recipe["task"].as_str().unwrap() {
             "arc" => ("--data arc.json --set augmentations=6 --set canvas=3 --set grid_width=3", 6),
             "digits" => ("--data digits", 1),
+            "text" => ("--data prose.txt", 0),
             _ => ("", 6),
         };
         let small = format!("{small} {data} --set coverage_samples=2");
@@ -31,8 +42,7 @@ fn every_recipe_prints_as_a_file_that_trains() {
         assert!(
             result["step"].as_u64() >= Some(1)
                 && result["loss"].is_f64()
-                && result["accuracy"].is_f64()
-                && result["examples"] == examples,
+                && (examples == 0 || (result["accuracy"].is_f64() && result["examples"] == examples)),
             "{name}: {result}"
         );
         assert!(name.starts_with(&format!(

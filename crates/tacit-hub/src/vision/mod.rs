@@ -1,6 +1,5 @@
 //! Frozen image encoders: ViT and DINOv2.
 
-mod memory;
 mod network;
 mod preprocessing;
 
@@ -8,12 +7,12 @@ use std::path::Path;
 
 use burn::prelude::*;
 use burn::tensor::module::adaptive_avg_pool2d;
-use memory::Memory;
 use network::Network;
 use preprocessing::Preprocessing;
 use tacit_core::{Error, Features, ImageEncoder, Pixels, Result, require_within};
 
 use crate::Hub;
+use crate::features::Memory;
 use crate::source::{Source, parse};
 
 /// The version of a file of features. Raise it when an image would get other features.
@@ -68,7 +67,7 @@ impl PretrainedVision {
 
     /// Takes them in again. A file that is absent, damaged or another encoder's only costs the time to encode anew.
     pub fn load_features(&self, path: &Path) {
-        if self.memory.load(path, &self.label(), self.shape()).is_none() {
+        if self.memory.load(path, &self.label(), self.network.width()).is_none() {
             log::warn!("{} is missing or does not fit, so the images are encoded again", path.display());
         }
     }

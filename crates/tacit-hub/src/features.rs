@@ -1,4 +1,4 @@
-//! Features that were computed before, by the hash of their image.
+//! Features that were computed before, by the hash of their image or text.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -19,7 +19,7 @@ impl Memory {
     }
 
     /// Takes in a file's features, if it has this `label` and is whole.
-    pub fn load(&self, path: &Path, label: &str, shape: [usize; 2]) -> Option<()> {
+    pub fn load(&self, path: &Path, label: &str, width: usize) -> Option<()> {
         let bytes = std::fs::read(path).ok()?;
         SafeTensors::read_metadata(&bytes)
             .ok()?
@@ -29,10 +29,15 @@ impl Memory {
             .get(METADATA_KEY)
             .filter(|stored| *stored == label)?;
         for (name, view) in SafeTensors::deserialize(&bytes).ok()?.iter() {
-            let key =
-                u64::from_str_radix(name, 16).ok().filter(|_| view.dtype() == Dtype::F32 && view.shape() == shape)?;
-            let values = view.data().as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect();
-            self.lock().insert(key, Features::new(shape[0], values));
+            let (key, &[slots, channels]) = (u64::from_str_radix(name, 16).ok()?, view.shape()) else {
+                return None;
+            };
+            let values: Vec<_> = view.data().as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect();
+            let fits = slots > 0
+                && view.dtype() == Dtype::F32
+                && channels == width
+                && values.iter().all(|value| value.is_finite());
+            self.lock().insert(key, fits.then(|| Features::new(slots, values))?);
         }
         Some(())
     }

@@ -1,0 +1,50 @@
+use std::path::Path;
+
+use serde_json::json;
+use tacit_core::{Result, require};
+use tacit_data::files;
+
+use crate::arguments::Choose;
+use crate::bench::mean;
+use crate::console::Answer;
+use crate::run::Run;
+use crate::{device, plans};
+
+pub fn run(arguments: &Choose) -> Result<Answer> {
+    let run = Run::open(&arguments.run, &arguments.settings.with([]), &device::open(&arguments.hardware.device)?)?;
+    let (model, mut config) = (plans::open(&run)?, run.recipe.data.clone());
+    config.text_column.clear();
+    let rows = files::read(Path::new(&crate::source::locate(&arguments.data)?), &config)?;
+    for row in &rows {
+        require!(
+            !row.example.choices.is_empty(),
+            "{}: this row has no choices; give it a list named `choices`",
+            row.place
+        );
+    }
+    let (data, mut lines, mut verdicts) = (run.encode(&run.splits()?.held_out())?, Vec::new(), Vec::new());
+    for row in &rows {
+        let (example, choices) = (&row.example, &row.example.choices);
+        // Each choice is scored as the question's continuation, so their list is no part of it.
+        let question =
+            example.prompt.rsplit_once(&format!("\nA. {}\nB. ", choices[0])).map_or(&*example.prompt, |parts| parts.0);
+        let with_answer = |choice: &String| {
+            let mut row = row.clone();
+            (row.example.prompt, row.example.answer, row.example.steps) = (question.into(), choice.clone(), Vec::new());
+            row
+        };
+        let sequences = data.encode(&choices.iter().map(with_answer).collect::<Vec<_>>())?;
+        require!(sequences.len() == choices.len(), "{}: a choice does not fit in the context; shorten it", row.place);
+        let score = |sequence| model.score(sequence, run.recipe.seed).map(|score| score.language + score.plan);
+        let scores = sequences.iter().map(score).collect::<Result<Vec<_>>>()?;
+        let (best, letter) =
+            (0..scores.len()).zip('A'..).min_by(|a, b| scores[a.0].total_cmp(&scores[b.0])).unwrap_or((0, 'A'));
+        verdicts.extend((!example.answer.is_empty()).then(|| f64::from(example.answer == letter.to_string())));
+        lines.push(json!({"prompt": question, "prediction": choices[best], "scores": scores}));
+    }
+    let mut answer =
+        Answer::figures(json!({"accuracy": (!verdicts.is_empty()).then(|| mean(&verdicts)), "examples": rows.len()}));
+    answer.text.insert_str(0, &lines.iter().map(|line| format!("{line}\n")).collect::<String>());
+    answer.json["predictions"] = lines.into();
+    Ok(answer)
+}

@@ -1,0 +1,37 @@
+use burn::module::Param;
+use burn::prelude::*;
+
+/// Keeps a channel that never varies from being divided by 0.
+const LEAST_SPREAD: f64 = 1e-5;
+
+/// Each channel's mean and standard deviation. They are parameters, so that checkpoints hold them; freeze them.
+#[derive(Module, Debug)]
+pub struct Statistics {
+    mean: Param<Tensor<2>>,
+    spread: Param<Tensor<2>>,
+}
+
+impl Statistics {
+    /// Statistics that change nothing.
+    pub fn new(channels: usize, device: &Device) -> Self {
+        let [mean, spread] = [0.0, 1.0].map(|value| Param::from_tensor(Tensor::full([1, channels], value, device)));
+        Self { mean, spread }
+    }
+
+    /// Those of `rows` `[n, channels]`.
+    pub fn measuring(self, rows: Tensor<2>) -> Self {
+        let mean = rows.clone().mean_dim(0);
+        let spread = (rows - mean.clone()).square().mean_dim(0).sqrt().clamp_min(LEAST_SPREAD);
+        Self { mean: self.mean.map(|_| mean), spread: self.spread.map(|_| spread) }
+    }
+
+    /// Rows `[n, channels]` with mean 0 and variance 1 in each channel.
+    pub fn standardise(&self, rows: Tensor<2>) -> Tensor<2> {
+        (rows - self.mean.val().without_autodiff()) / self.spread.val().without_autodiff()
+    }
+
+    /// The inverse.
+    pub fn restore(&self, rows: Tensor<2>) -> Tensor<2> {
+        rows * self.spread.val().without_autodiff() + self.mean.val().without_autodiff()
+    }
+}

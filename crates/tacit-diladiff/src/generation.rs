@@ -1,0 +1,74 @@
+//! From a latent to a text, wherever the latent comes from.
+
+use burn::prelude::*;
+use tacit_core::{Decoding, Figures, Prediction, Prompt, Result, Sequence, Streams, require};
+
+use crate::{Diladiff, LATENT, PriorKind};
+
+impl Diladiff {
+    /// Draws a latent for each prompt, `[prompts, slots · channels]`. The prior reads no prompt: they only seed it.
+    pub fn draw_latents(&self, prompts: &[Prompt], seed: u64) -> Result<Tensor<2>> {
+        let (config, device) = (&self.config, self.devices().remove(0));
+        let draws: Vec<_> =
+            Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(Streams::new(seed).named(LATENT))).collect();
+        let noise = |index| config.noise(draws.iter().map(|draw| draw.at(index)), &device);
+        let (stage, denoiser, usual_steps, gamma) = match (config.prior, self.stage()) {
+            (PriorKind::Noise, _) | (PriorKind::Latest, ..=1) => {
+                return self.require_stage(1, "a latent").map(|()| noise(0));
+            }
+            (PriorKind::Teacher, _) | (PriorKind::Latest, 2) => (2, &self.teacher, 50, config.teacher_gamma),
+            _ => (3, &self.student, 5, config.gamma),
+        };
+        self.require_stage(stage, "this diladiff.prior")?;
+        let steps = if config.latent_steps == 0 { usual_steps } else { config.latent_steps };
+        Ok(self.latent_statistics.restore(denoiser.sample(steps, gamma, config.self_conditioning > 0.0, noise)))
+    }
+
+    /// Writes each prompt's text from a latent. Call it on `model.valid()`. A prompt of running text may be empty.
+    pub fn decode(&self, prompts: &[Prompt], latents: Tensor<2>, decoding: &Decoding) -> Result<Vec<Prediction>> {
+        let wanted = [prompts.len(), self.config.slots * self.config.channels];
+        require!(latents.dims() == wanted, "the latents are {:?}; give {wanted:?}", latents.dims());
+        self.masked().write(prompts, decoding, Some(&self.bridge.given(latents)))
+    }
+
+    /// `count` latents in equal steps from one text's to another's, each of whose vectors has unit size.
+    pub fn interpolate(&self, ends: [Sequence; 2], count: usize) -> Result<Tensor<2>> {
+        require!(count >= 2, "a path between two texts has at least 2 points; ask for more");
+        let ends = self.encode(&ends)?;
+        let shares: Vec<_> = (0..count).map(|point| point as f64 / (count - 1) as f64).collect();
+        let (first, last) = (ends.clone().narrow(0, 0, 1), ends.narrow(0, 1, 1));
+        let line = first.clone() + (last - first.clone()) * tacit_diffusion::column(&shares, &first.device());
+        Ok(tacit_diffusion::normalised(line.reshape([-1, self.config.channels as i64])).reshape([count as i64, -1]))
+    }
+
+    /// The share of a text's tokens that are the likeliest where all is masked: with its own latent, and with that of
+    /// the text half the list away. The end tokens that fill it up do not count.
+    pub(crate) fn recovery(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
+        let (masked, mut others, mut figures) = (self.masked(), sequences.to_vec(), Figures::new());
+        others.rotate_left(sequences.len() / 2);
+        let counted = |sequence: &Sequence| match masked.config.running_text {
+            true => 0..sequence.prompt.tokens.len() + sequence.answer.len(),
+            false => sequence.prompt.tokens.len()..sequence.prompt.tokens.len() + sequence.answer.len(),
+        };
+        let total: usize = sequences.iter().map(|sequence| counted(sequence).len()).sum();
+        for (batch, others) in sequences.chunks(batch_size).zip(others.chunks(batch_size)) {
+            let (mut canvases, mut truth) = (Vec::new(), Vec::new());
+            for sequence in batch {
+                let mut canvas = masked.filled(sequence)?;
+                truth.extend(canvas[counted(sequence)].iter().flatten().copied());
+                canvas[counted(sequence).start..].fill(None);
+                canvases.push(canvas);
+            }
+            for (name, source) in [("own_latent_recovery", batch), ("other_latent_recovery", others)] {
+                let hooks = self.bridge.given(self.encode(source)?);
+                let states =
+                    masked.states(&canvases, |row, place| counted(&batch[row]).contains(&place), Some(&hooks), None)?;
+                let guesses = masked.backbone.logits(states).argmax(1).into_data();
+                let right =
+                    guesses.iter::<i64>().zip(&truth).filter(|&(guess, &token)| guess as usize == token).count();
+                *figures.entry(name).or_default() += right as f64 / total as f64;
+            }
+        }
+        Ok(figures)
+    }
+}

@@ -1,0 +1,82 @@
+//! Equation 6: from masks to text in a number of steps.
+
+use rand::RngExt;
+use tacit_backbone::{Hooks, choose};
+use tacit_core::{Decoding, Prediction, Prompt, Result, Rng, Streams, Token, require};
+
+use crate::masked::Canvas;
+use crate::{Mdlm, Order};
+
+/// Fills the canvases. `logits` gives those of the places that are listed for each row, one after another.
+pub(crate) fn unmask(
+    canvases: &mut [Canvas],
+    generators: &mut [Rng],
+    (steps, order): (usize, Order),
+    decoding: &Decoding,
+    mut logits: impl FnMut(&[Canvas], &[Vec<usize>]) -> Result<Vec<f32>>,
+) -> Result<()> {
+    for left in (1..=steps).rev() {
+        // From t = left / steps to the next time, a mask is lifted with the chance 1 / left, whatever the model says.
+        let candidates = |(canvas, rng): (&Canvas, &mut Rng)| {
+            let masks = (0..canvas.len()).filter(|&place| canvas[place].is_none());
+            masks.filter(|_| order == Order::Confidence || rng.random_range(0..left) == 0).collect()
+        };
+        let places: Vec<Vec<_>> = canvases.iter().zip(&mut *generators).map(candidates).collect();
+        let count: usize = places.iter().map(Vec::len).sum();
+        if count == 0 {
+            continue;
+        }
+        let logits = logits(canvases, &places)?;
+        let mut logits = logits.chunks(logits.len() / count);
+        for ((canvas, rng), places) in canvases.iter_mut().zip(&mut *generators).zip(places) {
+            let mut drawn: Vec<_> = places
+                .into_iter()
+                .zip(&mut logits)
+                .map(|(place, logits)| (place, choose(logits, decoding, rng), logits))
+                .collect();
+            if order == Order::Confidence {
+                drawn.sort_by_cached_key(|&(_, token, logits)| inverse_probability(logits, token).to_bits());
+                drawn.truncate(drawn.len().div_ceil(left));
+            }
+            drawn.into_iter().for_each(|(place, token, _)| canvas[place] = Some(token));
+        }
+    }
+    Ok(())
+}
+
+/// At least 1, so that its bits sort as it does.
+fn inverse_probability(logits: &[f32], token: Token) -> f64 {
+    logits.iter().map(|logit| f64::from(logit - logits[token]).exp()).sum()
+}
+
+impl Mdlm {
+    /// Writes each prompt's text. A prompt of running text may be empty.
+    pub(crate) fn write(
+        &self,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+        hooks: Option<&dyn Hooks>,
+    ) -> Result<Vec<Prediction>> {
+        decoding.check_unguided()?;
+        require!(decoding.repetition_penalty == 1.0, "masked diffusion has no eval.repetition_penalty; leave it at 1");
+        require!(
+            !self.backbone.device().is_autodiff(),
+            "a model in training cannot generate; call this on model.valid()"
+        );
+        let streams = Streams::new(decoding.seed).named("unmasking");
+        let mut generators: Vec<_> =
+            Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(streams).rng()).collect();
+        let mut canvases = prompts.iter().map(|prompt| self.blank(prompt)).collect::<Result<Vec<_>>>()?;
+        let schedule = (self.config.decode_steps, self.config.order);
+        unmask(&mut canvases, &mut generators, schedule, decoding, |canvases, places| {
+            let states = self.states(canvases, |row, place| places[row].binary_search(&place).is_ok(), hooks, None)?;
+            Ok(self.backbone.logits(states).into_data().iter().collect())
+        })?;
+        let goes_on = |token: &Token| !decoding.stop_at_end || *token != self.backbone.vocabulary().end;
+        let text = |(canvas, prompt): (Canvas, &Prompt)| {
+            let tokens = canvas.into_iter().skip(prompt.tokens.len()).flatten();
+            Prediction::new(tokens.take_while(goes_on).take(decoding.max_tokens).collect())
+        };
+        Ok(canvases.into_iter().zip(prompts).map(text).collect())
+    }
+}
