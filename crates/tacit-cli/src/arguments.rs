@@ -195,7 +195,7 @@ pub struct Steering {
     #[arg(long, value_name = "LABEL")]
     pub away: Option<String>,
     /// The factor of the classifier's gradient
-    #[arg(long, value_name = "S", default_value_t = 8.0, requires = "direction", allow_negative_numbers = true)]
+    #[arg(long, value_name = "S", default_value_t = 40.0, requires = "direction", allow_negative_numbers = true)]
     pub strength: f64,
     /// The classifier's folder; by default RUN/classifier
     #[arg(long, value_name = "DIR", requires = "direction")]

@@ -75,6 +75,9 @@ pub fn fit(recipe: &mut Recipe, splits: &Splits, data: &Dataset) -> Result<()> {
         }
     );
     recipe.set_method_key("length", asked.max(longest));
+    if texts > 0 && recipe.eval.max_tokens == 0 {
+        recipe.eval.max_tokens = asked.max(longest);
+    }
     recipe.set_method_value("running_text", texts > 0);
     if recipe.method == "diladiff" {
         let width = all().find_map(|sequence| sequence.features.as_ref()).map_or(0, |features| features.shape()[1]);

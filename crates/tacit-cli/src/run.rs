@@ -16,7 +16,7 @@ use crate::encoder::{self, EMBEDDINGS};
 use crate::masked;
 use crate::model::Model;
 use crate::published::Published;
-use crate::recipe::{Draft, Recipe};
+use crate::recipe::{Draft, Recipe, leaves, table_of};
 use crate::registry;
 use crate::source::{splits_of, task_of};
 use crate::vision::{FEATURES, Vision};
@@ -52,6 +52,9 @@ const KEYS_OF_USE: [&str; 13] = [
     "data.window",
     "data.cuts",
 ];
+
+/// The model's keys that may differ from those of the run that it starts from.
+const TRAINING_ONLY: [&str; 4] = ["model.dropout", "model.init_std", "model.context", "model.activation_checkpointing"];
 
 pub struct Run {
     pub recipe: Recipe,
@@ -154,6 +157,14 @@ impl Run {
             other.base.files()? == self.base.files()? && other.recipe.pretrained.model == self.recipe.pretrained.model,
             "{shown} has another tokenizer or pretrained model; give the data and the --model that it was trained with"
         );
+        // The shapes of the weights do not show these.
+        let has = |key: &String| leaves(&table_of(&other.recipe)).iter().any(|leaf| leaf.0 == *key);
+        let is_shape = |key: &String| {
+            (key.starts_with("model.") && !TRAINING_ONLY.contains(&key.as_str())) || key.ends_with(".heads")
+        };
+        if let Some(key) = self.recipe.changes_from(&other.recipe).into_iter().find(|key| is_shape(key) && has(key)) {
+            return Err(Error::Input(format!("{key} is not that of {shown}; set it as in its {RECIPE}")));
+        }
         let theirs = &other.recipe.encoder;
         require!(
             theirs.model.is_empty() || theirs.revision == self.recipe.encoder.revision,
@@ -169,7 +180,8 @@ impl Run {
         let method = format!("{}.", run.recipe.method);
         let mut free = [&FREE_KEYS[..], &KEYS_OF_USE, &[&method]].concat();
         free.extend((run.recipe.model.positions == Positions::Rotary).then_some("model.context"));
-        if let Some(key) = first_fixed(&changes, &free) {
+        let is_learned = |key: &&String| key.ends_with(".heads") || key.ends_with(".running_text");
+        if let Some(key) = first_fixed(&changes, &free).or(changes.iter().find(is_learned)) {
             let fix = if key.ends_with("file") { "evaluate on another file with --data" } else { "leave it out" };
             return Err(Error::Input(format!("{key} cannot change once a run is trained; {fix}")));
         }
@@ -208,6 +220,14 @@ impl Run {
                 "{key} is {steps}, and this stage has taken {taken}; give at least that many, as they count from its start"
             );
         }
+        let stored = Draft::read_stored(&folder.join(RECIPE))?.resolve(&[])?.train;
+        require!(
+            (0..taken.map_or(0, |taken| taken.0))
+                .all(|stage| train.of_stage(stage).steps == stored.of_stage(stage).steps)
+                || !changes.iter().any(|key| key == "train.stage_steps"),
+            "train.stage_steps cannot change for a stage that this run has passed; start a new run from it with --from"
+        );
+        masked::require_predecessors(&run.recipe, true)?;
         let purpose = if taken.is_some() { Purpose::Resume } else { Purpose::Start };
         if let (Base::Pretrained(_), Purpose::Start) = (&run.base, purpose) {
             run.base = Base::Pretrained(base::pinned(&run.recipe)?.into());

@@ -25,6 +25,11 @@ impl Statistics {
         Self { mean: self.mean.map(|_| mean), spread: self.spread.map(|_| spread) }
     }
 
+    /// Whether they are still those of [`Self::new`].
+    pub fn is_unmeasured(&self) -> bool {
+        (self.mean.val().abs() + (self.spread.val() - 1.0).abs()).sum().into_scalar::<f32>() == 0.0
+    }
+
     /// Rows `[n, channels]` with mean 0 and variance 1 in each channel.
     pub fn standardise(&self, rows: Tensor<2>) -> Tensor<2> {
         (rows - self.mean.val().without_autodiff()) / self.spread.val().without_autodiff()

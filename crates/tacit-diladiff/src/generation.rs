@@ -69,6 +69,7 @@ impl Diladiff {
                 *figures.entry(name).or_default() += right as f64 / total as f64;
             }
         }
+        figures.retain(|&name, _| name != "other_latent_recovery" || sequences.len() > 1);
         Ok(figures)
     }
 }

@@ -190,7 +190,9 @@ impl Method for Diladiff {
                 self.config.mean_flow_loss([&self.teacher, &self.student], latents()?, &draws, step.progress),
             ),
         };
-        Ok(Losses::default().with(name, loss, batch.len()))
+        let losses = Losses::default().with(name, loss, batch.len());
+        // MeanFlow's target moves with the student, so its loss must not choose the best checkpoint.
+        Ok(if step.training { losses } else { losses.weighted(MEAN_FLOW, 0.0) })
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {

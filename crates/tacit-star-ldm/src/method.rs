@@ -155,6 +155,10 @@ impl Method for StarLdm {
     }
 
     fn begin_stage(self, _: usize, data: &dyn Data) -> Result<Self> {
+        // A planner that trains on keeps the space that it knows.
+        if !self.statistics.is_unmeasured() {
+            return Ok(self);
+        }
         let sample = embeddings(&data.training(0..MEASURED)?, self.config.channels, &self.backbone.device())?;
         Ok(Self { statistics: self.statistics.measuring(sample), ..self })
     }

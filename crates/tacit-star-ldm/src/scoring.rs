@@ -76,6 +76,7 @@ impl StarLdm {
                 *figures.entry(name).or_default() += loss * tokens(batch) / tokens(sequences);
             }
         }
+        figures.retain(|&name, _| name != "other_plan_loss" || sequences.len() > 1);
         Ok(figures)
     }
 }

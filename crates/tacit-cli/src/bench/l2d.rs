@@ -1,26 +1,50 @@
 //! The suite `l2d`: accuracy against the evaluations of each token, beside further training of the same base.
 
+use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Instant;
 
 use burn::prelude::*;
 use serde_json::{Value, json};
 use tacit_backbone::LoraConfig;
 use tacit_baselines::NextToken;
-use tacit_core::{Error, Result};
+use tacit_core::{Data, Decoding, Error, Prediction, Result, Sequence};
+use tacit_data::Dataset;
 use tacit_l2d::L2dConfig;
 use tacit_train::{TrainConfig, Trainer};
 
 use super::runner::{Runner, interrupted};
 use super::table::{cell, each, markdown};
 use crate::arguments::Bench;
-use crate::console::Answer;
+use crate::console::{self, Answer};
 use crate::measure::measure;
 use crate::model::Model;
 use crate::recipe::FORMAT;
 use crate::run::Run;
 
 const EVALUATIONS: [usize; 5] = [1, 3, 7, 15, 31];
+
+/// The training stream from where the base left it, as the path gets it.
+struct Later(Arc<Dataset>, u64);
+
+impl Data for Later {
+    fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
+        self.0.training(range.start + self.1..range.end + self.1)
+    }
+
+    fn validation(&self) -> &[Sequence] {
+        self.0.validation()
+    }
+
+    fn decoding(&self) -> Option<Decoding> {
+        self.0.decoding()
+    }
+
+    fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
+        self.0.is_right(sequence, prediction)
+    }
+}
 
 /// Adds a row for each way of answering, and of training the base for as many steps as the path had.
 fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
@@ -38,11 +62,19 @@ fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
 
     let (mut train, mut lora): (TrainConfig, _) = (recipe.train.clone(), LoraConfig::default());
     (train.stage_steps, train.stage_batch_sizes, train.stage_rates) = Default::default();
+    let first = recipe.train.of_stage(0);
+    let later = Arc::new(Later(data.clone(), first.steps * (first.batch_size * first.accumulation) as u64));
     for (name, rank) in [("LoRA fine-tuning", config.path_rank.max(1)), ("Full fine-tuning", 0)] {
         (lora.rank, lora.alpha) = (rank, config.path_alpha);
         let folder = tempfile::tempdir_in(&run.folder).map_err(|cause| Error::writing(&run.folder, cause))?;
         let (start, tuned) = (Instant::now(), NextToken::new(base.valid().with_lora(&lora, recipe.seed)?));
-        let trained = Box::new(tuned).fit(&Trainer::new(train.clone(), recipe.seed, folder.path()), data.clone())?;
+        let trainer =
+            Trainer::new(train.clone(), recipe.seed, folder.path()).with_interrupter(console::catch_interrupts());
+        let trained = Box::new(tuned).fit(&trainer, later.clone())?;
+        if trained.interrupted {
+            figures["interrupted"] = true.into();
+            return Ok(());
+        }
         add(name.into(), &*trained.model, start.elapsed().as_secs_f64())?;
     }
 

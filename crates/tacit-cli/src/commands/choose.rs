@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use serde_json::json;
-use tacit_core::{Result, require};
+use tacit_core::{Data, Result, require};
 use tacit_data::files;
 
 use crate::arguments::Choose;
@@ -23,6 +23,7 @@ pub fn run(arguments: &Choose) -> Result<Answer> {
         );
     }
     let (data, mut lines, mut verdicts) = (run.encode(&run.splits()?.held_out())?, Vec::new(), Vec::new());
+    let is_running_text = data.decoding().is_none();
     for row in &rows {
         let (example, choices) = (&row.example, &row.example.choices);
         // Each choice is scored as the question's continuation, so their list is no part of it.
@@ -33,8 +34,14 @@ pub fn run(arguments: &Choose) -> Result<Answer> {
             (row.example.prompt, row.example.answer, row.example.steps) = (question.into(), choice.clone(), Vec::new());
             row
         };
-        let sequences = data.encode(&choices.iter().map(with_answer).collect::<Vec<_>>())?;
+        let mut sequences = data.encode(&choices.iter().map(with_answer).collect::<Vec<_>>())?;
         require!(sequences.len() == choices.len(), "{}: a choice does not fit in the context; shorten it", row.place);
+        // A model of running text has learned neither a mark before an answer nor an end after it.
+        for (sequence, choice) in sequences.iter_mut().zip(choices).filter(|_| is_running_text) {
+            let (given, whole) = (run.tokenizer.text(question)?, run.tokenizer.text(&format!("{question} {choice}"))?);
+            let shared = given.iter().zip(&whole).take_while(|(a, b)| a == b).count().max(1).min(whole.len() - 1);
+            (sequence.prompt.tokens, sequence.answer) = (whole[..shared].into(), whole[shared..].into());
+        }
         let score = |sequence| model.score(sequence, run.recipe.seed).map(|score| score.language + score.plan);
         let scores = sequences.iter().map(score).collect::<Result<Vec<_>>>()?;
         let (best, letter) =

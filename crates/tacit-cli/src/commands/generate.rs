@@ -69,10 +69,7 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
         task.as_ref().map_or(Ok(typed.into()), |task| task.typed(typed)).map_err(|error| error.at("--prompt"))?;
     let mut prompt = tokenizer.prompt(&Example::new(&problem, ""))?;
     prompt.image = features;
-    let [read, typed] = [&tokenizer.decode(&prompt.tokens), &problem].map(|text| text.matches('\u{fffd}').count());
-    if read > typed {
-        log::warn!("{} of the prompt's symbols are not in this model's vocabulary", read - typed);
-    }
+    warn_of_unknown_symbols(&*tokenizer, &prompt.tokens, &problem);
     let (given, prompts) = (prompt.length(), [prompt]);
     let thought = if arguments.thought { model.thoughts(&prompts, &recipe.decoding())?.pop() } else { None };
     require!(
@@ -103,4 +100,11 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
 /// Each token's own text.
 pub fn words(tokenizer: &dyn Tokenizer, tokens: &[Token]) -> Vec<String> {
     tokens.chunks(1).map(|token| tokenizer.decode(token)).collect()
+}
+
+pub fn warn_of_unknown_symbols(tokenizer: &dyn Tokenizer, tokens: &[Token], text: &str) {
+    let [read, typed] = [&tokenizer.decode(tokens), text].map(|text| text.matches('\u{fffd}').count());
+    if read > typed {
+        log::warn!("{} of the prompt's symbols are not in this model's vocabulary", read - typed);
+    }
 }

@@ -7,6 +7,7 @@ use tacit_core::{Example, Prompt, Result, Sequence, TextEncoder, Token, require}
 use tacit_data::Dataset;
 use tacit_diladiff::Diladiff;
 
+use super::generate::warn_of_unknown_symbols;
 use crate::arguments::Sample;
 use crate::bench::mean;
 use crate::console::Answer;
@@ -31,7 +32,7 @@ pub fn run(arguments: &Sample) -> Result<Answer> {
         (Some(first), None) => {
             let (model, last) = (run.best("diladiff", masked::diladiff)?, arguments.to.as_ref().unwrap_or(first));
             let ends = [to_encode(&run, &prompts[0], first)?, to_encode(&run, &prompts[0], last)?];
-            let latents = model.interpolate(ends, count.max(2))?;
+            let latents = model.interpolate(ends, if arguments.to.is_some() { count } else { count.max(2) })?;
             Writer::Latent(model.into(), Some(latents.into()))
         }
         (Some(_), Some(_)) => return Err(tacit_core::Error::Input("--like is not steered; leave one out".into())),
@@ -80,7 +81,9 @@ pub fn prompts(run: &Run, data: &Dataset, typed: &[String], count: usize) -> Res
 
 /// A typed text as the auto-encoder takes it.
 fn to_encode(run: &Run, prompt: &Prompt, text: &str) -> Result<Sequence> {
+    require!(!text.trim().is_empty(), "a text to encode is empty; give --like and --to some text");
     let mut sequence = Sequence::new(prompt.tokens.clone(), run.tokenizer.text(text)?);
+    warn_of_unknown_symbols(&*run.tokenizer, &sequence.answer, text);
     if let Some(encoder) = encoder::of_run(run)? {
         sequence.features = encoder.encode(&[text.into()])?.pop();
     }
@@ -98,11 +101,7 @@ impl Writer {
 
     /// Writes after each prompt. Returns the texts, and what they cost and how varied they are.
     pub fn measure(&self, run: &Run, data: &Dataset, prompts: &[Prompt]) -> Result<(Vec<Vec<Token>>, Value)> {
-        let (mut decoding, size) = (run.recipe.decoding(), run.recipe.eval.batch_size);
-        if let Some(settings) = masked::settings(&run.recipe)? {
-            // A window is one token longer than its answer.
-            decoding.max_tokens += usize::from(decoding.max_tokens + 1 == settings.length);
-        }
+        let (decoding, size) = (run.recipe.decoding(), run.recipe.eval.batch_size);
         let (mut written, mut drawing, start) = (Vec::new(), 0.0, Instant::now());
         for batch in prompts.chunks(size) {
             let predictions = match self {
@@ -128,13 +127,18 @@ impl Writer {
             mean(&prompts.iter().zip(&written).map(|(prompt, text)| f64::from(holds(prompt, text))).collect::<Vec<_>>())
         };
         let decode = |tokens: &[Token]| run.tokenizer.decode(tokens);
-        let real = data.test().iter().map(|it| judges::entropy(it.answer.strip_suffix(&[end]).unwrap_or(&it.answer)));
+        // Entropy grows with length, so each text and a real one are cut to the shorter of the two.
+        let pairs = written.iter().zip(data.test().iter().cycle()).map(|(text, real)| {
+            let length = text.len().min(real.answer.strip_suffix(&[end]).unwrap_or(&real.answer).len());
+            (judges::entropy(&text[..length]), judges::entropy(&real.answer[..length]))
+        });
+        let (own, real): (Vec<_>, Vec<_>) = pairs.unzip();
         let figures = json!({
             "valid": data.task().filter(|task| task.is_open()).map(|task| share(&|_, text| task.verify("", &decode(text)))),
             "distinct": written.iter().collect::<HashSet<_>>().len() as f64 / written.len() as f64,
             "copies": (!learned.is_empty()).then(|| share(&|prompt, text| learned.contains(&whole(prompt, text)))),
-            "entropy": mean(&written.iter().map(|text| judges::entropy(text)).collect::<Vec<_>>()),
-            "data_entropy": mean(&real.collect::<Vec<_>>()),
+            "entropy": mean(&own),
+            "data_entropy": mean(&real),
             "batch_ms": 1e3 * seconds * size.min(prompts.len()) as f64 / prompts.len() as f64,
             "tokens_per_second": written.iter().map(Vec::len).sum::<usize>() as f64 / seconds,
             "latent_share": matches!(self, Self::Latent(_, None)).then(|| drawing / seconds),

@@ -80,9 +80,13 @@ fn diladiffs_stages_run_alone_and_resume_exactly() {
     place.fails(2, &format!("{train} --set stage_steps=0,2,2"), "train masked first");
     place.json(&format!("train mdlm-grammar --steps 2 --set model.width=16 --set layers=1 {STORIES} --out masked"));
     place.fails(2, &format!("{train} --from masked --set stage_steps=0,0,2"), "train autoencoder first");
-    place.fails(2, &format!("{train} --from masked --set model.width=32"), "has no place in this model");
+    place.fails(2, &format!("{train} --from masked --set model.width=32"), "model.width is not that of");
+    place.fails(2, "eval masked --set running_text=true", "cannot change");
     let second = place.json(&format!("{train} --from masked --set stage_steps=0,2,0 --set train.steps=0 --out second"));
     assert!(second["step"] == 2 && second["own_latent_recovery"].is_f64());
+    place.fails(2, "train --resume second --set stage_steps=0,2,2", "with --from");
+    place.fails(2, "train --resume second --set train.steps=2", "train prior first");
+    place.fails(2, &format!("{train} --from second --set slots=3"), "has no place in this model");
     place.fails(2, "eval second --set prior=teacher", "train prior first");
     place.json(&format!("{train} --from second --set stage_steps=0,0,2 --set train.steps=2 --out all"));
     assert!(place.json("eval all --set decode_steps=2 --set latent_steps=1")["accuracy"].is_f64());
