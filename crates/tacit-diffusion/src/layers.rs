@@ -35,6 +35,12 @@ impl Attention {
         Self { query: layer("query", width, 1.0), key, value, output: layer("output", width, gain), heads }
     }
 
+    /// The same with its keys' weights starting as its queries', so that a slot at first attends to those like it.
+    pub fn alike(width: usize, heads: usize, gain: f64, streams: Streams, device: &Device) -> Self {
+        let key = projection([width, width], 1.0, streams.named("query"), device);
+        Self { key, ..Self::new([width; 2], heads, gain, streams, device) }
+    }
+
     /// The keys and values of the slots that are attended to.
     pub fn memory(&self, source: Tensor<3>) -> KeyValues {
         let keys = self.key.forward(source.clone(), None, Precision::F32);

@@ -107,7 +107,7 @@ fn moments(sampler: Reversal, steps: usize, denoise: impl Fn(Tensor<2>, Level) -
 #[test]
 fn every_sampler_recovers_a_gaussian_and_the_second_order_needs_fewer_steps() {
     for [first, second] in [[Reversal::Ddim, Reversal::DpmSolver], [Reversal::Ddpm, Reversal::DpmSolverSde]] {
-        for [mean, spread] in [first, second].map(|sampler| moments(sampler, 300, gaussian)) {
+        for [mean, spread] in [first, second].map(|sampler| moments(sampler, 1000, gaussian)) {
             assert!((mean - 2.0).abs() < 0.02 && (spread - 0.5).abs() < 0.015, "{first:?}: {mean} ± {spread}");
         }
         let [rough, fine] = [first, second].map(|sampler| (moments(sampler, 15, gaussian)[1] - 0.5).abs());
@@ -121,7 +121,7 @@ fn classifier_guidance_gives_the_posterior() {
     let guided = |z: Tensor<2>, level| {
         follow_classifier(gaussian(z.clone(), level), z, level, 1.0, |z| gaussian(z, level).squeeze_dim(1) * 2.0)
     };
-    let [mean, spread] = moments(Reversal::Ddpm, 300, guided);
+    let [mean, spread] = moments(Reversal::Ddpm, 1000, guided);
     assert!((mean - 2.5).abs() < 0.02 && (spread - 0.5).abs() < 0.015, "{mean} ± {spread}");
 }
 

@@ -1,29 +1,43 @@
 //! Appendix C.1: from contextual features to a latent, and from a latent into the masked model.
 
+use std::f64::consts::{PI, SQRT_2};
+
 use burn::module::Param;
 use burn::prelude::*;
 use rand::RngExt;
 use tacit_backbone::{Backbone, Hooks, KeyValues, Linear, Precision::F32};
-use tacit_core::parameters::normal;
 use tacit_core::{Streams, noise_rows};
 use tacit_diffusion::{Attention, FeedForward, normalised, projection};
 use tacit_ops::Mask;
 
 use crate::DiladiffConfig;
 
+/// Learned vectors `[count, width]` for equal parts of a text. They start as waves along it, so that those of near parts
+/// are alike, and each of `slots` vectors of a latent starts out tied to its own part.
+fn parts(count: usize, width: usize, slots: usize, device: &Device) -> Param<Tensor<2>> {
+    let wave = |at: usize| {
+        let (share, pair) = (((at / width) as f64 + 0.5) / count as f64, at % width / 2);
+        let angle = PI * share * slots as f64 * (2 * pair + 1) as f64 / width as f64;
+        (SQRT_2 * if (at % width).is_multiple_of(2) { angle.sin() } else { angle.cos() }) as f32
+    };
+    Param::from_tensor(Tensor::from_data(
+        TensorData::new((0..count * width).map(wave).collect(), [count, width]),
+        device,
+    ))
+}
+
 /// Learned vectors that attend to the features and to each other.
 #[derive(Module, Debug)]
 pub struct Perceiver {
     input: Linear,
     positions: Param<Tensor<2>>,
-    queries: Param<Tensor<3>>,
+    queries: Param<Tensor<2>>,
     attentions: Vec<Attention>,
     mlps: Vec<FeedForward>,
     output: Linear,
 }
 
 impl Perceiver {
-    /// Features past the last of `places` share its position.
     pub fn new(
         config: &DiladiffConfig,
         [places, feature_width]: [usize; 2],
@@ -33,10 +47,10 @@ impl Perceiver {
         let (shape, layers) = (config.perceiver, || (0..config.perceiver.layers as u64).map(|layer| streams.at(layer)));
         Self {
             input: projection([shape.width, feature_width], 1.0, streams.named("input"), device),
-            positions: normal([places, shape.width], 1.0, streams.named("positions"), device),
-            queries: normal([1, config.slots, shape.width], 1.0, streams.named("queries"), device),
+            positions: parts(places, shape.width, config.slots, device),
+            queries: parts(config.slots, shape.width, config.slots, device),
             attentions: layers()
-                .map(|streams| Attention::new([shape.width; 2], shape.heads, 1.0, streams, device))
+                .map(|streams| Attention::alike(shape.width, shape.heads, 1.0, streams, device))
                 .collect(),
             mlps: layers().map(|streams| FeedForward::new(shape.width, streams, device)).collect(),
             output: projection([config.channels, shape.width], 1.0, streams.named("output"), device),
@@ -44,13 +58,25 @@ impl Perceiver {
     }
 
     /// From features `[batch, places, width]`, of which each row has `lengths`, to latents `[batch, slots · channels]`.
+    ///
+    /// A latent is the difference that the features make, at unit size. A constant part would only be noise under the
+    /// regularisers.
     pub fn forward(&self, features: Tensor<3>, lengths: &[usize]) -> Tensor<2> {
-        let ([batch, places, _], slots, last) = (features.dims(), self.queries.dims()[1], self.positions.dims()[0] - 1);
+        let places = self.positions.dims()[0];
+        let mean = Tensor::zeros([1, places, features.dims()[2]], &features.device().without_autodiff());
+        normalised(self.read(features, lengths) - self.read(mean, &[places])).flatten(1, 2)
+    }
+
+    fn read(&self, features: Tensor<3>, lengths: &[usize]) -> Tensor<3> {
+        let ([batch, places, _], slots, parts) = (features.dims(), self.queries.dims()[0], self.positions.dims()[0]);
+        // A text encoder has tokens of its own, so a feature's position is its share of the text.
+        let of_row =
+            |&length: &usize| (0..places).map(move |place| (2 * place.min(length - 1) + 1) * parts / (2 * length));
         let positions =
-            tacit_ops::gather_rows(self.positions.val(), &(0..places).map(|place| place.min(last)).collect::<Vec<_>>());
-        let features = self.input.forward(features, None, F32) + positions.unsqueeze::<3>();
+            tacit_ops::gather_rows(self.positions.val(), &lengths.iter().flat_map(of_row).collect::<Vec<_>>());
+        let features = self.input.forward(features, Some(positions.reshape([batch as i64, places as i64, -1])), F32);
         let mask = Mask::from_fn([batch, slots, slots + places], |row, _, key| key < slots + lengths[row]);
-        let mut x = self.queries.val().repeat_dim(0, batch);
+        let mut x = self.queries.val().unsqueeze::<3>().repeat_dim(0, batch);
         for (attention, mlp) in self.attentions.iter().zip(&self.mlps) {
             let normed = normalised(x.clone());
             x = attention.forward(
@@ -61,8 +87,7 @@ impl Perceiver {
             );
             x = mlp.forward(normalised(x.clone()), x);
         }
-        // Unit size makes the noise that stands in for a dropped latent as large as a latent.
-        normalised(self.output.forward(normalised(x), None, F32)).flatten(1, 2)
+        self.output.forward(normalised(x), None, F32)
     }
 }
 
@@ -70,7 +95,7 @@ impl Perceiver {
 #[derive(Module, Debug)]
 pub struct Bridge {
     input: Linear,
-    slots: Param<Tensor<3>>,
+    slots: Param<Tensor<2>>,
     places: Param<Tensor<2>>,
     attentions: Vec<Attention>,
     #[module(skip)]
@@ -91,11 +116,11 @@ impl Bridge {
         let heads = if width.is_multiple_of(shape.heads) { shape.heads } else { 1 };
         Self {
             input: projection([width, config.channels], 1.0, streams.named("input"), &device),
-            slots: normal([1, config.slots, width], 1.0, streams.named("slots"), &device),
-            places: normal([length, width], 1.0, streams.named("places"), &device),
+            slots: parts(config.slots, width, config.slots, &device),
+            places: parts(length, width, config.slots, &device),
             attentions: layers
                 .iter()
-                .map(|&layer| Attention::new([width; 2], heads, 0.0, streams.at(layer as u64), &device))
+                .map(|&layer| Attention::alike(width, heads, 0.0, streams.at(layer as u64), &device))
                 .collect(),
             layers,
         }
@@ -103,8 +128,8 @@ impl Bridge {
 
     /// For latents `[batch, slots · channels]`.
     pub fn given(&self, latents: Tensor<2>) -> Conditioned<'_> {
-        let dims = [latents.dims()[0] as i64, self.slots.dims()[1] as i64, -1];
-        let source = self.input.forward(latents.reshape(dims), None, F32) + self.slots.val();
+        let dims = [latents.dims()[0] as i64, self.slots.dims()[0] as i64, -1];
+        let source = self.input.forward(latents.reshape(dims), None, F32) + self.slots.val().unsqueeze::<3>();
         Conditioned {
             bridge: self,
             memories: self.attentions.iter().map(|attention| attention.memory(source.clone())).collect(),

@@ -54,12 +54,8 @@ impl DiladiffConfig {
         self.check()?;
         let (device, streams, length) =
             (masked.backbone.device(), Streams::new(seed).named("diladiff"), masked.config.length);
-        // A text encoder has tokens of its own, which may be more.
-        let features = if self.feature_width == 0 {
-            [length, masked.backbone.config().width]
-        } else {
-            [2 * length, self.feature_width]
-        };
+        let features =
+            [length, if self.feature_width == 0 { masked.backbone.config().width } else { self.feature_width }];
         let [teacher, student] =
             [false, true].map(|is_student| Denoiser::new(self, is_student, streams.named("prior"), &device));
         Ok(Diladiff {
@@ -147,6 +143,9 @@ impl Diladiff {
     /// Each text's latent `[batch, slots · channels]`, as the decoder reads it.
     pub fn encode(&self, batch: &[Sequence]) -> Result<Tensor<2>> {
         self.require_stage(1, "a text's latent")?;
+        // A text encoder would read more than the decoder can write.
+        let masked = self.masked();
+        batch.iter().try_for_each(|sequence| masked.filled(sequence).map(drop))?;
         self.encode_with(&self.perceiver.valid(), batch, None)
     }
 
