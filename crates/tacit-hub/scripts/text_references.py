@@ -22,7 +22,7 @@ PIECES = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "the", "tide", *string.p
 PIECES += [start + letter for start in ["", "##"] for letter in string.ascii_lowercase]
 
 
-def rounded(values: Any) -> list[float]:
+def rounded(values: torch.Tensor) -> list[float]:
     return [round(value, 6) for value in values.flatten().tolist()]
 
 

@@ -88,6 +88,11 @@ pub fn run(arguments: &Classifier) -> Result<Answer> {
         arguments.data,
         labels.len()
     );
+    for label in labels.iter().take(1000) {
+        if let [(row, _)] = rows.iter().flatten().filter(|row| row.1 == *label).take(2).collect::<Vec<_>>()[..] {
+            log::warn!("{}: only this text has the label {label:?}; correct it if it is misspelt", row.place);
+        }
+    }
     let about = About {
         format: CLASSIFIER_FORMAT,
         labels: labels.into_iter().collect(),
