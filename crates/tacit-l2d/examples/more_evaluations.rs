@@ -1,4 +1,4 @@
-//! Trains a base model on arithmetic until it is only half good, then a diffusion path beside it.
+//! Trains a base model on arithmetic for too few steps, then a diffusion path beside it.
 //!
 //! `cargo run --release --example more_evaluations`
 
