@@ -7,7 +7,7 @@ use serde_json::json;
 use tacit_core::Result;
 
 use super::runner::{Job, Runner, interrupted};
-use super::table::{cell, markdown, mean, spread};
+use super::table::{by_seed, cell, markdown, mean, spread};
 use crate::arguments::Bench;
 use crate::console::Answer;
 use crate::recipe::{FORMAT, built_in};
@@ -133,10 +133,9 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
                 values => cell(&values, 1.0, 3, table.spreads),
             });
             let accuracy = cell(&accuracies, 100.0, 1, true);
-            let by_seed: Vec<_> = accuracies.iter().map(|accuracy| format!("{:.0}", 100.0 * accuracy)).collect();
             let costs = [format!("{seconds:.0}"), parameters.to_string(), format!("{latency:.2}")];
             lines.push(
-                [row.label(), steps.to_string(), accuracy, by_seed.join(", ")]
+                [row.label(), steps.to_string(), accuracy, by_seed(&accuracies)]
                     .into_iter()
                     .chain(costs)
                     .chain(extras)

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tacit_core::{Result, require};
 
 use super::runner::{Job, Runner, interrupted};
-use super::table::{cell, each, markdown};
+use super::table::{cell, cost, each, markdown};
 use crate::arguments::Bench;
 use crate::commands::sample::{Writer, prompts};
 use crate::console::{self, Answer};
@@ -92,13 +92,8 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
         ["own_latent_recovery", "other_latent_recovery"].map(|key| cell(&each(&runs, key), 100.0, 1, true));
     text +=
         &format!("Tokens recovered where all is masked: {own}% with the story's latent, {other}% with another's.\n");
-    for (name, runs) in [("diladiff", &runs), ("mdlm", &plain_runs)] {
-        let seconds = cell(&each(runs, "seconds"), 1.0, 0, false);
-        text += &format!(
-            "{name}: {} steps, {} parameters, {seconds} s on one thread.\n",
-            runs[0]["step"], runs[0]["parameters"]
-        );
-    }
+    text += &cost("diladiff", &runs);
+    text += &cost("mdlm", &plain_runs);
     text += "± is the standard deviation over seeds.\n";
     Ok(Answer { text, json: json!({"format": FORMAT, "runs": runs, "mdlm_runs": plain_runs, "results": results}) })
 }

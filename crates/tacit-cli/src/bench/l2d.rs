@@ -15,7 +15,7 @@ use tacit_l2d::L2dConfig;
 use tacit_train::{TrainConfig, Trainer};
 
 use super::runner::{Runner, interrupted};
-use super::table::{cell, each, markdown};
+use super::table::{by_seed, cell, each, markdown};
 use crate::arguments::Bench;
 use crate::console::{self, Answer};
 use crate::measure::measure;
@@ -97,13 +97,12 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
     let runs = runner.figures(&jobs)?;
     let line = |index: usize| {
         let rows: Vec<_> = runs.iter().map(|run| run["rows"][index].clone()).collect();
-        let by_seed: Vec<_> = each(&rows, "accuracy").iter().map(|share| format!("{:.0}", 100.0 * share)).collect();
         let evaluations = Some(each(&rows, "evaluations")).filter(|counts| !counts.is_empty());
         vec![
             rows[0]["name"].as_str().unwrap_or_default().into(),
             evaluations.map_or(String::new(), |counts| cell(&counts, 1.0, 1, false)),
             cell(&each(&rows, "accuracy"), 100.0, 1, true),
-            by_seed.join(", "),
+            by_seed(&each(&rows, "accuracy")),
             cell(&each(&rows, "seconds"), 1.0, 0, false),
             cell(&each(&rows, "latency_ms"), 1.0, 1, false),
         ]

@@ -8,7 +8,7 @@ use tacit_core::{NEXT_TOKEN, Prompt, Result, require};
 use tacit_star_ldm::NOISE_LEVELS;
 
 use super::runner::{Job, Runner, interrupted};
-use super::table::{cell, each, markdown, median};
+use super::table::{cell, cost, each, markdown, median};
 use crate::arguments::Bench;
 use crate::console::Answer;
 use crate::plans;
@@ -76,13 +76,8 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
     }
     let headings = ["Prefixes", "Cached, ms", "Read at each step, ms", "Ratio"];
     text += &markdown(&format!("Planning after {PREFIX} tokens"), &headings, &lines);
-    for (name, runs) in [("STAR-LDM", &runs), ("Next-token training", &plain_runs)] {
-        let seconds = cell(&each(runs, "seconds"), 1.0, 0, false);
-        text += &format!(
-            "{name}: {} steps, {} parameters, {seconds} s on one thread.\n",
-            runs[0]["step"], runs[0]["parameters"]
-        );
-    }
+    text += &cost("STAR-LDM", &runs);
+    text += &cost("Next-token training", &plain_runs);
     text += "Losses are on the test split, ± the standard deviation over seeds. A plan is made from the true continuation.\n";
     Ok(Answer { text, json: json!({"format": FORMAT, "runs": runs, "ntp_runs": plain_runs, "planning": timings}) })
 }

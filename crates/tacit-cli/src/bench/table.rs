@@ -25,6 +25,17 @@ pub fn each(runs: &[serde_json::Value], key: &str) -> Vec<f64> {
     runs.iter().filter_map(|run| run[key].as_f64()).collect()
 }
 
+/// Each seed's accuracy in whole percent.
+pub fn by_seed(accuracies: &[f64]) -> String {
+    accuracies.iter().map(|accuracy| format!("{:.0}", 100.0 * accuracy)).collect::<Vec<_>>().join(", ")
+}
+
+/// A line on what training one of these runs took.
+pub fn cost(name: &str, runs: &[serde_json::Value]) -> String {
+    let seconds = cell(&each(runs, "seconds"), 1.0, 0, false);
+    format!("{name}: {} steps, {} parameters, {seconds} s on one thread.\n", runs[0]["step"], runs[0]["parameters"])
+}
+
 pub fn median(values: &[f64]) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);

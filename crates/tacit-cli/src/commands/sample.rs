@@ -31,7 +31,7 @@ pub fn run(arguments: &Sample) -> Result<Answer> {
     let writer = match (&arguments.like, plans::direction(&arguments.steering)) {
         (Some(first), None) => {
             let (model, last) = (run.best("diladiff", masked::diladiff)?, arguments.to.as_ref().unwrap_or(first));
-            let ends = [to_encode(&run, &prompts[0], first)?, to_encode(&run, &prompts[0], last)?];
+            let ends = to_encode(&run, &prompts[0], [first.clone(), last.clone()])?;
             let latents = model.interpolate(ends, if arguments.to.is_some() { count } else { count.max(2) })?;
             Writer::Latent(model.into(), Some(latents.into()))
         }
@@ -79,15 +79,21 @@ pub fn prompts(run: &Run, data: &Dataset, typed: &[String], count: usize) -> Res
     Ok(Prompt::numbered(&prompts.into_iter().cycle().take(count).collect::<Vec<_>>()))
 }
 
-/// A typed text as the auto-encoder takes it.
-fn to_encode(run: &Run, prompt: &Prompt, text: &str) -> Result<Sequence> {
-    require!(!text.trim().is_empty(), "a text to encode is empty; give --like and --to some text");
-    let mut sequence = Sequence::new(prompt.tokens.clone(), run.tokenizer.text(text)?);
-    warn_of_unknown_symbols(&*run.tokenizer, &sequence.answer, text);
+/// Typed texts as the auto-encoder takes them.
+fn to_encode(run: &Run, prompt: &Prompt, texts: [String; 2]) -> Result<[Sequence; 2]> {
+    let read = |text: &String| {
+        require!(!text.trim().is_empty(), "a text to encode is empty; give --like and --to some text");
+        let tokens = run.tokenizer.text(text)?;
+        warn_of_unknown_symbols(&*run.tokenizer, &tokens, text);
+        Ok(Sequence::new(prompt.tokens.clone(), tokens))
+    };
+    let mut sequences = [read(&texts[0])?, read(&texts[1])?];
     if let Some(encoder) = encoder::of_run(run)? {
-        sequence.features = encoder.encode(&[text.into()])?.pop();
+        for (sequence, features) in sequences.iter_mut().zip(encoder.encode(&texts)?) {
+            sequence.features = Some(features);
+        }
     }
-    Ok(sequence)
+    Ok(sequences)
 }
 
 impl Writer {
