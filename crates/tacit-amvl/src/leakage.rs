@@ -2,6 +2,7 @@
 
 use burn::prelude::*;
 use tacit_core::{Examination, Figures, Result, Sequence};
+use tacit_ops::read_scalar;
 
 use crate::{Amvl, Gaussian};
 
@@ -19,7 +20,7 @@ pub fn geometry(prior: Tensor<3>, posterior: Tensor<3>) -> Figures {
         ("paired_cosine", (prior * posterior).sum_dim(1) / lengths),
         ("mean_shift", length(gap.mean_dim(0))),
     ];
-    figures.into_iter().map(|(name, each)| (name, each.mean().into_scalar::<f64>())).collect()
+    figures.into_iter().map(|(name, each)| (name, read_scalar(each.mean()))).collect()
 }
 
 impl Amvl {
@@ -33,7 +34,7 @@ impl Amvl {
         };
         let mut figures = geometry(means(&priors), means(&posteriors));
         let log_variances = Tensor::cat(posteriors.into_iter().map(|each| each.log_variance).collect(), 0);
-        figures.insert("posterior_log_variance", log_variances.mean().into_scalar::<f64>());
+        figures.insert("posterior_log_variance", read_scalar(log_variances.mean()));
         let with_hindsight = |batch: &[Sequence]| {
             self.answer_from(&Sequence::prompts(batch), self.posterior(batch)?.mean, examination.decoding)
         };

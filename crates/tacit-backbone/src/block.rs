@@ -200,7 +200,7 @@ impl Manner<'_> {
     }
 
     fn draw(&self, place: &str) -> Option<Dropout> {
-        self.dropout.map(|streams| Dropout::new(self.config.dropout, streams.named(place).key()))
+        self.dropout.map(|streams| streams.named(place).dropout(self.config.dropout))
     }
 
     /// `residual + dropout(layer(x))`.

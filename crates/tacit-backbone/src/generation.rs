@@ -1,7 +1,8 @@
 use burn::prelude::*;
-use tacit_core::{Decoding, Error, Layout, Prediction, Prompt, Result, Slot, Streams, Token, require};
+use tacit_core::{Decoding, Layout, Prediction, Prompt, Result, Slot, Streams, Token, require};
+use tacit_ops::is_cpu;
 
-use crate::sampling::{choose, penalised};
+use crate::sampling::{Choice, choose, draw, penalised};
 use crate::{Backbone, Cache, Pass, Read};
 
 /// A batch in the middle of generation. A method with its own way of stepping implements this.
@@ -104,47 +105,48 @@ impl Backbone {
     ///
     /// A row's draws follow from the seed and its own prompt, so other prompts do not change it.
     pub fn decode(&self, stepper: impl Stepper, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        self.decode_watched(stepper, prompts, decoding, |_, _, _| {})
+        let is_text = |token: &Token| !decoding.stop_at_end || *token != self.vocabulary().end;
+        let text = |choices: Vec<Choice>| Prediction::new(choices.iter().map(|it| it.token).filter(is_text).collect());
+        Ok(self.choices(stepper, prompts, decoding, None)?.into_iter().map(text).collect())
     }
 
-    /// The same, showing `watch` each token that is chosen, the end too, with its prompt's index and its logits.
-    pub fn decode_watched(
+    /// The same as each row's choices, the end token too, with their scores at the temperature `scored_at`.
+    pub fn choices(
         &self,
         mut stepper: impl Stepper,
         prompts: &[Prompt],
         decoding: &Decoding,
-        mut watch: impl FnMut(usize, Token, &[f32]),
-    ) -> Result<Vec<Prediction>> {
+        scored_at: Option<f64>,
+    ) -> Result<Vec<Vec<Choice>>> {
         decoding.check_unguided()?;
-        let streams = Streams::new(decoding.seed).named("sampling");
+        let (streams, end) = (Streams::new(decoding.seed).named("sampling"), self.vocabulary().end);
         let mut generators: Vec<_> =
             Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(streams).rng()).collect();
-        let mut predictions = vec![Prediction::default(); prompts.len()];
-        let mut unfinished: Vec<usize> = (0..prompts.len()).collect();
+        let (mut chosen, mut goes_on) = (vec![Vec::<Choice>::new(); prompts.len()], vec![true; prompts.len()]);
+        let mut rows: Vec<usize> = (0..prompts.len()).collect();
         for written in 1..=decoding.max_tokens {
-            let logits = stepper.logits().into_data().convert::<f32>();
-            let logits =
-                logits.as_slice::<f32>().map_err(|cause| Error::Failure(format!("cannot read logits: {cause:?}")))?;
-            let (mut kept, mut tokens) = (Vec::new(), Vec::new());
-            for (row, (&index, logits)) in unfinished.iter().zip(logits.chunks(self.vocabulary().size)).enumerate() {
-                let seen = prompts[index].tokens.iter().chain(&predictions[index].tokens);
-                let token = choose(&penalised(logits, seen, decoding), decoding, &mut generators[index]);
-                watch(index, token, logits);
-                if decoding.stop_at_end && token == self.vocabulary().end {
-                    continue;
-                }
-                predictions[index].tokens.push(token);
-                if written < decoding.max_tokens && prompts[index].length() + written <= self.config().context {
-                    kept.push(row);
-                    tokens.push(token);
-                }
+            let draws: Vec<_> = rows.iter().map(|&row| draw(decoding, &mut generators[row])).collect();
+            let seen = |&row: &usize| {
+                prompts[row].tokens.iter().copied().chain(chosen[row].iter().map(|it| it.token)).collect()
+            };
+            let logits = penalised(stepper.logits(), rows.iter().map(seen), decoding);
+            let choices = choose(logits, decoding, &draws, scored_at);
+            for (&row, &choice) in rows.iter().zip(&choices) {
+                chosen[row].extend(goes_on[row].then_some(choice));
+                goes_on[row] &= !(decoding.stop_at_end && choice.token == end)
+                    && written < decoding.max_tokens
+                    && prompts[row].length() + written <= self.config().context;
             }
-            if kept.is_empty() {
+            let left = rows.iter().filter(|&&row| goes_on[row]).count();
+            if left == 0 {
                 break;
             }
-            unfinished = kept.iter().map(|&row| unfinished[row]).collect();
-            stepper.advance(&kept, &tokens)?;
+            // A GPU keeps some finished rows, so that the batch has few sizes and its cache is seldom copied.
+            let mut spare = 0..if is_cpu(&self.device()) { 0 } else { left.next_power_of_two() - left };
+            let kept: Vec<_> = (0..rows.len()).filter(|&at| goes_on[rows[at]] || spare.next().is_some()).collect();
+            rows = kept.iter().map(|&at| rows[at]).collect();
+            stepper.advance(&kept, &kept.iter().map(|&at| choices[at].token).collect::<Vec<_>>())?;
         }
-        Ok(predictions)
+        Ok(chosen)
     }
 }

@@ -1,7 +1,8 @@
 //! Rows of slots, padded to one length, and the masks and indices that follow from them.
 
+use burn::prelude::*;
 use tacit_core::{Sight, Slot};
-use tacit_ops::{Mask, Rotation};
+use tacit_ops::{Mask, Rotation, bucket};
 
 use crate::{BackboneConfig, Cache, Read};
 
@@ -9,6 +10,8 @@ pub struct Grid<'a> {
     pub rows: Vec<&'a [Slot]>,
     /// The padded length of a row.
     pub length: usize,
+    /// The device whose buckets lengths are padded to.
+    buckets: Option<Device>,
 }
 
 /// The slots for which a block computes more than keys and values.
@@ -22,7 +25,11 @@ pub struct Queries {
 impl<'a> Grid<'a> {
     pub fn new(rows: Vec<&'a [Slot]>) -> Self {
         let length = rows.iter().map(|row| row.len()).max().unwrap_or(0).max(1);
-        Self { rows, length }
+        Self { rows, length, buckets: None }
+    }
+
+    pub fn bucketed(self, device: Device) -> Self {
+        Self { length: bucket(self.length, &device), buckets: Some(device), ..self }
     }
 
     /// Every place in row order; `None` is padding.
@@ -56,6 +63,7 @@ impl<'a> Grid<'a> {
     /// The `chosen` slots as queries. Their keys are the cache, this grid, and `extra` open keys.
     pub fn queries(&self, chosen: &[Vec<usize>], cache: &Cache, extra: usize, config: &BackboneConfig) -> Queries {
         let count = chosen.iter().map(Vec::len).max().unwrap_or(0).max(1);
+        let count = self.buckets.iter().fold(count, bucket);
         let cached = cache.sights.first().map_or(0, Vec::len);
         let keys = cached + self.length + extra;
         let mut visible = vec![false; self.rows.len() * count * keys];

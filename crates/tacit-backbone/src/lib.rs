@@ -36,7 +36,7 @@ pub use layers::Linear;
 pub use lora::{LoraConfig, Projection};
 pub use model::Backbone;
 pub use pass::{Hooks, Output, Pass, Read, Sublayer};
-pub use sampling::choose;
+pub use sampling::{Choice, choose, draw};
 pub use side::SidePath;
 pub use stack::{Mixing, Stack};
 pub use tacit_ops::{KeyValues, Precision};

@@ -7,7 +7,7 @@ use tacit_core::{
     Error, Input, Layout, Losses, Prompt, Result, Sequence, Slot, Streams, Target, Token, Vocabulary, require,
     require_within,
 };
-use tacit_ops::{Dropout, Precision, cross_entropy, dropout, entropy, gather_rows, linear};
+use tacit_ops::{Precision, cross_entropy, dropout, entropy, gather_rows, linear};
 
 use crate::block::{Block, Manner, Surroundings};
 use crate::grid::Grid;
@@ -186,7 +186,8 @@ impl Backbone {
 
     /// Runs rows of slots, which may differ in length. Each attends to its row of `cache` and to itself.
     pub fn forward(&self, cache: &Cache, rows: &[impl AsRef<[Slot]>], pass: &Pass<'_>) -> Result<Output> {
-        self.run(cache, Grid::new(rows.iter().map(AsRef::as_ref).collect()), pass)
+        let grid = Grid::new(rows.iter().map(AsRef::as_ref).collect());
+        self.run(cache, if pass.bucketed { grid.bucketed(self.device()) } else { grid }, pass)
     }
 
     fn run(&self, cache: &Cache, grid: Grid<'_>, pass: &Pass<'_>) -> Result<Output> {
@@ -200,7 +201,7 @@ impl Backbone {
 
         let mut x = pass.hooks.into_iter().fold(self.embed(&grid, pass)?, |x, hooks| hooks.embedded(x)); // [batch, slots, width]
         if let Some(streams) = streams {
-            x = dropout(x, Dropout::new(config.dropout, streams.named("embedding").key()), None);
+            x = dropout(x, streams.named("embedding").dropout(config.dropout), None);
         }
         let (mut layers, mut memory, mut known_queries) = (Vec::new(), Vec::new(), HashMap::new());
         layers.extend(pass.keep_layers.then(|| x.clone()));

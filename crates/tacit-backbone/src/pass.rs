@@ -20,11 +20,21 @@ pub struct Pass<'a> {
     pub keep_layers: bool,
     /// Changes to what happens inside the blocks.
     pub hooks: Option<&'a dyn Hooks>,
+    /// Whether a GPU may pad the rows past the longest, to its [bucket](tacit_ops::bucket). Default true.
+    pub bucketed: bool,
 }
 
 impl Default for Pass<'_> {
     fn default() -> Self {
-        Self { vectors: Vec::new(), read: Read::Targets, dropout: None, loops: 1, keep_layers: false, hooks: None }
+        Self {
+            vectors: Vec::new(),
+            read: Read::Targets,
+            dropout: None,
+            loops: 1,
+            keep_layers: false,
+            hooks: None,
+            bucketed: true,
+        }
     }
 }
 

@@ -18,7 +18,7 @@ pub trait SidePath: Hooks {
 }
 
 impl Backbone {
-    /// The final states of a side stream with the inputs `x` `[rows, longest row, width]`, in that shape.
+    /// The final states of a side stream with the inputs `x` `[rows, longest row or more, width]`, in that shape.
     ///
     /// Each place stands beside a slot of `rows`: it has that slot's position, and sees in `cache` what that slot does.
     pub fn beside(
@@ -28,7 +28,8 @@ impl Backbone {
         x: Tensor<3>,
         path: &dyn SidePath,
     ) -> Result<Tensor<3>> {
-        let (grid, config) = (Grid::new(rows.iter().map(AsRef::as_ref).collect()), self.config());
+        let (mut grid, config) = (Grid::new(rows.iter().map(AsRef::as_ref).collect()), self.config());
+        grid.length = grid.length.max(x.dims()[1]);
         let expected = [cache.sights.len(), grid.length, config.width];
         require!(
             !rows.is_empty() && rows.len() == expected[0] && x.dims() == expected,

@@ -38,6 +38,8 @@ pub enum Command {
     Export(Export),
     /// Compare methods, or measure speed
     Bench(Bench),
+    /// List the devices that are there, and what this build supports
+    Devices,
 }
 
 #[derive(Args, Clone, Default)]
@@ -52,7 +54,7 @@ pub struct Settings {
 
 #[derive(Args, Clone)]
 pub struct Hardware {
-    /// cpu, wgpu, cuda or cuda:N
+    /// cpu, wgpu[:N] or cuda[:N]. Training takes a list too, such as cuda:0,cuda:1
     #[arg(long, default_value = "cpu")]
     pub device: String,
 }
@@ -308,8 +310,8 @@ pub struct Export {
 
 #[derive(Args)]
 pub struct Bench {
-    /// A suite: default, planning, ablations, silent, visual, recursive, sudoku, digits, rl, l2d, star-ldm, diladiff, speed
-    /// or scaling. Or one measurement: step or generate
+    /// A suite: default, planning, ablations, silent, visual, recursive, sudoku, digits, rl, l2d, star-ldm, diladiff, speed,
+    /// scaling, agreement or traffic. Or one measurement: step or generate
     #[arg(default_value = "default")]
     pub suite: String,
     /// The folder of the suite's runs and results; by default runs/bench/SUITE
@@ -327,6 +329,12 @@ pub struct Bench {
     /// Learn from this file, which digits and star-ldm need; for sudoku, test on it too
     #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
+    /// The methods to compare, such as mutor,lookahead+mutor; or the one to time
+    #[arg(long, visible_alias = "method", value_name = "A,B", value_delimiter = ',')]
+    pub methods: Vec<String>,
+    /// Fine-tune this pretrained model. For step and generate, its shape replaces --layers, --dim and --heads
+    #[arg(long, value_name = "HUB_ID|DIR")]
+    pub model: Option<String>,
     /// For speed: a Python that has the peer's packages; by default a new virtual environment
     #[arg(long, value_name = "FILE")]
     pub python: Option<PathBuf>,
@@ -364,12 +372,6 @@ pub struct Shape {
     /// How many of a sequence's tokens are its prompt
     #[arg(long, default_value_t = 1)]
     pub prompt: usize,
-    /// The method
-    #[arg(long, default_value = "ntp")]
-    pub method: String,
-    /// Time LoRA on this pretrained model, whose shape replaces --layers, --dim and --heads
-    #[arg(long, value_name = "HUB_ID|DIR")]
-    pub model: Option<String>,
 }
 
 fn assignment(key: &str, value: Option<impl std::fmt::Debug>) -> Option<String> {

@@ -1,6 +1,7 @@
 //! All that reaches the terminal: results, logs, the progress display, and Ctrl-C.
 
 use std::io::{self, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ pub const INTERRUPTED: u8 = 130;
 /// The time between plain progress lines.
 const LINE_EVERY: Duration = Duration::from_secs(10);
 
+static QUIET: AtomicBool = AtomicBool::new(false);
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 static INTERRUPTER: LazyLock<Interrupter> = LazyLock::new(Interrupter::new);
 
@@ -41,6 +43,9 @@ impl Answer {
     }
 
     pub fn print(&self, json: bool) -> Result<()> {
+        if QUIET.load(Relaxed) {
+            return Ok(());
+        }
         let mut stdout = io::stdout().lock();
         written(
             if json { writeln!(stdout, "{}", self.json) } else { stdout.write_all(self.text.as_bytes()) }
@@ -91,6 +96,14 @@ pub fn start_logging() {
     if log::set_logger(&Logger).is_ok() {
         log::set_max_level(LevelFilter::Info);
     }
+}
+
+/// From now on only errors are shown, as another rank shows the rest.
+#[cfg(feature = "mpi")]
+pub fn keep_quiet() {
+    QUIET.store(true, Relaxed);
+    log::set_max_level(LevelFilter::Error);
+    BARS.set_draw_target(indicatif::ProgressDrawTarget::hidden());
 }
 
 /// From now on the first Ctrl-C asks training to save and stop, and the second ends the program.
@@ -146,7 +159,7 @@ pub fn progress_display(name: &str) -> impl Fn(Progress) + Send + Sync + use<> {
             bar.set_length(steps);
             bar.set_position(step);
             bar.set_message(status);
-        } else if step == *first_step || last_line.elapsed() >= LINE_EVERY {
+        } else if (step == *first_step || last_line.elapsed() >= LINE_EVERY) && !QUIET.load(Relaxed) {
             *last_line = Instant::now();
             say(&format!("{name}: step {step}/{steps}, {status}"));
         }

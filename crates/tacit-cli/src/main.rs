@@ -3,6 +3,7 @@
 mod arguments;
 mod base;
 mod bench;
+mod cluster;
 mod commands;
 mod console;
 mod coverage;
@@ -25,7 +26,8 @@ use std::process::ExitCode;
 
 use arguments::{Arguments, Command};
 use clap::Parser;
-use tacit_core::Error;
+use console::Answer;
+use tacit_core::{Error, Result};
 use tacit_ops::allocator::{MiMalloc, keep_freed_memory};
 
 #[global_allocator]
@@ -35,7 +37,18 @@ fn main() -> ExitCode {
     keep_freed_memory();
     let Arguments { command, json } = Arguments::parse();
     console::start_logging();
-    let result = tacit_ops::on_pool(|| match command {
+    let can_share =
+        matches!(&command, Command::Train(_)) || matches!(&command, Command::Bench(bench) if bench.suite == "step");
+    ExitCode::from(cluster::as_rank(
+        can_share,
+        || tacit_ops::on_pool(|| run(command, json)),
+        |result| report(result, json),
+    ))
+}
+
+fn run(command: Command, json: bool) -> Result<Answer> {
+    match command {
+        Command::Devices => Ok(commands::devices::run()),
         Command::Recipes { name } => commands::recipes::run(name.as_deref()),
         Command::Train(arguments) => commands::train::run(&arguments),
         Command::Eval(arguments) => commands::eval::run(&arguments),
@@ -46,13 +59,17 @@ fn main() -> ExitCode {
         Command::Data(arguments) => commands::data::run(&arguments, json),
         Command::Export(arguments) => commands::export::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
-    });
+    }
+}
+
+/// Prints a result, and gives the exit code.
+fn report(result: Result<Answer>, json: bool) -> u8 {
     match result.and_then(|answer| answer.print(json)) {
-        Ok(()) if console::was_interrupted() => ExitCode::from(console::INTERRUPTED),
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) if console::was_interrupted() => console::INTERRUPTED,
+        Ok(()) => 0,
         Err(error) => {
             log::error!("{error}");
-            ExitCode::from(if matches!(error, Error::Input(_)) { 2 } else { 1 })
+            if matches!(error, Error::Input(_)) { 2 } else { 1 }
         }
     }
 }

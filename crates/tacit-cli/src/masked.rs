@@ -34,7 +34,7 @@ pub fn admit_diladiff(recipe: &Recipe, splits: &Splits) -> Result<()> {
 
 /// Refuses a recipe that skips the stage before one that it trains, unless another run has trained that.
 pub fn require_predecessors(recipe: &Recipe, has_start: bool) -> Result<()> {
-    let is_trained = |stage| recipe.method == "diladiff" && recipe.train.of_stage(stage).steps > 0;
+    let is_trained = |stage| recipe.train.of_stage(stage).steps > 0;
     let first = (0..STAGES.len()).find(|&stage| is_trained(stage));
     match (1..STAGES.len())
         .find(|&stage| is_trained(stage) && !is_trained(stage - 1) && !(has_start && first == Some(stage)))

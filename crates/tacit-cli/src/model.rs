@@ -3,9 +3,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use burn::prelude::*;
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Data, Decoding, Method, Prediction, Prompt, Result, Sequence, Token};
-use tacit_train::{Evaluation, Report, Session, TrainConfig, Trainer};
+use tacit_core::{Data, Decoding, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Token};
+use tacit_train::{Evaluation, Session, Team, TrainConfig, Trainer};
 
 /// How training ended.
 pub struct Trained {
@@ -16,7 +17,8 @@ pub struct Trained {
     pub interrupted: bool,
 }
 
-pub type Stepper = Box<dyn FnMut() -> Result<Report>>;
+/// Takes an update, and if told so waits for the device and reads what is unread.
+pub type Stepper = Box<dyn FnMut(bool) -> Result<()>>;
 
 pub trait Model: Send {
     fn parameters(&self) -> usize;
@@ -24,7 +26,13 @@ pub trait Model: Send {
     /// Refuses what the trainer would refuse, before anything is written.
     fn check(&self, data: Arc<dyn Data>, config: &TrainConfig) -> Result<()>;
     fn fit(self: Box<Self>, trainer: &Trainer, data: Arc<dyn Data>) -> Result<Trained>;
-    fn into_steps(self: Box<Self>, data: Arc<dyn Data>, config: &TrainConfig) -> Result<Stepper>;
+    fn into_steps(self: Box<Self>, data: Arc<dyn Data>, config: &TrainConfig, team: Team) -> Result<Stepper>;
+    fn stages(&self) -> Vec<Stage>;
+    /// The same model, as `change` makes each of its weights, when `stage` begins.
+    fn begun(&self, stage: usize, data: &dyn Data, change: &dyn Fn(&str, Flat) -> Flat) -> Result<Box<dyn Model>>;
+    fn on(&self, device: &Device) -> Box<dyn Model>;
+    /// The objective, and each weight's gradient.
+    fn gradients(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<(f64, Vec<(String, Flat)>)>;
     fn load_best(self: Box<Self>, folder: &Path) -> Result<(Box<dyn Model>, u64)>;
     /// Writes a first checkpoint into `folder`, with the weights that the run in `from` has.
     fn start_from(&self, from: &Path, folder: &Path) -> Result<()>;
@@ -43,7 +51,7 @@ pub trait Model: Send {
 
 impl<M: Method> Model for M {
     fn parameters(&self) -> usize {
-        burn::module::Module::num_params(self)
+        Module::num_params(self)
     }
 
     fn weights(&self) -> Vec<(String, Flat)> {
@@ -59,9 +67,31 @@ impl<M: Method> Model for M {
         Ok(Trained { model: Box::new(model), step, best_step, loss, interrupted })
     }
 
-    fn into_steps(self: Box<Self>, data: Arc<dyn Data>, config: &TrainConfig) -> Result<Stepper> {
-        let mut session = Session::new(*self, data, config, 0)?;
-        Ok(Box::new(move || session.step()))
+    fn into_steps(self: Box<Self>, data: Arc<dyn Data>, config: &TrainConfig, team: Team) -> Result<Stepper> {
+        let mut session = Session::new(*self, data, config, 0)?.with_team(team)?;
+        Ok(Box::new(move |reads| {
+            session.step_unread().and_then(|()| if reads { session.reports().map(drop) } else { Ok(()) })
+        }))
+    }
+
+    fn stages(&self) -> Vec<Stage> {
+        Method::stages(self)
+    }
+
+    fn begun(&self, stage: usize, data: &dyn Data, change: &dyn Fn(&str, Flat) -> Flat) -> Result<Box<dyn Model>> {
+        Ok(Box::new(parameters::map(self.valid(), change).begin_stage(stage, data)?))
+    }
+
+    fn on(&self, device: &Device) -> Box<dyn Model> {
+        Box::new(self.valid().to_device(device))
+    }
+
+    fn gradients(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<(f64, Vec<(String, Flat)>)> {
+        let model = self.valid().train();
+        let total = model.loss(batch, step)?.total().filter(|total| total.is_autodiff() && total.is_tracked());
+        Ok(total.map_or((0.0, Vec::new()), |total| {
+            (tacit_ops::read_scalar(total.clone()), parameters::gradients(&model, total.backward()))
+        }))
     }
 
     fn load_best(self: Box<Self>, folder: &Path) -> Result<(Box<dyn Model>, u64)> {
@@ -92,6 +122,6 @@ impl<M: Method> Model for M {
     }
 
     fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
-        Method::thoughts(&burn::module::Module::valid(self), prompts, decoding)
+        Method::thoughts(&self.valid(), prompts, decoding)
     }
 }

@@ -40,8 +40,14 @@ impl Gaussian {
     }
 }
 
+/// Rows of noise from this width on are drawn on the device, since a GPU would wait for the host.
+const WIDE: usize = 1 << 15;
+
 /// Standard normal noise `[rows, width]`, each row from its own streams, and the same on every device.
 pub fn noise_rows(rows: impl IntoIterator<Item = Streams>, width: usize, device: &Device) -> Tensor<2> {
+    if width >= WIDE {
+        return tacit_ops::normal_rows(&rows.into_iter().map(Streams::key).collect::<Vec<_>>(), width, device);
+    }
     let draws: Vec<f32> = rows.into_iter().flat_map(|streams| streams.normals().take(width)).collect();
     let rows = draws.len() / width;
     Tensor::from_data(TensorData::new(draws, [rows, width]), device)

@@ -1,4 +1,5 @@
 use burn::prelude::*;
+use tacit_ops::read_scalar;
 
 /// One named part of an objective.
 #[derive(Clone, Debug)]
@@ -41,12 +42,27 @@ impl Losses {
 
     /// One of them, read back to the host.
     pub fn figure(&self, name: &str) -> Option<f64> {
-        self.figures.iter().find(|figure| figure.0 == name).map(|figure| figure.1.clone().into_scalar::<f64>())
+        self.figures.iter().find(|figure| figure.0 == name).map(|figure| read_scalar(figure.1.clone()))
     }
 
     /// Sets the weight of a term.
     pub fn weighted(mut self, name: &str, weight: f64) -> Self {
         self.terms.iter_mut().filter(|term| term.name == name).for_each(|term| term.weight = weight);
+        self
+    }
+
+    /// Makes a term its sum divided by `count`, which is then its count too; 0 on `device` if it has no targets.
+    pub fn per(mut self, name: &'static str, count: usize, device: &Device) -> Self {
+        let Some(term) = self.terms.iter_mut().find(|term| term.name == name) else {
+            return self.with(name, Tensor::zeros([1], device), count);
+        };
+        (term.mean, term.count) = (term.mean.clone() * (term.count as f64 / count as f64), count);
+        self
+    }
+
+    /// Multiplies each term's weight by `factor(term)`.
+    pub fn scaled(mut self, factor: impl Fn(&Term) -> f64) -> Self {
+        self.terms.iter_mut().for_each(|term| term.weight *= factor(term));
         self
     }
 
@@ -58,7 +74,7 @@ impl Losses {
     /// The unweighted mean of a term, read back to the host; 0 if it has no targets.
     pub fn value(&self, name: &str) -> f64 {
         let term = self.terms.iter().find(|term| term.name == name);
-        term.map_or(0.0, |term| term.mean.clone().into_scalar::<f64>())
+        term.map_or(0.0, |term| read_scalar(term.mean.clone()))
     }
 
     /// The weighted sum `[1]`, or `None` if no term has both targets and a weight.
@@ -77,4 +93,15 @@ impl std::ops::Add for Losses {
         self.figures.extend(other.figures);
         self
     }
+}
+
+#[test]
+fn a_term_can_be_a_sum_over_another_count() {
+    let device = Device::flex();
+    let losses = Losses::default()
+        .with("kept", Tensor::from_data([3.0], &device), 4)
+        .per("kept", 6, &device)
+        .per("none", 5, &device);
+    let found: Vec<_> = losses.terms().iter().map(|term| (losses.value(term.name), term.count)).collect();
+    assert_eq!(found, [(2.0, 6), (0.0, 5)]);
 }

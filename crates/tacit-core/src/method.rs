@@ -130,13 +130,25 @@ pub struct Step<'a> {
     pub carry: Carry,
     /// The data, whose verifier gives rewards.
     pub data: Option<&'a dyn Data>,
+    /// The rows of the batch that other devices have, before and after these.
+    others: [usize; 2],
 }
 
 impl Step<'_> {
     /// A training step in a loop of your own.
     pub fn training(seed: u64, number: u64) -> Self {
         let (streams, carry) = (Streams::new(seed).at(number), Carry::default());
-        Self { streams, training: true, stage: 0, progress: 0.0, update: 0, carry, data: None }
+        Self { streams, training: true, stage: 0, progress: 0.0, update: 0, carry, data: None, others: [0, 0] }
+    }
+
+    /// The same step for a part of a batch, which has this many rows before and after it.
+    pub fn between(self, before: usize, after: usize) -> Self {
+        Self { streams: self.streams.starting_at(before), others: [before, after], ..self }
+    }
+
+    /// For the `rows` that a method was given, the index of the first in the whole batch, and that batch's size.
+    pub fn place(&self, rows: usize) -> (usize, usize) {
+        (self.others[0], self.others[0] + rows + self.others[1])
     }
 
     /// A step that only measures the loss.
@@ -153,7 +165,7 @@ impl Step<'_> {
     /// that a measured loss does not depend on how the data is batched.
     pub fn of_row(&self, row: usize, sequence: &Sequence) -> Streams {
         if self.training {
-            return self.streams.at(row as u64);
+            return self.streams.row(row);
         }
         sequence.answer.iter().fold(sequence.prompt.streams(self.streams), |streams, &token| streams.at(token as u64))
     }
@@ -187,7 +199,8 @@ impl Carry {
 
     /// A record that was kept, if there is one of this type. It stays.
     pub fn record<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
-        let bytes: Vec<u8> = self.0.get(name)?.values.to_data().iter::<f32>().map(|byte| byte as u8).collect();
+        let bytes: Vec<u8> =
+            tacit_ops::read(self.0.get(name)?.values.clone()).into_iter().map(|byte| byte as u8).collect();
         serde_json::from_slice(&bytes).ok()
     }
 

@@ -50,7 +50,7 @@ impl safetensors::View for &Flat {
     }
 
     fn data(&self) -> Cow<'_, [u8]> {
-        self.values.to_data().convert::<f32>().as_bytes().to_vec().into()
+        tacit_ops::read(self.values.clone()).into_iter().flat_map(f32::to_le_bytes).collect()
     }
 
     fn data_len(&self) -> usize {

@@ -1,4 +1,5 @@
 use rand::{RngExt, SeedableRng};
+use tacit_ops::Dropout;
 
 /// The random generator. Its output is fixed by its seed on every platform.
 pub type Rng = rand_chacha::ChaCha8Rng;
@@ -8,17 +9,44 @@ pub type Rng = rand_chacha::ChaCha8Rng;
 /// A stream depends on its path alone, such as (seed, step, purpose), and never on what was drawn
 /// before. That is why a resumed run repeats an unbroken one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Streams(u64);
+pub struct Streams {
+    key: u64,
+    first_row: usize,
+}
 
 impl Streams {
     /// The root of the tree.
     pub fn new(seed: u64) -> Self {
-        Self(mix(seed))
+        Self { key: mix(seed), first_row: 0 }
     }
 
-    /// The branch for a step, a row or a layer.
+    /// The branch for a step or a layer.
     pub fn at(self, index: u64) -> Self {
-        Self(mix(self.0.rotate_left(23) ^ mix(index)))
+        Self { key: mix(self.key.rotate_left(23) ^ mix(index)), ..self }
+    }
+
+    /// The branch for a row of the batch. It is the same however the batch is split among devices.
+    pub fn row(self, row: usize) -> Self {
+        self.at((self.first_row + row) as u64).starting_at(0)
+    }
+
+    /// The same tree for a batch in which each row stands `times` in a row.
+    pub fn repeated(self, times: usize) -> Self {
+        self.starting_at(self.first_row * times)
+    }
+
+    /// The branch for draws that run through all of this device's rows. They depend on how the batch is split.
+    pub fn shard(self) -> Self {
+        if self.first_row == 0 { self } else { self.row(0) }
+    }
+
+    /// One draw of dropout at `rate`, for this device's rows.
+    pub fn dropout(self, rate: f64) -> Dropout {
+        Dropout::new(rate, self.key).starting_at(self.first_row)
+    }
+
+    pub(crate) fn starting_at(self, first_row: usize) -> Self {
+        Self { first_row, ..self }
     }
 
     /// The branch for a purpose.
@@ -28,7 +56,7 @@ impl Streams {
 
     /// This branch as one random number.
     pub fn key(self) -> u64 {
-        self.0
+        self.key
     }
 
     /// Endless draws from the standard normal distribution.
@@ -39,7 +67,7 @@ impl Streams {
 
     /// A generator at the start of this branch.
     pub fn rng(self) -> Rng {
-        Rng::seed_from_u64(self.0)
+        Rng::seed_from_u64(self.key)
     }
 }
 

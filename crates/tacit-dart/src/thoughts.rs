@@ -15,8 +15,8 @@ impl Dart {
         let is_silent = |_, slot: &Slot| matches!(slot.input, Input::Vector { source: SILENT, .. });
         let pass = self.silent_pass(self.backbone.pass_over(prompts, None)?).reading(Read::Where(&is_silent));
         let hidden = self.backbone.forward(&Cache::default(), &layouts, &pass)?.hidden; // [batch * C, width]
-        let likeliest = self.backbone.logits(hidden).argmax(1).into_data();
-        let tokens: Vec<_> = likeliest.iter::<i64>().map(|token| token as Token).collect();
+        let likeliest = tacit_ops::read(self.backbone.logits(hidden).argmax(1).float());
+        let tokens: Vec<_> = likeliest.into_iter().map(|token| token as Token).collect();
         Ok(tokens.chunks(self.config.silent_tokens).map(<[_]>::to_vec).collect())
     }
 

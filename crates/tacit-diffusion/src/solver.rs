@@ -84,7 +84,7 @@ pub fn solve_adaptively(
         let errors = ((change.clone() - euler) / (x.clone().abs() + 1.0)).square().mean_dim(1).sqrt() / tolerance;
 
         let mut taken = vec![0.0; rows];
-        for (row, error) in errors.into_data().iter::<f64>().enumerate() {
+        for (row, error) in tacit_ops::read(errors).into_iter().map(f64::from).enumerate() {
             evaluations[row] += 2 * usize::from(left[row] > 0.0);
             if error <= 1.0 || sizes[row] <= least[row] {
                 (taken[row], left[row]) = (1.0, left[row] - sizes[row]);

@@ -27,7 +27,7 @@ impl Statistics {
 
     /// Whether they are still those of [`Self::new`].
     pub fn is_unmeasured(&self) -> bool {
-        (self.mean.val().abs() + (self.spread.val() - 1.0).abs()).sum().into_scalar::<f32>() == 0.0
+        tacit_ops::read_scalar((self.mean.val().abs() + (self.spread.val() - 1.0).abs()).sum()) == 0.0
     }
 
     /// Rows `[n, channels]` with mean 0 and variance 1 in each channel.

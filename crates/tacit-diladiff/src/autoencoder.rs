@@ -158,17 +158,16 @@ struct Damage {
 
 fn damaged(x: Tensor<2>, draws: &[Streams], damage: impl Fn(Streams) -> Damage) -> Tensor<2> {
     let ([_, count], device) = (x.dims(), x.device().without_autodiff());
-    let (mut factors, mut noises) = (Vec::new(), Vec::new());
-    for &draw in draws {
-        let (Damage { kept, masked, noise }, mut rng) = (damage(draw), draw.named("mask").rng());
+    let damages: Vec<_> = draws.iter().map(|&draw| damage(draw)).collect();
+    let mut factors = Vec::new();
+    for (draw, &Damage { kept, masked, .. }) in draws.iter().zip(&damages) {
+        let mut rng = draw.named("mask").rng();
         factors.extend((0..count).map(|_| if masked > 0.0 && rng.random_bool(masked) { 0.0 } else { kept }));
-        noises
-            .extend(draw.named("noise").normals().take(if noise > 0.0 { count } else { 0 }).map(|value| value * noise));
-        noises.resize(factors.len(), 0.0);
     }
-    let [factors, noises] =
-        [factors, noises].map(|values| Tensor::from_data(TensorData::new(values, x.dims()), &device));
-    x * factors + noises
+    let sizes =
+        tacit_diffusion::column(&damages.iter().map(|damage| f64::from(damage.noise)).collect::<Vec<_>>(), &device);
+    let factors = Tensor::from_data(TensorData::new(factors, x.dims()), &device);
+    x * factors + noise_rows(draws.iter().map(|draw| draw.named("noise")), count, &device) * sizes
 }
 
 impl DiladiffConfig {

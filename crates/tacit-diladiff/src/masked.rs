@@ -88,7 +88,8 @@ impl Mdlm {
         let rows: Vec<Vec<_>> = canvases.iter().map(|canvas| canvas.iter().enumerate().map(slot).collect()).collect();
         let is_read = |row, slot: &Slot| wanted(row, slot.position);
         let mut pass = Pass::new(dropout).with_vectors(MASKED, self.mask.val()).reading(Read::Where(&is_read));
-        pass.hooks = hooks;
+        // The bridge counts places from the end of a row.
+        (pass.hooks, pass.bucketed) = (hooks, hooks.is_none());
         Ok(self.backbone.forward(&Cache::default(), &rows, &pass)?.hidden)
     }
 

@@ -89,7 +89,7 @@ impl Diladiff {
 
     /// The index in [`STAGES`] of the last stage that has begun.
     pub fn stage(&self) -> usize {
-        self.stage.val().into_scalar::<f32>().round() as usize
+        tacit_ops::read_scalar(self.stage.val()).round() as usize
     }
 
     pub(crate) fn require_stage(&self, stage: usize, purpose: &str) -> Result<()> {

@@ -83,12 +83,13 @@ fn the_samplers_frequencies_match_its_probabilities_and_written_tokens_stay() {
             let of = |canvas: &[Option<usize>], place: usize| {
                 canvas[3 - place].map_or([0.75, 0.25], |token| [1.0 - token as f32, token as f32])
             };
-            Ok(canvases
+            let logits: Vec<_> = canvases
                 .iter()
                 .zip(places)
                 .flat_map(|(canvas, places)| places.iter().flat_map(move |&place| of(canvas, place)))
                 .map(f32::ln)
-                .collect())
+                .collect();
+            Ok(Tensor::<1>::from_data(&logits[..], &Device::flex()).reshape([-1, 2]))
         };
         unmask(&mut canvases, &mut generators, (steps, order), &sampling(), logits).unwrap();
         assert!(stay(&before, &canvases));

@@ -1,7 +1,8 @@
 //! Equation 6: from masks to text in a number of steps.
 
+use burn::prelude::*;
 use rand::RngExt;
-use tacit_backbone::{Hooks, choose};
+use tacit_backbone::{Hooks, choose, draw};
 use tacit_core::{Decoding, Prediction, Prompt, Result, Rng, Streams, Token, require};
 
 use crate::masked::Canvas;
@@ -13,7 +14,7 @@ pub(crate) fn unmask(
     generators: &mut [Rng],
     (steps, order): (usize, Order),
     decoding: &Decoding,
-    mut logits: impl FnMut(&[Canvas], &[Vec<usize>]) -> Result<Vec<f32>>,
+    mut logits: impl FnMut(&[Canvas], &[Vec<usize>]) -> Result<Tensor<2>>,
 ) -> Result<()> {
     for left in (1..=steps).rev() {
         // From t = left / steps to the next time, a mask is lifted with the chance 1 / left, whatever the model says.
@@ -26,27 +27,22 @@ pub(crate) fn unmask(
         if count == 0 {
             continue;
         }
-        let logits = logits(canvases, &places)?;
-        let mut logits = logits.chunks(logits.len() / count);
-        for ((canvas, rng), places) in canvases.iter_mut().zip(&mut *generators).zip(places) {
-            let mut drawn: Vec<_> = places
-                .into_iter()
-                .zip(&mut logits)
-                .map(|(place, logits)| (place, choose(logits, decoding, rng), logits))
-                .collect();
+        let mut draws = Vec::new();
+        for (places, rng) in places.iter().zip(&mut *generators) {
+            draws.extend(places.iter().map(|_| draw(decoding, rng)));
+        }
+        let scored_at = (order == Order::Confidence).then_some(1.0);
+        let mut choices = choose(logits(canvases, &places)?, decoding, &draws, scored_at).into_iter();
+        for (canvas, places) in canvases.iter_mut().zip(places) {
+            let mut drawn: Vec<_> = places.into_iter().zip(&mut choices).collect();
             if order == Order::Confidence {
-                drawn.sort_by_cached_key(|&(_, token, logits)| inverse_probability(logits, token).to_bits());
+                drawn.sort_by(|a, b| b.1.log_probability.total_cmp(&a.1.log_probability));
                 drawn.truncate(drawn.len().div_ceil(left));
             }
-            drawn.into_iter().for_each(|(place, token, _)| canvas[place] = Some(token));
+            drawn.into_iter().for_each(|(place, choice)| canvas[place] = Some(choice.token));
         }
     }
     Ok(())
-}
-
-/// At least 1, so that its bits sort as it does.
-fn inverse_probability(logits: &[f32], token: Token) -> f64 {
-    logits.iter().map(|logit| f64::from(logit - logits[token]).exp()).sum()
 }
 
 impl Mdlm {
@@ -70,7 +66,7 @@ impl Mdlm {
         let schedule = (self.config.decode_steps, self.config.order);
         unmask(&mut canvases, &mut generators, schedule, decoding, |canvases, places| {
             let states = self.states(canvases, |row, place| places[row].binary_search(&place).is_ok(), hooks, None)?;
-            Ok(self.backbone.logits(states).into_data().iter().collect())
+            Ok(self.backbone.logits(states))
         })?;
         let goes_on = |token: &Token| !decoding.stop_at_end || *token != self.backbone.vocabulary().end;
         let text = |(canvas, prompt): (Canvas, &Prompt)| {

@@ -28,7 +28,15 @@ struct Clock {
 
 impl Episodes {
     /// Goes on from what `carry` holds under `name`, with `fresh` lessons in the rows that have finished.
-    pub fn resume(model: &Gram, carry: &mut Carry, name: &str, fresh: &[Lesson], streams: &[Streams]) -> Self {
+    /// They are the rows from `first` on of `all`.
+    pub fn resume(
+        model: &Gram,
+        carry: &mut Carry,
+        name: &str,
+        fresh: &[Lesson],
+        streams: &[Streams],
+        (first, all): (usize, usize),
+    ) -> Self {
         let (steps, rows) = (model.config.supervision_steps, fresh.len());
         let clock = |row: usize, left: usize| {
             let mut rng = streams[row].named("exploration").rng();
@@ -36,7 +44,7 @@ impl Episodes {
             Clock { left, bound: if explores { rng.random_range(steps.min(2)..=steps) } else { 0 } }
         };
         let Some(mut episodes) = Self::take(model, carry, name, rows) else {
-            let clocks = (0..rows).map(|row| clock(row, steps - row * steps / rows)).collect();
+            let clocks = (0..rows).map(|row| clock(row, steps - (first + row) * steps / all)).collect();
             return Self { lessons: fresh.to_vec(), state: model.start(streams), clocks };
         };
         let (mut sources, mut starting): (Vec<_>, _) = ((0..rows).collect(), Vec::new());
@@ -78,8 +86,8 @@ impl Episodes {
         let mut part =
             |part: &str, shape: &[usize]| carry.0.remove(&format!("{name}.{part}")).filter(|flat| flat.shape == shape);
         let state = State { high: part("high", &dims)?.into_tensor(), low: part("low", &dims)?.into_tensor() };
-        let numbers = part("rows", &[rows, 3 + 2 * cells])?.values.into_data();
-        let numbers: Vec<_> = numbers.iter::<f32>().map(|number| number as usize).collect();
+        let numbers = tacit_ops::read(part("rows", &[rows, 3 + 2 * cells])?.values);
+        let numbers: Vec<_> = numbers.into_iter().map(|number| number as usize).collect();
         let row = |numbers: &[usize]| {
             let (board, target) = numbers[3..].split_at(cells);
             let lesson = Lesson { board: Board { cells: board.into(), puzzle: numbers[2] }, target: target.into() };

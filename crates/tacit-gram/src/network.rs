@@ -4,7 +4,7 @@ use burn::module::Param;
 use burn::prelude::*;
 use tacit_backbone::{BackboneConfig, Positions, Precision, Stack};
 use tacit_core::parameters::normal;
-use tacit_core::{Result, Streams, Token, Vocabulary};
+use tacit_core::{Result, Streams, Token, Vocabulary, noise_rows};
 use tacit_ops::{gather_rows, linear};
 
 use crate::judge::Judge;
@@ -115,9 +115,8 @@ impl Gram {
     /// Standard normal noise `[batch, slots, width]`, each row from its own stream.
     pub(crate) fn noise(&self, streams: &[Streams], purpose: &str) -> Tensor<3> {
         let dims = self.dims(streams.len());
-        let mut draws = Vec::with_capacity(dims.iter().product());
-        streams.iter().for_each(|streams| draws.extend(streams.named(purpose).normals().take(dims[1] * dims[2])));
-        Tensor::from_data(TensorData::new(draws, dims), &self.device())
+        noise_rows(streams.iter().map(|streams| streams.named(purpose)), dims[1] * dims[2], &self.device())
+            .reshape(dims)
     }
 
     /// `z_0`, with a row for each of `streams`.

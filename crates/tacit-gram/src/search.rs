@@ -1,7 +1,7 @@
 //! Generation, in depth and in width: appendix B.1.
 
 use burn::tensor::activation::sigmoid;
-use tacit_backbone::choose;
+use tacit_backbone::{choose, draw};
 use tacit_core::{Decoding, Prediction, Prompt, Result, Streams, Token, require};
 
 use crate::network::pick;
@@ -71,8 +71,7 @@ impl Gram {
                 continue;
             }
             let verdict = self.judge.forward(state.high.clone());
-            let [sureness, values] = [sigmoid(verdict.halting), verdict.value]
-                .map(|each| each.into_data().iter::<f32>().collect::<Vec<_>>());
+            let [sureness, values] = [sigmoid(verdict.halting), verdict.value].map(tacit_ops::read);
             let (done, kept): (Vec<_>, Vec<_>) =
                 (0..running.len()).partition(|&at| steps == depth || f64::from(sureness[at]) > config.halt_above);
             if done.is_empty() {
@@ -94,11 +93,13 @@ impl Gram {
 
     /// Equation 3: each row's cells.
     pub(crate) fn read(&self, state: &State, decoding: &Decoding, streams: &[Streams]) -> Vec<Vec<Token>> {
-        let (logits, size): (Vec<f32>, _) = (self.logits(state).into_data().iter().collect(), self.vocabulary.size);
-        let row = |(logits, streams): (&[f32], &Streams)| {
-            let mut rng = streams.named("cells").rng();
-            logits.chunks(size).map(|logits| choose(logits, decoding, &mut rng)).collect()
-        };
-        logits.chunks(self.config.cells * size).zip(streams).map(row).collect()
+        let (cells, mut draws) = (self.config.cells, Vec::new());
+        for mut rng in streams.iter().map(|streams| streams.named("cells").rng()) {
+            draws.extend((0..cells).map(|_| draw(decoding, &mut rng)));
+        }
+        choose(self.logits(state), decoding, &draws, None)
+            .chunks(cells)
+            .map(|row| row.iter().map(|it| it.token).collect())
+            .collect()
     }
 }

@@ -3,7 +3,7 @@
 use burn::prelude::*;
 use tacit_backbone::Precision;
 use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require};
-use tacit_ops::{cross_entropy, gather_rows, softplus};
+use tacit_ops::{cross_entropy, gather_rows, read, softplus};
 
 use crate::board::Lesson;
 use crate::episodes::Episodes;
@@ -109,29 +109,26 @@ impl Gram {
         if !self.config.halting {
             return Vec::new();
         }
-        self.judge
-            .valid()
-            .forward(state.high.clone())
-            .halting
-            .into_data()
-            .iter::<f32>()
-            .map(|logit| logit > 0.0)
-            .collect()
+        read(self.judge.valid().forward(state.high.clone()).halting).into_iter().map(|logit| logit > 0.0).collect()
     }
 
     /// One update of deep supervision, which goes on from the carry and leaves the next.
     fn train_on(&self, fresh: &[Lesson], streams: &[Streams], step: &mut Step<'_>) -> Losses {
-        let plain = self.valid();
-        let learners = Episodes::resume(&plain, &mut step.carry, LEARNERS, fresh, streams);
+        let (plain, (first, all)) = (self.valid(), step.place(fresh.len()));
+        let learners = Episodes::resume(&plain, &mut step.carry, LEARNERS, fresh, streams, (first, all));
+        // Under the posterior nearly every answer is right, so the judge needs trajectories of its own.
+        let all_rollouts = (all as f64 * self.config.rollouts).ceil() as usize;
+        let rows = all_rollouts.saturating_sub(first).min(fresh.len());
         let (bound, mut states) = self.supervise(&learners.lessons, learners.state.clone(), streams, step.dropout(0));
         let last = states[states.len() - 1].clone();
         let judged = if self.posterior.is_none() {
             self.judge_losses(&learners.lessons, &states, step.data)
+        } else if rows == 0 {
+            Losses::default()
         } else {
-            // Under the posterior nearly every answer is right, so the judge needs trajectories of its own.
-            let rows = (fresh.len() as f64 * self.config.rollouts).ceil() as usize;
             let streams: Vec<_> = streams[..rows].iter().map(|streams| streams.named(ROLLOUTS)).collect();
-            let rollouts = Episodes::resume(&plain, &mut step.carry, ROLLOUTS, &fresh[..rows], &streams);
+            let rollouts =
+                Episodes::resume(&plain, &mut step.carry, ROLLOUTS, &fresh[..rows], &streams, (first, all_rollouts));
             states = self.roll_out(&rollouts.lessons, rollouts.state.clone(), self.config.outer_steps, &streams);
             let (judged, end) = (self.judge_losses(&rollouts.lessons, &states, step.data), &states[states.len() - 1]);
             rollouts.store(end.clone(), &self.halts(end), &mut step.carry, ROLLOUTS);

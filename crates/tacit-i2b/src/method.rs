@@ -6,7 +6,7 @@ use tacit_backbone::Backbone;
 use tacit_core::{
     Decoding, Gaussian, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, Token, noise_rows,
 };
-use tacit_ops::gather_rows;
+use tacit_ops::{gather_rows, read};
 use tacit_rl::{Rollout, Scores, Stems, Summary, answered, constant, supervised_loss};
 
 use crate::branching::Path;
@@ -63,8 +63,7 @@ impl I2b {
         let given = |(stem, sequence): (usize, &Sequence)| Rollout::given(stem, sequence.answer.clone());
         let (policy, given): (_, Vec<_>) = (self.backbone.valid(), batch.iter().enumerate().map(given).collect());
         let scores = Stems::new(&policy, &Sequence::prompts(batch))?.score(&given, None, 1.0, true)?;
-        let all = scores.entropies.expect("they were asked for").into_data();
-        let mut all = all.iter::<f32>();
+        let mut all = read(scores.entropies.expect("they were asked for")).into_iter();
         Ok(batch.iter().map(|sequence| all.by_ref().take(sequence.answer.len()).collect()).collect())
     }
 
@@ -100,7 +99,7 @@ impl I2b {
         let (config, each) = (&self.config, self.config.branches);
         let decoding = config.policy.decoding(step, "originals")?;
         let originals = Stems::new(&self.backbone, prompts)?.sample(config.rollouts, None, &decoding)?;
-        let mut rng = step.streams.named("forks").rng();
+        let mut rng = step.streams.named("forks").shard().rng();
         let forks: Vec<_> = originals.iter().map(|original| config.fork(&original.entropies, &mut rng)).collect();
         let starts: Vec<_> = originals.iter().zip(&forks).map(|(original, &fork)| &original.tokens[..fork]).collect();
         let asked: Vec<_> = originals.iter().map(|original| prompts[original.stem].clone()).collect();
@@ -110,7 +109,7 @@ impl I2b {
             (self.cvae.prior(&contexts(&asked, &starts))?, (0..asked.len() * each).map(|row| row / each));
         let owners: Vec<_> = owners.collect();
         let prior = Gaussian::new(gather_rows(prior.mean, &owners), gather_rows(prior.log_variance, &owners));
-        let rows = (0..owners.len() as u64).map(|row| step.streams.named(LATENTS).at(row));
+        let rows = (0..owners.len()).map(|row| step.streams.named(LATENTS).repeated(config.rollouts * each).row(row));
         let latents = prior.sample(noise_rows(rows, config.channels, &self.backbone.device()));
         let (stems, steering) =
             (Stems::within(&self.backbone, &asked, &starts)?, self.injector.steering(latents.clone(), strength));
@@ -174,7 +173,7 @@ impl I2b {
             let wholes: Vec<_> = paths.iter().map(|path| path.whole.clone()).collect();
             let (rewards, summary) = policy.judge(batch, &wholes, &self.backbone, step)?;
             step.carry.put(LATENTS, latents);
-            Ok(Round { paths: config.prune(paths, &rewards, step.streams.named("pruning")), strength, summary })
+            Ok(Round { paths: config.prune(paths, &rewards, step.streams.named("pruning").shard()), strength, summary })
         })?;
         if round.paths.is_empty() {
             return Ok(round.summary.figures(&device));

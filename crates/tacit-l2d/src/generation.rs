@@ -1,7 +1,7 @@
 //! Algorithm 1 and appendix A.2. The base model runs once for each token, and the path as often as the solver asks.
 
 use burn::prelude::*;
-use tacit_backbone::{Cache, Pass, Read, Stepper, choose};
+use tacit_backbone::{Cache, Pass, Read, Stepper, choose, draw};
 use tacit_core::{Decoding, Prediction, Prompt, Result, Slot, Streams, Token, noise_rows, require};
 use tacit_diffusion::{Solver, column, guide, solve_adaptively};
 
@@ -77,14 +77,12 @@ impl<'a> Denoiser<'a> {
         let (noise, mut calls) = (noise_rows(streams.iter().copied(), config.channels, &device) * config.noise, 0);
         // Equation 4, toward the embedding of a sampled token.
         let velocity = |x: Tensor<2>, times: &[f64]| {
-            let logits: Vec<f32> = self.evaluate(&hidden, x.clone(), times)?.into_data().iter::<f32>().collect();
-            calls += 1;
-            let sample = |((logits, t), streams): ((&[f32], &f64), &Streams)| {
-                let mut decoding = Decoding::greedy(1);
-                decoding.temperature = config.first_temperature * t;
-                choose(logits, &decoding, &mut streams.at(calls).rng())
-            };
-            let tokens: Vec<_> = logits.chunks(base.vocabulary().size).zip(times).zip(&streams).map(sample).collect();
+            // Each row's temperature falls with its own time.
+            let (logits, mut decoding) =
+                (self.evaluate(&hidden, x.clone(), times)? / column(times, &device), Decoding::greedy(1));
+            (decoding.temperature, calls) = (config.first_temperature, calls + 1);
+            let draws: Vec<_> = streams.iter().map(|streams| draw(&decoding, &mut streams.at(calls).rng())).collect();
+            let tokens: Vec<_> = choose(logits, &decoding, &draws, None).iter().map(|choice| choice.token).collect();
             Ok((x - path.embed(base, &tokens)) / column(times, &device))
         };
         // The velocity divides by the time, so a solver that asks for it at its end stops short of 0.

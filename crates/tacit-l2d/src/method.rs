@@ -8,7 +8,7 @@ use tacit_core::{
     Step, Streams, noise_rows,
 };
 use tacit_diffusion::flow;
-use tacit_ops::gather_rows;
+use tacit_ops::{bucket, gather_rows};
 
 use crate::L2dConfig;
 use crate::path::{Noisy, Path};
@@ -48,7 +48,7 @@ impl L2d {
 
         // Rows are padded with copies of their last place, which are dropped again below.
         let rows: Vec<Vec<Slot>> = layouts.iter().map(|layout| layout.slots[layout.anchors()].to_vec()).collect();
-        let longest = rows.iter().map(Vec::len).max().unwrap_or(0);
+        let longest = bucket(rows.iter().map(Vec::len).max().unwrap_or(0), &base.device());
         let (mut tokens, mut draws, mut classes, mut real) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (row, sequence) in batch.iter().enumerate() {
             let streams = step.of_row(row, sequence).named(DIFFUSION);

@@ -34,8 +34,13 @@ pub(crate) fn pair_distances(blocks: Tensor<2>, size: usize) -> Tensor<2> {
 pub fn repulsion(blocks: Tensor<2>, size: usize) -> Tensor<2> {
     let (dims, pairs) = (blocks.dims(), size * (size - 1) / 2);
     assert!(size > 1 && dims[0].is_multiple_of(size), "whole groups of two or more");
-    let sorted = pair_distances(blocks.clone(), size).sort(1);
-    let median = (sorted.clone().narrow(1, (pairs - 1) / 2, 1) + sorted.narrow(1, pairs / 2, 1)) / 2.0;
+    // Burn sorts on the host, so each distance counts the others that are no longer.
+    let distances = pair_distances(blocks.clone(), size);
+    let gaps = distances.clone().unsqueeze_dim::<3>(2) - distances.clone().unsqueeze_dim::<3>(1);
+    let ranks = gaps.greater_equal_elem(0.0).float().sum_dim(2).squeeze_dim::<2>(2);
+    let nth =
+        |rank: usize| distances.clone().mask_fill(ranks.clone().lower_equal_elem(rank as f32), f32::MAX).min_dim(1);
+    let median = (nth((pairs - 1) / 2) + nth(pairs / 2)) / 2.0;
     let bandwidth = median.clamp_min(MIN_BANDWIDTH).reshape([dims[0] / size, 1, 1, 1]);
     let differences = differences(blocks, size);
     let scaled = differences.clone().square().sum_dim(3) / (bandwidth.square() * 2.0); // d² / 2σ²
@@ -96,7 +101,7 @@ impl LadiConfig {
         streams: Streams,
         device: &Device,
     ) -> Result<(Tensor<2>, Vec<Move>)> {
-        let rows = |streams: Streams| (0..count as u64).map(move |row| streams.at(row));
+        let rows = |streams: Streams| (0..count).map(move |row| streams.repeated(self.latents).row(row));
         let latest = self.window_range.min(self.rollout_steps - 1) - self.window;
         let first = if self.regression { 0 } else { streams.named("window").rng().random_range(0..=latest) };
         let (mut blocks, mut moves) = (self.starting_noise(rows(streams.named("start")), device), Vec::new());

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use tacit_core::{Examination, Figures, Result, Sequence, Streams};
+use tacit_ops::read_scalar;
 
 use crate::exploration::pair_distances;
 use crate::vae::chains;
@@ -47,8 +48,8 @@ impl Ladi {
         ] {
             let config = LadiConfig { repulsion, ..self.config.clone() };
             let (blocks, _) = config.explore(&questions, prompts.len() * size, Streams::new(decoding.seed), &device)?;
-            figures.insert(distance, pair_distances(blocks.clone(), size).mean().into_scalar::<f64>());
-            figures.insert(length, blocks.square().sum_dim(1).sqrt().mean().into_scalar::<f64>());
+            figures.insert(distance, read_scalar(pair_distances(blocks.clone(), size).mean()));
+            figures.insert(length, read_scalar(blocks.square().sum_dim(1).sqrt().mean()));
         }
         Ok(figures)
     }

@@ -95,7 +95,11 @@ impl Ladi {
         let noise = config.starting_noise(copies.iter().copied(), &device);
         let data = gather_rows(blocks.clone(), &(0..copies.len()).map(|copy| copy / draws).collect::<Vec<_>>());
         let noised = flow::noised(data.clone(), noise.clone(), &times);
-        let velocity = questions.repeated(draws).velocity(noised, &times, step.dropout(1))?;
+        let velocity = questions.repeated(draws).velocity(
+            noised,
+            &times,
+            step.dropout(1).map(|streams| streams.repeated(draws)),
+        )?;
 
         // A denoised block is never exactly a chain's, so the answer learns from blocks that are a little off.
         let size = |row: &Streams| f64::from(step.training) * config.answer_noise * row.rng().random::<f64>();

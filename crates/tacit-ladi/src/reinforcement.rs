@@ -91,7 +91,7 @@ impl Ladi {
         let (prompts, reference) = (Sequence::prompts(batch), policy.reference(self, step));
         let round = policy.round(batch, step, &device, |step| self.valid().roll_out(batch, &prompts, step))?;
         let blocks = step.carry.get::<2>(BLOCKS).expect("a round keeps its blocks");
-        let (all_blocks, alpha) = (blocks.dims()[0] as f64, config.latent_weight);
+        let (all_blocks, alpha) = (blocks.dims()[0], config.latent_weight);
         let mut losses = (round.summary.figures(&device))
             .with_figure("latent_distance", pair_distances(blocks.clone(), config.latents).mean())
             .with_figure("latent_size", blocks.clone().square().sum_dim(1).sqrt().mean());
@@ -109,7 +109,6 @@ impl Ladi {
             let (advantages, bounds) = (advantages.repeat(moves.len()), [config.latent_clip; 2]);
             let names = [LATENT_POLICY, "latent_clipped_share", "latent_ratio_drift"];
             losses = losses + clipped(log_ratio, &advantages, bounds, names);
-            losses = losses.weighted(LATENT_POLICY, alpha * advantages.len() as f64 / all_blocks);
             if let Some(reference) = &reference {
                 let gap = Tensor::cat(means, 0) - Tensor::cat(reference.means(&prompts, &rows, &moves)?, 0);
                 losses = losses.with(LATENT_KL, gap.square().mean(), advantages.len());
@@ -117,11 +116,12 @@ impl Ladi {
         }
         if alpha < 1.0 && !round.answers.is_empty() {
             let score = |model: &Self| model.text_scores(&prompts, blocks.clone(), &round.answers);
-            let text = policy.objective(&round.answers, &score(self)?, reference.as_ref().map(score).transpose()?);
-            let tokens = round.answers.iter().map(|answer| answer.tokens.len()).sum::<usize>() as f64;
-            losses = losses + text.weighted(POLICY, (1.0 - alpha) * tokens / (all_blocks * config.answers as f64));
+            losses =
+                losses + policy.objective(&round.answers, &score(self)?, reference.as_ref().map(score).transpose()?);
         }
-        Ok(losses.weighted(LATENT_KL, policy.kl_weight))
+        // What was left out counts as 0.
+        let losses = losses.per(LATENT_POLICY, all_blocks, &device).per(POLICY, all_blocks * config.answers, &device);
+        Ok(losses.weighted(LATENT_POLICY, alpha).weighted(POLICY, 1.0 - alpha).weighted(LATENT_KL, policy.kl_weight))
     }
 }
 

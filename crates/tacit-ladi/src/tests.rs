@@ -109,22 +109,23 @@ fn every_ratio_is_one_before_the_first_update_and_not_after_it() {
             assert!(first.figures[name] < 1e-4 && second.figures[name] > 1e-3, "{name}: {first:?} {second:?}");
         }
         assert!(first.figures["latent_clipped_share"] == 0.0 && second.figures["latent_clipped_share"] > 0.0);
-        assert!([LATENT_KL, REFERENCE_KL].iter().all(|name| first.terms[name] < 1e-6 && second.terms[name] > 1e-5));
+        assert!([LATENT_KL, REFERENCE_KL].iter().all(|&name| first.terms[name] < 1e-6 && second.terms[name] > 1e-5));
     }
 }
 
 #[test]
 fn alpha_shares_the_objective_between_the_two_policies() {
-    let weights = |latent_weight| {
+    let terms = |latent_weight| {
         let losses = reinforce(&model(&LadiConfig { latent_weight, ..small() }));
-        losses.terms().iter().map(|term| (term.name, term.weight, term.count as f64)).collect::<Vec<_>>()
+        let term = |term: &tacit_core::Term| {
+            (term.name, term.weight, term.count, term.mean.is_autodiff() && term.mean.is_tracked())
+        };
+        losses.terms().iter().map(term).collect::<Vec<_>>()
     };
-    // Two steps are summed for each block, and the tokens for each of the 3 × 4 × 3 answers.
-    let [(LATENT_POLICY, latent, 24.0), (POLICY, text, tokens)] = weights(0.75)[..] else {
-        panic!("{:?}", weights(0.75))
-    };
-    assert_close(&[latent, text], &[0.75 * 2.0, 0.25 * tokens / 36.0]);
-    assert!(matches!((&weights(1.0)[..], &weights(0.0)[..]), ([(LATENT_POLICY, ..)], [(POLICY, ..)])));
+    // Steps are summed for each of the 3 × 4 blocks, and tokens for each of their 3 answers.
+    assert_eq!(terms(0.75), [(LATENT_POLICY, 0.75, 12, true), (POLICY, 0.25, 36, true)]);
+    assert_eq!(terms(1.0), [(LATENT_POLICY, 1.0, 12, true), (POLICY, 0.0, 36, false)]);
+    assert_eq!(terms(0.0), [(POLICY, 1.0, 36, true), (LATENT_POLICY, 0.0, 12, false)]);
 }
 
 /// One question with two chains, each with its own answer. Only the first answer is rewarded.

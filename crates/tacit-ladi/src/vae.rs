@@ -113,7 +113,7 @@ impl Vae {
     /// [`CHAIN`] and [`VAE_KL`] on the steps of a batch. Only training adds noise and replaces tokens.
     pub fn loss(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
         let (vocabulary, chains) = (self.decoder.vocabulary(), chains(batch));
-        let streams = |purpose| (0..batch.len()).map(move |row| step.streams.named(purpose).at(row as u64));
+        let streams = |purpose| (0..batch.len()).map(move |row| step.streams.named(purpose).row(row));
         let mut shown = chains.clone();
         for (chain, mut rng) in shown.iter_mut().zip(streams("substitution").map(Streams::rng)) {
             for token in chain.iter_mut().filter(|_| step.training) {

@@ -18,12 +18,14 @@
 #[cfg(feature = "allocator")]
 pub mod allocator;
 mod cpu;
+mod device;
 mod mask;
 mod ops;
 mod precision;
 
 pub use cpu::gemm::{peak_gflops, peak_gigabytes_per_second};
 pub use cpu::threads::on_pool;
+pub use device::{Traffic, bucket, is_cpu, read, read_scalar};
 pub use mask::Mask;
 pub use ops::activation::{gelu, gelu_erf, softplus, swiglu};
 pub use ops::adamw::{AdamW, Moments, squared_norm};
@@ -34,6 +36,7 @@ pub use ops::entropy::entropy;
 pub use ops::gather::gather_rows;
 pub use ops::gaussian::gaussian_kl;
 pub use ops::linear::linear;
+pub use ops::noise::normal_rows;
 pub use ops::norm::{layer_norm, rms_norm};
 pub use ops::recompute::recompute;
 pub use ops::rope::{Rotation, rope};

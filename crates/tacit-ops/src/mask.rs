@@ -18,6 +18,7 @@ struct Inner {
     dims: [usize; 3],
     visible: Vec<bool>,
     bands: OnceLock<Vec<Vec<Band>>>,
+    uploaded: OnceLock<(Tensor<4, Bool>, Tensor<3>)>,
 }
 
 /// Some neighbouring queries, with only the keys that one of them sees. The rest cost nothing.
@@ -38,7 +39,7 @@ impl Mask {
     /// If `visible` does not have `batch * queries * keys` values.
     pub fn new(dims: [usize; 3], visible: Vec<bool>) -> Self {
         assert_eq!(visible.len(), dims.iter().product::<usize>(), "a mask of {dims:?}");
-        Self(Arc::new(Inner { dims, visible, bands: OnceLock::new() }))
+        Self(Arc::new(Inner { dims, visible, bands: OnceLock::new(), uploaded: OnceLock::new() }))
     }
 
     /// A mask from `sees(row of the batch, query, key)`.
@@ -61,6 +62,25 @@ impl Mask {
     pub fn hidden(&self, device: &Device) -> Tensor<3, Bool> {
         let hidden: Vec<bool> = self.0.visible.iter().map(|visible| !visible).collect();
         Tensor::from_data(TensorData::new(hidden, self.dims()), device)
+    }
+
+    /// What is hidden of `keys` keys, `[batch, 1, queries, keys]`, and 1 for each query that sees any, `[batch, queries, 1]`.
+    /// One that sees none is shown the first, since a softmax over nothing is not a number. All layers share one upload.
+    pub(crate) fn on(&self, device: &Device, keys: usize) -> (Tensor<4, Bool>, Tensor<3>) {
+        let ([batch, queries, real], device) = (self.dims(), device.clone().without_autodiff());
+        let upload = || {
+            let (mut hidden, mut sees_any) = (vec![true; batch * queries * keys], Vec::new());
+            for (hidden, visible) in hidden.chunks_exact_mut(keys).zip(self.0.visible.chunks_exact(real)) {
+                hidden.iter_mut().zip(visible).for_each(|(hidden, visible)| *hidden = !visible);
+                let sees = visible.contains(&true);
+                hidden[0] &= sees;
+                sees_any.push(f32::from(sees));
+            }
+            let hidden = Tensor::from_data(TensorData::new(hidden, [batch, 1, queries, keys]), &device);
+            (hidden, Tensor::from_data(TensorData::new(sees_any, [batch, queries, 1]), &device))
+        };
+        let kept = self.0.uploaded.get_or_init(upload);
+        if kept.0.device() == device && kept.0.dims()[3] == keys { kept.clone() } else { upload() }
     }
 
     /// The bands of each row of the batch, worked out once for all heads and layers.

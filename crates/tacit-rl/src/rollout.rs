@@ -2,6 +2,7 @@ use std::ops::Range;
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
+use tacit_backbone::Choice;
 use tacit_core::{Prediction, Token};
 
 /// One sampled continuation, with what the sampler thought of each token.
@@ -50,17 +51,12 @@ impl Rollout {
         Prediction::new(self.tokens.strip_suffix(&[end]).unwrap_or(&self.tokens).into())
     }
 
-    pub(crate) fn push(&mut self, token: Token, logits: &[f32], temperature: f64) {
-        let top = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
-        let scaled = |logit: f32| f64::from(logit - top) / temperature;
-        let (total, weighted) =
-            logits.iter().map(|&logit| scaled(logit)).fold((0.0, 0.0), |(total, weighted), logit| {
-                let weight = logit.exp();
-                (total + weight, weighted + weight * logit)
-            });
-        self.tokens.push(token);
-        self.log_probabilities.push((scaled(logits[token]) - f64::ln(total)) as f32);
-        self.entropies.push((f64::ln(total) - weighted / total) as f32);
+    pub(crate) fn sampled(stem: usize, choices: &[Choice]) -> Self {
+        Self {
+            log_probabilities: choices.iter().map(|choice| choice.log_probability as f32).collect(),
+            entropies: choices.iter().map(|choice| choice.entropy as f32).collect(),
+            ..Self::given(stem, choices.iter().map(|choice| choice.token).collect())
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Hooks, Pass, Read, Stepper};
 use tacit_core::{Decoding, NEXT_TOKEN, Prediction, Prompt, Result, Slot, Token, require};
-use tacit_ops::gather_rows;
+use tacit_ops::{bucket, gather_rows};
 
 use crate::{Rollout, Scores};
 
@@ -73,24 +73,19 @@ impl<'a> Stems<'a> {
     pub fn sample(&self, each: usize, steering: Option<&dyn Steering>, decoding: &Decoding) -> Result<Vec<Rollout>> {
         require!(decoding.temperature > 0.0, "roll-outs are sampled; give a temperature above 0");
         let stems: Vec<_> = (0..self.leads.len() * each).map(|index| index / each).collect();
-        let mut rollouts: Vec<_> = stems.iter().map(|&stem| Rollout::given(stem, Vec::new())).collect();
-        let watch = |index: usize, token, logits: &[f32]| rollouts[index].push(token, logits, decoding.temperature);
-        self.write(&stems, steering, decoding, watch)?;
-        Ok(rollouts)
+        let (writer, prompts) = self.writer(&stems, steering)?;
+        let choices = self.backbone.choices(writer, &prompts, decoding, Some(decoding.temperature))?;
+        Ok(stems.iter().zip(&choices).map(|(&stem, choices)| Rollout::sampled(stem, choices)).collect())
     }
 
     /// One answer from each stem.
     pub fn answer(&self, decoding: &Decoding) -> Result<Vec<Prediction>> {
-        self.write(&(0..self.leads.len()).collect::<Vec<_>>(), None, decoding, |_, _, _| {})
+        let (writer, prompts) = self.writer(&(0..self.leads.len()).collect::<Vec<_>>(), None)?;
+        self.backbone.decode(writer, &prompts, decoding)
     }
 
-    fn write(
-        &self,
-        stems: &[usize],
-        steering: Option<&dyn Steering>,
-        decoding: &Decoding,
-        watch: impl FnMut(usize, Token, &[f32]),
-    ) -> Result<Vec<Prediction>> {
+    /// The start of a roll-out from each of `stems`, and their prompts.
+    fn writer<'w>(&'w self, stems: &[usize], steering: Option<&'w dyn Steering>) -> Result<(Writer<'w>, Vec<Prompt>)> {
         self.backbone.generation_cache(0)?;
         let mut cache = self.cache.clone();
         cache.select_rows(stems);
@@ -98,8 +93,7 @@ impl<'a> Stems<'a> {
         let rollouts: Vec<_> = (0..stems.len()).collect();
         let hidden = self.run(&mut cache, &rows, &rollouts, steering, None)?;
         let prompts: Vec<_> = stems.iter().map(|&stem| self.prompts[stem].clone()).collect();
-        let writer = Writer { stems: self, steering, cache, rows, rollouts, hidden };
-        self.backbone.decode_watched(writer, &prompts, decoding, watch)
+        Ok((Writer { stems: self, steering, cache, rows, rollouts, hidden }, prompts))
     }
 
     /// Each token's log-probability at `temperature`, and with `entropies` its entropy too.
@@ -132,9 +126,11 @@ impl<'a> Stems<'a> {
             slots
         };
         let owners: Vec<_> = distinct.iter().flat_map(|&index| vec![index; rollouts[index].tokens.len()]).collect();
-        let mut cache = self.cache.clone();
+        let (mut cache, mut rows) = (self.cache.clone(), distinct.iter().map(row).collect::<Vec<_>>());
+        // On a GPU, empty rows fill the batch up to its bucket.
+        rows.resize(bucket(rows.len(), &self.backbone.device()), Vec::new());
+        distinct.resize(rows.len(), 0);
         cache.select_rows(&distinct.iter().map(|&index| rollouts[index].stem).collect::<Vec<_>>());
-        let rows: Vec<_> = distinct.iter().map(row).collect();
         // The head has no bias, so this divides the logits.
         let hidden = self.run(&mut cache, &rows, &distinct, steering, Some(&owners))? / temperature;
         let spread = |each: Tensor<1>| gather_rows(each.unsqueeze_dim::<2>(1), &picks).squeeze_dim(1);

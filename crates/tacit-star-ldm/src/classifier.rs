@@ -79,7 +79,8 @@ impl StarLdm {
     /// The same model, whose plans follow the classifier's gradient, times `strength`.
     pub fn steered(self, classifier: &Classifier, direction: Direction<'_>, strength: f64) -> Result<Self> {
         require_within!("the strength", strength, 0.0..=1000.0);
-        let numbers = |statistics| parameters::values(statistics).into_iter().map(|(_, flat)| flat.values.into_data());
+        let numbers =
+            |statistics| parameters::values(statistics).into_iter().map(|(_, flat)| tacit_ops::read(flat.values));
         require!(
             numbers(&classifier.statistics).eq(numbers(&self.statistics)),
             "the classifier was made for another model's plans; train one for this model"

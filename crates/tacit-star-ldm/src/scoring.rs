@@ -57,7 +57,7 @@ impl StarLdm {
         let ((plans, noise), levels) = (copies(count, PLAN), SCHEDULE.levels(&times));
         let stopped = self.stop(&vec![choice.prompt.clone(); count], 0)?;
         let v = self.predict_v(&stopped, levels.noised(plans.clone(), noise.clone()), &times, 1.0)?;
-        let mean = levels.losses(v, plans, noise, Weighting::Bound).mean().into_scalar::<f64>();
+        let mean = tacit_ops::read_scalar(levels.losses(v, plans, noise, Weighting::Bound).mean());
         Ok(Score { language, plan: mean * config.channels as f64 * (1.0 - start) })
     }
 

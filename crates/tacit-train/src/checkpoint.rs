@@ -1,5 +1,5 @@
 //! A checkpoint is one safetensors file. Its tensors are `weights/NAME`, `first/NAME`,
-//! `second/NAME`, `average/NAME` and `carry/PASS/NAME`, and its metadata is a [`Header`].
+//! `second/NAME`, `average/NAME` and `carry/SHARD/PASS/NAME`, and its metadata is a [`Header`].
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -29,6 +29,9 @@ pub struct Header {
     /// Whether this step's validation failed, and so is still to be done.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub owes_validation: bool,
+    /// The parts that each batch was split into. Each has its own carries.
+    #[serde(default)]
+    pub shards: usize,
 }
 
 /// The best validation so far.
@@ -50,7 +53,15 @@ impl Best {
 
 impl Header {
     pub fn new(base: Option<String>) -> Self {
-        Self { format: FORMAT, position: Position::default(), loss: None, best: None, base, owes_validation: false }
+        Self {
+            format: FORMAT,
+            position: Position::default(),
+            loss: None,
+            best: None,
+            base,
+            owes_validation: false,
+            shards: 1,
+        }
     }
 }
 
@@ -71,6 +82,7 @@ pub fn save_weights(path: &Path, header: &Header, model: &impl Module) -> Result
     write(path, header, weights(model))
 }
 
+/// Every rank calls this, and the first writes.
 pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Result<()> {
     let mut tensors = weights(&session.learnable().method);
     for (name, moments) in &session.optimiser.0 {
@@ -80,10 +92,35 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
             kinds.into_iter().filter_map(|(kind, values)| Some((format!("{kind}/{name}"), Flat::new(values?.clone())))),
         );
     }
-    for (pass, carry) in session.carries.iter().enumerate() {
-        tensors.extend(carry.0.iter().map(|(name, flat)| (format!("carry/{pass}/{name}"), flat.clone())));
+    // What is shared is the same in every shard.
+    let carried = session.carries.iter().flat_map(|((shard, pass), carry)| {
+        let own = carry.0.iter().filter(move |(name, _)| *shard == 0 || !name.starts_with(Carry::SHARED));
+        own.map(move |(name, flat)| (format!("carry/{shard}/{pass}/{name}"), flat))
+    });
+    let team = &session.team;
+    if let Some(ranks) = &team.ranks {
+        let sent = safetensors::serialize(carried.clone().filter(|_| !team.leads()), None);
+        let all = ranks.gather(&sent.map_err(|cause| Error::writing(path, cause))?);
+        for bytes in all.iter().filter(|_| team.leads()) {
+            tensors.extend(unpack(path, bytes, &Device::flex())?);
+        }
     }
-    write(path, header, tensors)
+    tensors.extend(carried.map(|(name, flat)| (name, flat.clone())));
+    if team.leads() { write(path, &Header { shards: team.shards(), ..header.clone() }, tensors) } else { Ok(()) }
+}
+
+fn unpack(path: &Path, bytes: &[u8], device: &Device) -> Result<BTreeMap<String, Flat>> {
+    let mut tensors = BTreeMap::new();
+    for (name, view) in SafeTensors::deserialize(bytes).map_err(|cause| damaged(path, &cause))?.iter() {
+        if view.dtype() != Dtype::F32 {
+            return Err(damaged(path, &format_args!("{name} is not f32")));
+        }
+        let values: Vec<f32> = view.data().as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
+        let length = values.len();
+        let values = Tensor::from_data(TensorData::new(values, [length]), device);
+        tensors.insert(name.into(), Flat::from_parts(view.shape().into(), values));
+    }
+    Ok(tensors)
 }
 
 struct Checkpoint {
@@ -129,19 +166,7 @@ impl Checkpoint {
         let (header, bytes) = open(path)?;
         let device =
             model.devices().pop().ok_or_else(|| Error::Input("the model has no weights".into()))?.without_autodiff();
-        let mut tensors = BTreeMap::new();
-        for (name, view) in SafeTensors::deserialize(&bytes).map_err(|cause| damaged(path, &cause))?.iter() {
-            if view.dtype() != Dtype::F32 {
-                return Err(damaged(path, &format_args!("{name} is not f32")));
-            }
-            let values: Vec<f32> = view.data().as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
-            let length = values.len();
-            tensors.insert(
-                name.into(),
-                Flat::from_parts(view.shape().into(), Tensor::from_data(TensorData::new(values, [length]), &device)),
-            );
-        }
-        Ok(Self { path: path.into(), header, tensors })
+        Ok(Self { path: path.into(), header, tensors: unpack(path, &bytes, &device)? })
     }
 
     fn require_fit(&self, model: &impl Module) -> Result<()> {
@@ -191,14 +216,14 @@ pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: b
                 .insert(name, Moments::new(first, second, keeps_average.then(|| average.unwrap_or(weights.values))));
         }
     }
+    // What a shard carried for its rows has no place in another split. A method then starts those rows anew.
+    let (team, fits) = (&session.team, checkpoint.header.shards == session.team.shards());
     for (name, flat) in checkpoint.tensors {
-        if let Some((Ok(pass), name)) = name
-            .strip_prefix("carry/")
-            .and_then(|rest| rest.split_once('/'))
-            .map(|(pass, name)| (pass.parse::<u16>(), name))
-        {
-            session.carries.resize(session.carries.len().max(usize::from(pass) + 1), Carry::default());
-            session.carries[usize::from(pass)].0.insert(name.into(), flat);
+        let ["carry", owner, pass, name] = name.splitn(4, '/').collect::<Vec<_>>()[..] else { continue };
+        let (Ok(owner), Ok(pass)) = (owner.parse::<usize>(), pass.parse()) else { continue };
+        let shards = team.rank()..team.rank() + team.local_shards();
+        for shard in shards.filter(|&shard| name.starts_with(Carry::SHARED) || (fits && shard == owner)) {
+            session.carries.entry((shard, pass)).or_default().0.insert(name.into(), flat.clone());
         }
     }
     Ok(checkpoint.header)

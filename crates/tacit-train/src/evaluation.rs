@@ -1,9 +1,8 @@
 use std::collections::BTreeMap;
 
-use burn::prelude::*;
-use tacit_core::{
-    Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Step, is_full,
-};
+use crate::Team;
+use crate::tally::{Means, Tally};
+use tacit_core::{Data, Decoding, Examination, Figures, Method, Prediction, Prompt, Result, Sequence, Step, is_full};
 
 /// How a model does on some sequences.
 #[derive(Clone, Debug)]
@@ -12,7 +11,7 @@ pub struct Evaluation {
     /// The method's objective; `None` if no sequence has an answer.
     pub loss: Option<f64>,
     /// Each term's mean over its targets.
-    pub terms: BTreeMap<&'static str, f64>,
+    pub terms: BTreeMap<String, f64>,
     /// The share of whole answers that generation got right; `None` if none can be judged.
     pub accuracy: Option<f64>,
     /// Each prediction's reward, in order; `None` where it cannot be judged.
@@ -31,8 +30,15 @@ pub fn evaluate(
     decoding: Option<&Decoding>,
     batch_size: usize,
 ) -> Result<Evaluation> {
-    let mut evaluation =
-        in_stage(model, data, sequences, decoding, batch_size, model.stages().len().saturating_sub(1))?;
+    let mut evaluation = in_stage(
+        model,
+        data,
+        sequences,
+        decoding,
+        batch_size,
+        model.stages().len().saturating_sub(1),
+        &Team::default(),
+    )?;
     let answered: Vec<_> = sequences.iter().filter(|sequence| !sequence.answer.is_empty()).cloned().collect();
     let probed = model.valid().probe(&answered, batch_size.max(1))?;
     let judge = |(sequence, reward): (&Sequence, &Option<f64>)| Some((sequence.clone(), is_full((*reward)?)));
@@ -47,6 +53,7 @@ pub fn evaluate(
     Ok(evaluation)
 }
 
+/// The loss and the accuracy are of all ranks, and the predictions are this one's.
 pub(crate) fn in_stage(
     model: &impl Method,
     data: &dyn Data,
@@ -54,23 +61,28 @@ pub(crate) fn in_stage(
     decoding: Option<&Decoding>,
     batch_size: usize,
     stage: usize,
+    team: &Team,
 ) -> Result<Evaluation> {
-    let model = model.valid();
+    let (model, mut tally, mut predictions, mut rewards) = (model.valid(), Tally::default(), Vec::new(), Vec::new());
     let mut answered: Vec<_> = sequences.iter().filter(|sequence| !sequence.answer.is_empty()).cloned().collect();
     answered.sort_by_key(|sequence| sequence.prompt.length() + sequence.answer.len());
-    let mut tally = Tally::default();
-    for batch in answered.chunks(batch_size.max(1)) {
-        let mut step = Step::evaluation();
-        (step.stage, step.data) = (stage, Some(data));
-        tally.add(&model.loss(batch, &mut step)?);
-    }
-    let prompts = Sequence::prompts(sequences);
-    let predictions = decoding.map_or(Ok(Vec::new()), |decoding| predict(&model, &prompts, decoding, batch_size))?;
-    let rewards = data.rewards(&sequences.iter().zip(&predictions).collect::<Vec<_>>())?;
-    let verdicts: Vec<_> = rewards.iter().flatten().copied().map(is_full).collect();
+    let mut judge = || {
+        for batch in team.share(&answered).chunks(batch_size.max(1)) {
+            let mut step = Step::evaluation();
+            (step.stage, step.data) = (stage, Some(data));
+            tally.add(&model.loss(batch, &mut step)?);
+        }
+        if let Some(decoding) = decoding {
+            predictions =
+                predict(&model, team.share(&Prompt::numbered(&Sequence::prompts(sequences))), decoding, batch_size)?;
+        }
+        rewards = data.rewards(&team.share(sequences).iter().zip(&predictions).collect::<Vec<_>>())?;
+        Ok(rewards.iter().flatten().copied().map(is_full).collect::<Vec<_>>())
+    };
+    let verdicts = team.agree(judge())?.concat();
     let accuracy =
         (!verdicts.is_empty()).then(|| verdicts.iter().filter(|&&right| right).count() as f64 / verdicts.len() as f64);
-    let (loss, terms, _) = tally.means();
+    let Means { loss, terms, .. } = Tally::read(vec![tally], team)?.remove(0);
     Ok(Evaluation {
         loss: (!terms.is_empty()).then_some(loss),
         terms,
@@ -99,41 +111,4 @@ pub fn predict(
             .for_each(|(&index, prediction)| predictions[index] = prediction);
     }
     Ok(predictions)
-}
-
-/// The terms of several batches. They stay on the device until all are read at once.
-#[derive(Default)]
-pub(crate) struct Tally {
-    means: Vec<Tensor<1>>,
-    /// Each mean's name, weight and count. A figure has no weight.
-    terms: Vec<(&'static str, Option<f64>, usize)>,
-}
-
-impl Tally {
-    pub fn add(&mut self, losses: &Losses) {
-        self.means.extend(losses.terms().iter().map(|term| term.mean.clone().without_autodiff()));
-        self.terms.extend(losses.terms().iter().map(|term| (term.name, Some(term.weight), term.count)));
-        self.means.extend(losses.figures().iter().map(|(_, value)| value.clone()));
-        self.terms.extend(losses.figures().iter().map(|(name, _)| (*name, None, 1)));
-    }
-
-    /// The weighted total, each term's mean over all of its targets, and each figure's mean.
-    pub fn means(self) -> (f64, BTreeMap<&'static str, f64>, Figures) {
-        if self.means.is_empty() {
-            return Default::default();
-        }
-        let mut sums: BTreeMap<_, (f64, f64, f64)> = BTreeMap::new();
-        for ((name, weight, count), mean) in
-            self.terms.into_iter().zip(Tensor::cat(self.means, 0).into_data().iter::<f64>())
-        {
-            let sum = sums.entry((weight.is_some(), name)).or_default();
-            *sum = (sum.0 + mean * count as f64, sum.1 + count as f64, weight.unwrap_or(0.0));
-        }
-        let weighted = sums.values().filter(|(.., weight)| *weight != 0.0);
-        let means = |terms: bool| {
-            let chosen = sums.iter().filter(|(key, _)| key.0 == terms);
-            chosen.map(|(key, (sum, count, _))| (key.1, sum / count)).collect()
-        };
-        (weighted.fold(0.0, |total, (sum, count, weight)| total + sum / count * weight), means(true), means(false))
-    }
 }

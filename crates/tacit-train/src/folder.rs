@@ -51,14 +51,18 @@ pub fn checkpoints(folder: &Path) -> Vec<(u64, PathBuf)> {
     found
 }
 
-/// A run folder that this process alone trains in.
+/// A run folder that this job alone trains in.
 pub struct Folder {
     pub path: PathBuf,
-    /// Holds the lock too.
-    metrics: File,
+    /// Holds the lock too. `None` on a rank that only reads.
+    metrics: Option<File>,
 }
 
 impl Folder {
+    pub fn read_only(path: &Path) -> Self {
+        Self { path: path.into(), metrics: None }
+    }
+
     pub fn lock(path: &Path) -> Result<Self> {
         let name = path.join("metrics.jsonl");
         let open =
@@ -70,7 +74,7 @@ impl Folder {
                 path.display()
             ))),
             // Some network file systems have no locks, and training there is still wanted.
-            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.into(), metrics }),
+            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.into(), metrics: Some(metrics) }),
         }
     }
 
@@ -79,22 +83,27 @@ impl Folder {
             .iter()
             .rev()
             .skip(KEPT)
+            .filter(|_| self.metrics.is_some())
             .try_for_each(|(_, path)| fs::remove_file(path).map_err(|cause| Error::writing(path, cause)))
     }
 
     /// Drops the lines that a killed run wrote after its checkpoint at `step`.
     pub fn rewind_metrics(&mut self, step: u64) -> Result<()> {
-        let text = io::read_to_string(&self.metrics)
-            .map_err(|cause| Error::reading(&self.path.join("metrics.jsonl"), cause))?;
+        let Some(metrics) = &self.metrics else { return Ok(()) };
+        let text =
+            io::read_to_string(metrics).map_err(|cause| Error::reading(&self.path.join("metrics.jsonl"), cause))?;
         let step_of = |line: &str| serde_json::from_str::<Value>(line).ok()?.get("step")?.as_u64();
         let kept = text
             .split_inclusive('\n')
             .take_while(|line| line.ends_with('\n') && step_of(line).is_none_or(|at| at <= step));
-        self.metrics.set_len(kept.map(str::len).sum::<usize>() as u64).map_err(|cause| self.unwritable(cause))
+        metrics.set_len(kept.map(str::len).sum::<usize>() as u64).map_err(|cause| self.unwritable(cause))
     }
 
     pub fn log(&mut self, line: &Value) -> Result<()> {
-        self.metrics.write_all(format!("{line}\n").as_bytes()).map_err(|cause| self.unwritable(cause))
+        self.metrics
+            .iter()
+            .try_for_each(|mut file| file.write_all(format!("{line}\n").as_bytes()))
+            .map_err(|cause| self.unwritable(cause))
     }
 
     fn unwritable(&self, cause: io::Error) -> Error {

@@ -1,39 +1,48 @@
 //! A [`Method`] in the shape that burn-train asks of a model.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use burn::optim::GradientsParams;
 use burn::prelude::*;
 use burn::tensor::ExecutionError;
 use burn::train::{InferenceStep, ItemLazy, TrainOutput, TrainStep};
-use tacit_core::{Carry, Data, Losses, Method, Result, Sequence, Step};
+use tacit_core::{Carry, Data, Losses, Method, Result, Sequence, Step, Term};
 
-use crate::Evaluation;
+use crate::{Evaluation, Team};
 
 #[derive(Module, Debug)]
 pub struct Learnable<M> {
     pub method: M,
 }
 
-/// One forward pass of an update.
+/// Each loss term's targets.
+pub type Counts = BTreeMap<String, usize>;
+/// From a shard's counts to those of the whole batch.
+pub type Census = Box<dyn FnOnce(Result<Counts>) -> Result<Counts> + Send>;
+
+/// One shard of one forward pass.
 pub struct Batch {
     pub sequences: Vec<Sequence>,
-    /// Its share of the update.
+    /// The pass's share of the update.
     pub share: f64,
     pub step: Step<'static>,
     pub data: Arc<dyn Data>,
+    pub census: Census,
+    pub threads: Option<Arc<rayon::ThreadPool>>,
 }
 
 /// What came of a [`Batch`], or in an event the loss to display.
 pub struct Item {
     pub losses: Result<Losses>,
     pub carry: Carry,
+    pub first_row: usize,
     pub shown_loss: f64,
 }
 
 impl Item {
     pub fn showing(loss: f64) -> Self {
-        Self { losses: Ok(Losses::default()), carry: Carry::default(), shown_loss: loss }
+        Self { losses: Ok(Losses::default()), carry: Carry::default(), first_row: 0, shown_loss: loss }
     }
 }
 
@@ -47,18 +56,35 @@ impl<M: Method> TrainStep for Learnable<M> {
     type Input = Batch;
     type Output = Item;
 
-    fn step(&self, batch: Batch) -> TrainOutput<Item> {
+    fn step(&self, mut batch: Batch) -> TrainOutput<Item> {
+        if let Some(threads) = batch.threads.take() {
+            return threads.install(|| TrainStep::step(self, batch));
+        }
         let mut step: Step<'_> = batch.step;
         step.data = Some(&*batch.data);
         let losses = self.method.loss(&batch.sequences, &mut step);
-        let total =
-            losses.as_ref().ok().and_then(Losses::total).filter(|total| total.is_autodiff() && total.is_tracked());
-        let item = Item { losses, carry: step.carry, shown_loss: 0.0 };
-        match total {
+        let count = |term: &Term| (term.name.into(), term.count);
+        let own = losses.as_ref().map(|losses| add_up(losses.terms().iter().map(count))).map_err(Clone::clone);
+        let (losses, total) = match ((batch.census)(own.clone()), own) {
+            // A term is a mean over the targets of all shards.
+            (Ok(all), Ok(own)) => {
+                let share = |term: &Term| own[term.name] as f64 / all[term.name] as f64;
+                (losses.clone(), losses.ok().and_then(|losses| losses.scaled(share).total()))
+            }
+            (Err(error), _) | (_, Err(error)) => (Err(error), None),
+        };
+        let item = Item { losses, first_row: step.place(0).0, carry: step.carry, shown_loss: 0.0 };
+        match total.filter(|total| total.is_autodiff() && total.is_tracked()) {
             Some(total) => TrainOutput::new(self, (total * batch.share).backward(), item),
             None => TrainOutput { grads: GradientsParams::new(), item },
         }
     }
+}
+
+pub fn add_up(counts: impl IntoIterator<Item = (String, usize)>) -> Counts {
+    let mut total = Counts::new();
+    counts.into_iter().for_each(|(name, count)| *total.entry(name).or_default() += count);
+    total
 }
 
 /// The outcome of a validation.
@@ -71,11 +97,11 @@ impl ItemLazy for Validated {
 }
 
 impl<M: Method> InferenceStep for Learnable<M> {
-    /// The data, the batch size and the stage.
-    type Input = (Arc<dyn Data>, usize, usize);
+    /// The data, the batch size, the stage, and who shares the work.
+    type Input = (Arc<dyn Data>, usize, usize, Team);
     type Output = Validated;
 
-    fn step(&self, (data, batch_size, stage): Self::Input) -> Validated {
+    fn step(&self, (data, batch_size, stage, team): Self::Input) -> Validated {
         Validated(crate::evaluation::in_stage(
             &self.method,
             &*data,
@@ -83,6 +109,7 @@ impl<M: Method> InferenceStep for Learnable<M> {
             data.decoding().filter(|_| self.method.stages()[stage].answers).as_ref(),
             batch_size,
             stage,
+            &team,
         ))
     }
 }

@@ -6,18 +6,27 @@
 mod checkpoint;
 mod config;
 mod evaluation;
+mod feed;
 mod folder;
 mod learner;
+#[cfg(feature = "mpi")]
+mod mpi;
 mod optimiser;
 mod progress;
 mod session;
+mod tally;
+mod team;
 mod trainer;
+mod workers;
 
 pub use burn::train::Interrupter;
 pub use checkpoint::{branch, load_best, load_start, start_from, steps_taken};
 pub use config::{Decay, TrainConfig};
 pub use evaluation::{Evaluation, evaluate, predict};
 pub use folder::write_atomically;
+#[cfg(feature = "mpi")]
+pub use mpi::Mpi;
 pub use progress::Progress;
 pub use session::{Report, Session};
+pub use team::{Ranks, Team};
 pub use trainer::{Outcome, Trainer};

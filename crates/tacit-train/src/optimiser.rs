@@ -6,9 +6,12 @@ use burn::module::{ModuleVisitor, Param};
 use burn::optim::GradientsParams;
 use burn::prelude::*;
 use tacit_core::parameters::{self, Flat};
-use tacit_ops::{AdamW, Moments, squared_norm};
+use tacit_ops::{AdamW, Moments, is_cpu, read, read_scalar, squared_norm};
 
-use crate::TrainConfig;
+use crate::{Team, TrainConfig};
+
+/// Numbers in one all-reduce (32 MiB): enough to hide its latency, and little extra memory.
+const BUCKET: usize = 1 << 23;
 
 /// Each parameter's flat gradient, if it has one, in the order that a module visits them.
 #[derive(Default)]
@@ -18,6 +21,35 @@ impl Gradient {
     /// Adds the gradients of one forward pass.
     pub fn add(&mut self, module: &impl Module, gradients: GradientsParams) {
         module.visit(&mut Adder { sums: &mut self.0, gradients, index: 0 });
+    }
+
+    /// Sums the gradients of all ranks. A parameter has one if any rank gave it one.
+    pub fn reduce(&mut self, module: &impl Module, team: &Team) -> tacit_core::Result<()> {
+        let Some(ranks) = &team.ranks else { return Ok(()) };
+        let had = team.agree(Ok(self.0.iter().map(Option::is_some).collect::<Vec<_>>()))?;
+        let (mut buckets, mut filled) = (Vec::<Vec<_>>::new(), BUCKET);
+        for (index, (gradient, (_, weights))) in self.0.iter_mut().zip(parameters::values(module)).enumerate() {
+            if had.iter().any(|rank| rank[index]) {
+                if filled >= BUCKET {
+                    buckets.push(Vec::new());
+                    filled = 0;
+                }
+                filled += weights.values.dims()[0];
+                buckets
+                    .last_mut()
+                    .expect("one was added")
+                    .push(gradient.get_or_insert_with(|| weights.values.zeros_like()));
+            }
+        }
+        for bucket in buckets {
+            let sums = ranks.sum(&read(Tensor::cat(bucket.iter().map(|gradient| (*gradient).clone()).collect(), 0)));
+            let mut rest = &sums[..];
+            for gradient in bucket {
+                let own = rest.split_off(..gradient.dims()[0]).expect("a sum is as long as its parts");
+                *gradient = Tensor::from_data(TensorData::new(own.to_vec(), [own.len()]), &gradient.device());
+            }
+        }
+        Ok(())
     }
 
     /// The global norm, as `[1]`; `None` if nothing has a gradient.
@@ -37,7 +69,8 @@ impl ModuleVisitor for Adder<'_> {
     fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
         self.sums.resize(self.sums.len().max(self.index + 1), None);
         if let Some(gradient) = self.gradients.remove::<D>(param.id) {
-            let sum = &mut self.sums[self.index];
+            let (sum, gradient) =
+                (&mut self.sums[self.index], gradient.to_device(&param.val().device().without_autodiff()));
             *sum = Some(sum.take().into_iter().fold(Flat::new(gradient).values, |new, old| old + new));
         }
         self.index += 1;
@@ -54,13 +87,18 @@ impl Optimiser {
         &mut self,
         module: M,
         gradient: Gradient,
-        norm: f64,
+        norm: Option<Tensor<1>>,
         step: u64,
         config: &TrainConfig,
     ) -> M {
         let mut adamw = AdamW::new(step, config.rate_at(step));
         (adamw.betas, adamw.epsilon) = ([config.beta1, config.beta2], config.epsilon);
-        adamw.gradient_scale = if config.clip > 0.0 && norm > config.clip { config.clip / norm } else { 1.0 };
+        // A GPU clips by itself, or every step would wait for it.
+        let mut factor = norm.filter(|_| config.clip > 0.0);
+        if let Some(norm) = factor.take_if(|norm| is_cpu(&norm.device())) {
+            adamw.gradient_scale = (config.clip / read_scalar(norm)).min(1.0);
+        }
+        let factor = factor.map(|norm| norm.clamp_min(config.clip).recip() * config.clip);
         adamw.average_decay = config.ema.min(step as f64 / (step + 9) as f64);
         let mut gradients = gradient.0.into_iter();
         parameters::map(module, |name, Flat { shape, values, .. }| {
@@ -72,7 +110,11 @@ impl Optimiser {
                 )
             });
             adamw.weight_decay = if shape.len() > 1 { config.weight_decay } else { 0.0 };
-            let (values, moments) = adamw.update(values, gradient, moments);
+            let (values, moments) = adamw.update(
+                values,
+                factor.iter().fold(gradient, |gradient, factor| gradient * factor.clone()),
+                moments,
+            );
             self.0.insert(name, moments);
             Flat::from_parts(shape, values)
         })

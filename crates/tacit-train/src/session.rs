@@ -2,15 +2,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use burn::prelude::*;
-use burn::train::{InferenceStep, TrainStep};
+use burn::train::InferenceStep;
 use serde::{Deserialize, Serialize};
 use tacit_core::parameters::{self, is_within};
-use tacit_core::{Carry, Data, Error, Figures, Method, Result, Stage, Step, require};
+use tacit_core::{Carry, Data, Error, Losses, Method, Result, Sequence, Stage, Step, require};
 
-use crate::evaluation::Tally;
+use crate::feed::{Feed, Request};
 use crate::learner::{Batch, Learnable};
 use crate::optimiser::{Gradient, Optimiser};
-use crate::{Evaluation, TrainConfig};
+use crate::tally::{Means, Tally};
+use crate::workers::Workers;
+use crate::{Evaluation, Team, TrainConfig};
+
+const GRADIENT_NORM: &str = "gradient_norm";
 
 /// Where a run stands.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -30,9 +34,9 @@ pub struct Report {
     /// The objective before the update.
     pub loss: f64,
     /// Each of its terms.
-    pub terms: BTreeMap<&'static str, f64>,
+    pub terms: BTreeMap<String, f64>,
     /// The method's other measurements of the step.
-    pub figures: Figures,
+    pub figures: BTreeMap<String, f64>,
     /// The gradient's global norm, before clipping.
     pub gradient_norm: f64,
     /// The rate of the update.
@@ -40,12 +44,17 @@ pub struct Report {
 }
 
 /// A model in training, held in memory: the [`Trainer`](crate::Trainer)'s step without its files.
-pub struct Session<M> {
+pub struct Session<M: Method> {
     /// Empty only during an update, which needs sole hold of the weights to change them in place.
     model: Option<Learnable<M>>,
     pub(crate) optimiser: Optimiser,
-    /// One for each forward pass of an update.
-    pub(crate) carries: Vec<Carry>,
+    /// By shard and forward pass.
+    pub(crate) carries: Carries,
+    pub(crate) team: Team,
+    workers: Workers<M>,
+    feed: Feed,
+    /// The number, rate and measurements of each update that has not been read back.
+    unread: Vec<(u64, f64, Tally)>,
     pub(crate) position: Position,
     stages: Vec<Stage>,
     config: TrainConfig,
@@ -53,11 +62,13 @@ pub struct Session<M> {
     seed: u64,
 }
 
-/// An update whose loss and gradient are known to be finite.
+pub(crate) type Carries = BTreeMap<(usize, usize), Carry>;
+
+/// An update that is still to be applied.
 pub(crate) struct Pending {
     gradient: Gradient,
-    carries: Vec<Carry>,
-    report: Report,
+    norm: Option<Tensor<1>>,
+    carries: Carries,
 }
 
 impl<M: Method> Session<M> {
@@ -96,11 +107,16 @@ impl<M: Method> Session<M> {
             let trains = names.iter().any(|name| !frozen().any(|part| is_within(name, part)));
             require!(trains, "train.frozen leaves nothing to train; take a part out of it");
         }
+        let feed = Feed::new(data.clone(), !model.devices().iter().all(tacit_ops::is_cpu))?;
         let (model, position) = (Some(Learnable { method: model }), Position::default());
         let mut session = Self {
             model,
             optimiser: Optimiser::default(),
-            carries: Vec::new(),
+            carries: Carries::new(),
+            team: Team::default(),
+            workers: Workers::Own(Team::default()),
+            feed,
+            unread: Vec::new(),
             position,
             stages,
             config: config.clone(),
@@ -111,11 +127,44 @@ impl<M: Method> Session<M> {
         Ok(session)
     }
 
-    /// Takes one update. After a stage's last, the next stage begins.
+    /// The same, with each batch split among a team. Every rank then makes the same calls.
+    pub fn with_team(self, team: Team) -> Result<Self> {
+        team.check(&self.config)?;
+        Ok(Self { workers: Workers::new(&team)?, team, ..self })
+    }
+
+    /// Takes one update. After a stage's last, the next stage begins. One that is not finite is an error, and is not applied.
     pub fn step(&mut self) -> Result<Report> {
         self.enter_next_stage()?;
         let pending = self.prepare()?;
-        Ok(self.apply(pending))
+        let report = self.reports()?.pop().expect("an update was prepared");
+        self.apply(pending);
+        Ok(report)
+    }
+
+    /// The same without waiting for the device. [`Self::reports`] then tells how it went.
+    pub fn step_unread(&mut self) -> Result<()> {
+        self.enter_next_stage()?;
+        self.prepare().map(|pending| self.apply(pending))
+    }
+
+    /// What the updates since the last call measured, with one read of the device. One that is not finite is an error.
+    pub fn reports(&mut self) -> Result<Vec<Report>> {
+        let (steps, tallies): (Vec<_>, Vec<_>) =
+            self.unread.drain(..).map(|(step, rate, tally)| ((step, rate), tally)).unzip();
+        let report = |((step, learning_rate), Means { loss, terms, mut figures })| {
+            let gradient_norm = figures.remove(GRADIENT_NORM).unwrap_or(0.0);
+            require_finite(&terms, step)?;
+            if !gradient_norm.is_finite() {
+                return Err(diverged(
+                    &format!("the gradient of the loss terms {:?}", terms.keys()),
+                    gradient_norm,
+                    step,
+                ));
+            }
+            Ok(Report { loss, terms, figures, gradient_norm, learning_rate })
+        };
+        steps.into_iter().zip(Tally::read(tallies, &self.team)?).map(report).collect()
     }
 
     /// The model for inference, with the averaged weights if there are any.
@@ -127,7 +176,12 @@ impl<M: Method> Session<M> {
     pub fn validate(&self) -> Result<Evaluation> {
         InferenceStep::step(
             &Learnable { method: self.model() },
-            (self.data.clone(), self.config.batch_size.max(self.settings().batch_size), self.position.stage),
+            (
+                self.data.clone(),
+                self.config.batch_size.max(self.settings().batch_size) / self.team.shards(),
+                self.position.stage,
+                self.team.clone(),
+            ),
         )
         .0
     }
@@ -170,80 +224,81 @@ impl<M: Method> Session<M> {
         Ok(unfinished)
     }
 
-    fn batch_length(&self) -> u64 {
-        (self.settings().batch_size * self.config.accumulation) as u64
+    /// The batch of the update `ahead` places after the next, if that is in this stage.
+    fn request(&self, ahead: u64) -> Request {
+        let (Position { stage, stage_step, examples, .. }, batch_size) = (self.position, self.settings().batch_size);
+        let (&Stage { updates_per_batch, rewarded, .. }, passes) = (&self.stages[stage], self.config.accumulation);
+        let batches = (stage_step % updates_per_batch + ahead) / updates_per_batch;
+        Request { start: examples + batches * (batch_size * passes) as u64, batch_size, passes, rewarded }
     }
 
-    /// Computes the next update, and changes nothing.
-    pub(crate) fn prepare(&self) -> Result<Pending> {
-        let Position { step: number, stage, stage_step, examples } = self.position;
-        let (sequences, config) = (self.data.training(examples..examples + self.batch_length())?, self.settings());
-        let tokens = |sequences: &[tacit_core::Sequence]| match self.stages[stage].rewarded {
-            true => sequences.len() as f64,
-            false => sequences.iter().map(|sequence| sequence.answer.len().max(1)).sum::<usize>() as f64,
+    /// Computes the next update, and changes no weight.
+    pub(crate) fn prepare(&mut self) -> Result<Pending> {
+        let (Position { step: number, stage, stage_step, .. }, config) = (self.position, self.settings());
+        let (request, team) = (self.request(0), self.team.clone());
+        let passes = self.feed.take(request, self.request(1), &team);
+        let tokens = |pass: &Vec<Sequence>| match request.rewarded {
+            true => pass.len(),
+            false => pass.iter().map(|sequence| sequence.answer.len().max(1)).sum(),
         };
-        let (mut gradient, mut tally, mut carries) = (Gradient::default(), Tally::default(), Vec::new());
-        for (pass, part) in sequences.chunks(config.batch_size).enumerate() {
-            let mut step = Step::training(self.seed, number);
-            step.streams = step.streams.at(pass as u64);
-            (step.stage, step.progress) = (stage, stage_step as f64 / config.steps as f64);
-            step.update = stage_step % self.stages[stage].updates_per_batch;
-            step.carry = self.carries.get(pass).cloned().unwrap_or_default();
-            if let Some(before) = carries.last_mut() {
-                hand_over(before, &mut step.carry);
-            }
-            let batch = Batch {
-                sequences: part.to_vec(),
-                share: tokens(part) / tokens(&sequences),
-                step,
-                data: self.data.clone(),
+        let sizes: Vec<Vec<_>> =
+            team.agree(passes.as_ref().map(|all| all.iter().map(tokens).collect()).map_err(Clone::clone))?;
+        let share = |pass: usize| {
+            sizes.iter().map(|rank| rank[pass]).sum::<usize>() as f64 / sizes.concat().iter().sum::<usize>() as f64
+        };
+
+        let (rows, shards) = (config.batch_size / team.shards(), team.rank()..team.rank() + team.local_shards());
+        let (mut gradient, mut tally, mut carries) = (Gradient::default(), Tally::default(), Carries::new());
+        for (pass, sequences) in passes?.into_iter().enumerate() {
+            let batch = |(shard, part): (usize, &[Sequence])| {
+                let mut step =
+                    Step::training(self.seed, number).between(shard * rows, config.batch_size - (shard + 1) * rows);
+                step.streams = step.streams.at(pass as u64);
+                (step.stage, step.progress) = (stage, stage_step as f64 / config.steps as f64);
+                step.update = stage_step % self.stages[stage].updates_per_batch;
+                step.carry = self.carries.get(&(shard, pass)).cloned().unwrap_or_default();
+                if let Some(before) = pass.checked_sub(1).and_then(|before| carries.get_mut(&(shard, before))) {
+                    step.carry.0.extend(shared(before).0);
+                }
+                let (data, census) = (self.data.clone(), Box::new(|own| own));
+                Batch { sequences: part.to_vec(), share: share(pass), step, data, census, threads: None }
             };
-            let output = TrainStep::step(self.learnable(), batch);
-            tally.add(&output.item.losses?);
-            gradient.add(self.learnable(), output.grads);
-            carries.push(output.item.carry);
+            let batches = shards.clone().zip(sequences.chunks(rows)).map(batch).collect();
+            for (shard, output) in shards.clone().zip(self.workers.run(self.learnable(), batches)?) {
+                tally.add(&output.item.losses?);
+                gradient.add(self.learnable(), output.grads);
+                carries.insert((shard, pass), output.item.carry);
+            }
         }
-        if let [first, .., last] = &mut carries[..] {
-            hand_over(last, first);
+        for shard in shards {
+            let last = shared(carries.entry((shard, request.passes - 1)).or_default());
+            carries.entry((shard, 0)).or_default().0.extend(last.0);
         }
-        let (loss, terms, figures) = tally.means();
-        let gradient_norm = gradient.norm().map_or(0.0, Tensor::into_scalar::<f64>);
-        require_finite(&terms, number + 1)?;
-        if !gradient_norm.is_finite() {
-            return Err(diverged(
-                &format!("the gradient of the loss terms {:?}", terms.keys()),
-                gradient_norm,
-                number + 1,
-            ));
-        }
-        Ok(Pending {
-            gradient,
-            carries,
-            report: Report { loss, terms, figures, gradient_norm, learning_rate: config.rate_at(stage_step + 1) },
-        })
+        gradient.reduce(self.learnable(), &team)?;
+        let norm = gradient.norm();
+        norm.iter().for_each(|norm| tally.add(&Losses::default().with_figure(GRADIENT_NORM, norm.clone())));
+        self.unread.push((number + 1, config.rate_at(stage_step + 1), tally));
+        Ok(Pending { gradient, norm, carries })
     }
 
-    pub(crate) fn apply(&mut self, Pending { gradient, carries, report }: Pending) -> Report {
+    pub(crate) fn apply(&mut self, Pending { gradient, norm, carries }: Pending) {
+        self.position.examples = self.request(1).start;
         (self.position.step, self.position.stage_step, self.carries) =
             (self.position.step + 1, self.position.stage_step + 1, carries);
-        let (step, norm, config) = (self.position.stage_step, report.gradient_norm, self.settings());
+        let (step, config) = (self.position.stage_step, self.settings());
         let update = |model: Learnable<M>| Learnable {
             method: self.optimiser.update(model.method, gradient, norm, step, &config),
         };
         self.model = self.model.take().map(update);
-        if step.is_multiple_of(self.stages[self.position.stage].updates_per_batch) {
-            self.position.examples += self.batch_length();
-        }
-        report
     }
 }
 
-/// Moves what the passes share from one's carry to another's. Between updates the first holds it.
-fn hand_over(from: &mut Carry, to: &mut Carry) {
-    to.0.extend(from.0.extract_if(.., |name, _| name.starts_with(Carry::SHARED)));
+/// Takes out what the passes share. Between updates the first pass holds it.
+fn shared(carry: &mut Carry) -> Carry {
+    Carry(carry.0.extract_if(.., |name, _| name.starts_with(Carry::SHARED)).collect())
 }
 
-pub(crate) fn require_finite(terms: &BTreeMap<&str, f64>, step: u64) -> Result<()> {
+pub(crate) fn require_finite(terms: &BTreeMap<String, f64>, step: u64) -> Result<()> {
     match terms.iter().find(|(_, value)| !value.is_finite()) {
         Some((name, &value)) => Err(diverged(&format!("the loss term {name}"), value, step)),
         None => Ok(()),

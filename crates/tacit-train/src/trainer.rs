@@ -9,14 +9,18 @@ use burn::train::{
     SupervisedTrainingEventProcessor, TrainLoader, TrainingComponents, TrainingItem, TrainingStrategy, ValidLoader,
 };
 use serde_json::{Value, json};
-use tacit_core::{Data, Error, Method, Result};
+use tacit_core::{Data, Error, Method, Result, require};
 
 use crate::checkpoint::{self, Best, Header};
 use crate::folder::{self, Folder};
 use crate::learner::{Item, Learnable};
 use crate::progress::{Display, Loss, Renderer, Unlogged};
 use crate::session::require_finite;
-use crate::{Progress, Session, TrainConfig};
+use crate::workers::Once;
+use crate::{Progress, Session, Team, TrainConfig};
+
+/// A GPU's measurements are read at the logging interval, and at least this often.
+const MOST_UNREAD: u64 = 100;
 
 /// Trains a method in a run folder.
 #[derive(Clone)]
@@ -27,6 +31,7 @@ pub struct Trainer {
     interrupter: Interrupter,
     display: Option<Display>,
     base: Option<String>,
+    team: Team,
 }
 
 /// How a run ended.
@@ -48,7 +53,15 @@ pub struct Outcome<M> {
 impl Trainer {
     /// A trainer that writes into `folder`, and goes on from the latest checkpoint there.
     pub fn new(config: TrainConfig, seed: u64, folder: impl Into<PathBuf>) -> Self {
-        Self { config, seed, folder: folder.into(), interrupter: Interrupter::new(), display: None, base: None }
+        Self {
+            config,
+            seed,
+            folder: folder.into(),
+            interrupter: Interrupter::new(),
+            display: None,
+            base: None,
+            team: Team::default(),
+        }
     }
 
     /// The same, saving and stopping when `interrupter` says so.
@@ -64,6 +77,11 @@ impl Trainer {
     /// The same, naming in each checkpoint the pretrained model that it builds on.
     pub fn with_base(self, base: impl Into<String>) -> Self {
         Self { base: Some(base.into()), ..self }
+    }
+
+    /// The same, with each batch split among a team. Every rank then calls [`Self::fit`] with the same folder.
+    pub fn with_team(self, team: Team) -> Self {
+        Self { team, ..self }
     }
 
     /// Trains to the end of the last stage. A loss that is not finite is an error.
@@ -95,16 +113,28 @@ impl Trainer {
 
     /// Returns where the run stands, and whether it was interrupted.
     fn run<M: Method>(&self, session: &mut Session<M>, mut show: impl FnMut(Progress)) -> Result<(Header, bool)> {
-        let (config, mut folder) = (&self.config, Folder::lock(&self.folder)?);
-        let mut header = Header::new(self.base.clone());
-        let mut saved = None;
-        if let Some((step, path)) = folder::checkpoints(&self.folder).pop() {
-            (header, saved) = (checkpoint::resume(&path, session, config.ema > 0.0)?, Some(step));
-            header.best = checkpoint::stored_best(&self.folder, &session.learnable().method)?;
-            log::info!("going on from step {step}");
-        }
-        folder.rewind_metrics(header.position.step)?;
+        let (config, team) = (&self.config, &self.team);
+        let (mut header, mut saved, mut folder) =
+            (Header::new(self.base.clone()), None, Folder::read_only(&self.folder));
+        let mut open = || {
+            if team.leads() {
+                folder = Folder::lock(&self.folder)?;
+            }
+            if let Some((step, path)) = folder::checkpoints(&self.folder).pop() {
+                (header, saved) = (checkpoint::resume(&path, session, config.ema > 0.0)?, Some(step));
+                header.best = checkpoint::stored_best(&self.folder, &session.learnable().method)?;
+                log::info!("going on from step {step}");
+            }
+            folder.rewind_metrics(header.position.step).map(|()| saved)
+        };
+        let starts = team.agree(open())?;
+        require!(
+            starts.iter().all(|start| *start == saved),
+            "the ranks see different checkpoints in {}; put the run on a file system that all of them share",
+            self.folder.display()
+        );
         let is_due = |every: u64, step: u64| step.is_multiple_of(every);
+        let on_cpu = team.agree(Ok(session.learnable().devices().iter().all(tacit_ops::is_cpu)))?[0];
         if header.owes_validation {
             saved = None;
         }
@@ -114,32 +144,45 @@ impl Trainer {
             }
             let unfinished = session.enter_next_stage()?;
             header.position = session.position;
-            if session.position.stage_step == 0 && session.stages()[session.position.stage].rewarded {
+            if session.position.stage_step == 0 && session.stages()[session.position.stage].rewarded && team.leads() {
                 checkpoint::save_weights(&folder::start_path(&folder.path), &header, &session.model())?;
             }
-            // Weights are saved only once they have given a finite loss, so no checkpoint is spoilt.
             let pending = unfinished.then(|| session.prepare()).transpose();
             let pending = pending.map_err(|error| stop(error, session, &header, &folder))?;
-            let (step, interrupted) = (session.position.step, unfinished && self.interrupter.should_stop());
-            if saved != Some(step) && (interrupted || !unfinished || is_due(config.checkpoint_every, step)) {
+            let interrupted = team.agree(Ok(unfinished && self.interrupter.should_stop()))?.contains(&true);
+            let (step, stage_ends) =
+                (session.position.step, session.position.stage_step + 1 == session.settings().steps);
+            let saves = saved != Some(step) && (interrupted || !unfinished || is_due(config.checkpoint_every, step));
+            let [logs, validates] =
+                [config.log_every, config.validate_every].map(|every| stage_ends || is_due(every, step + 1));
+
+            // Weights are saved only once they have given a finite loss, so no checkpoint is spoilt.
+            let reads = on_cpu || saves || logs || validates || is_due(MOST_UNREAD, step + 1);
+            let mut reports = if reads { session.reports()? } else { Vec::new() };
+            let report = reports.pop();
+            header.loss = reports.pop().map(|before| before.loss).or(header.loss);
+            if saves {
                 save(session, &header, &folder)?;
             }
-            let Some(pending) = pending.filter(|_| !interrupted) else { return Ok((header, interrupted)) };
+            let Some(pending) = pending.filter(|_| !interrupted) else {
+                // No rank reads the best weights before the first has written all.
+                return team.agree(Ok(())).map(|_| (header, interrupted));
+            };
+            session.apply(pending);
+            (header.position, header.owes_validation) = (session.position, validates);
+            let (Some(report), position) = (report, session.position) else { continue };
 
-            let report = session.apply(pending);
-            (header.position, header.loss) = (session.position, Some(report.loss));
-            let (position, stage_ends) = (session.position, session.position.stage_step == session.settings().steps);
+            header.loss = Some(report.loss);
             let stages = position.stage..session.stages().len();
             let ahead = stages.map(|stage| config.of_stage(stage).steps).sum::<u64>() - position.stage_step;
             show(Progress { step: position.step, steps: position.step + ahead, loss: report.loss });
-            if stage_ends || is_due(config.log_every, position.step) {
+            if logs {
                 let mut figures = json!({
                     "loss": report.loss, "learning_rate": report.learning_rate, "gradient_norm": report.gradient_norm,
                 });
-                report.figures.iter().for_each(|(&name, &value)| figures[name] = value.into());
+                report.figures.iter().for_each(|(name, &value)| figures[name] = value.into());
                 folder.log(&line(session, "train", figures, report.terms))?;
             }
-            header.owes_validation = stage_ends || is_due(config.validate_every, position.step);
         }
     }
 }
@@ -150,11 +193,11 @@ fn save<M: Method>(session: &Session<M>, header: &Header, folder: &Folder) -> Re
 }
 
 /// Saves the run if the user can correct `error`, such as a reward program's. A diverged run is not saved.
-fn stop<M: Method>(error: Error, session: &Session<M>, header: &Header, folder: &Folder) -> Error {
+fn stop<M: Method>(error: Error, session: &mut Session<M>, header: &Header, folder: &Folder) -> Error {
     let Error::Input(message) = &error else { return error };
     let step = session.position.step;
-    Error::Input(match save(session, header, folder) {
-        Ok(()) => {
+    Error::Input(match session.reports().and_then(|_| session.team.agree(save(session, header, folder))) {
+        Ok(_) => {
             format!("{message}\nStep {step} is saved in {}, and the run can resume from it", folder.path.display())
         }
         Err(failure) => format!("{message}\nStep {step} could not be saved: {failure}"),
@@ -172,7 +215,9 @@ fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut F
     let latest = Best { step, stage: session.position.stage, accuracy, loss };
     if header.best.is_none_or(|best| latest.beats(&best)) {
         header.best = Some(latest);
-        checkpoint::save_weights(&folder::best_path(&folder.path), header, &session.model())?;
+        if session.team.leads() {
+            checkpoint::save_weights(&folder::best_path(&folder.path), header, &session.model())?;
+        }
     }
     Ok(())
 }
@@ -181,7 +226,7 @@ fn line<M: Method>(
     session: &Session<M>,
     split: &str,
     figures: Value,
-    terms: impl IntoIterator<Item = (&'static str, f64)>,
+    terms: impl IntoIterator<Item = (String, f64)>,
 ) -> Value {
     let mut line =
         json!({"step": session.position.step, "stage": session.stages()[session.position.stage].name, "split": split});
@@ -222,7 +267,9 @@ impl<M: Method> SupervisedLearningStrategy<Learnable<M>> for BySteps {
             interrupter.fail_on_error(events.process_train(LearnerEvent::ProcessedItem(item)));
         };
         let (method, end) =
-            match Session::new(learner.model().method, self.data.clone(), &self.trainer.config, self.trainer.seed) {
+            match Session::new(learner.model().method, self.data.clone(), &self.trainer.config, self.trainer.seed)
+                .and_then(|session| session.with_team(self.trainer.team.clone()))
+            {
                 Ok(mut session) => {
                     // It would keep a second copy of the weights alive.
                     drop(learner);
@@ -241,7 +288,7 @@ struct NoLoader;
 
 impl<T: 'static> DataLoader<T> for NoLoader {
     fn iter<'a>(&'a self) -> Box<dyn DataLoaderIterator<T> + 'a> {
-        Box::new(NoItems(std::marker::PhantomData))
+        Box::new(Once(None))
     }
 
     fn num_items(&self) -> usize {
@@ -254,21 +301,5 @@ impl<T: 'static> DataLoader<T> for NoLoader {
 
     fn slice(&self, _: usize, _: usize) -> Arc<dyn DataLoader<T>> {
         Arc::new(Self)
-    }
-}
-
-struct NoItems<T>(std::marker::PhantomData<T>);
-
-impl<T> Iterator for NoItems<T> {
-    type Item = Result<T, burn::data::dataset::DatasetError>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        None
-    }
-}
-
-impl<T> DataLoaderIterator<T> for NoItems<T> {
-    fn progress(&self) -> dataloader::Progress {
-        dataloader::Progress::new(0, 0, None)
     }
 }

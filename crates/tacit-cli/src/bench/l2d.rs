@@ -80,7 +80,7 @@ fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
 
     let fixed = EVALUATIONS.map(|count| (format!("L2D, {count}"), format!("l2d.evaluations={count}")));
     for (name, assignment) in fixed.into_iter().chain([("L2D, adaptive".into(), "l2d.solver=adaptive".into())]) {
-        let model = Run::open(&run.folder, &[assignment], &run.device)?.best_model(&run.device)?.0;
+        let model = Run::open(&run.folder, &[assignment], &run.device)?.best_model()?.0;
         add(name, &*model, figures["seconds"].as_f64().unwrap_or_default())?;
     }
     figures["rows"] = rows.into();

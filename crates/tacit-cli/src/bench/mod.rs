@@ -1,6 +1,7 @@
 //! `tacit bench`: suites that compare methods, and measurements of speed.
 
 mod comparison;
+mod devices;
 mod diladiff;
 mod l2d;
 mod peer;
@@ -30,6 +31,8 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
         ("generate", _) => return timing::generate(arguments),
         ("speed", _) => speed::run(arguments, &folder)?,
         ("scaling", _) => scaling::run(arguments)?,
+        ("agreement", _) => devices::agreement(arguments)?,
+        ("traffic", _) => devices::traffic(arguments)?,
         ("sudoku", _) => sudoku::run(arguments, &folder)?,
         ("l2d", _) => l2d::run(arguments, &folder)?,
         ("star-ldm", _) => star_ldm::run(arguments, &folder)?,
@@ -39,10 +42,18 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
             return Err(unknown(
                 "suite",
                 name,
-                suites
-                    .iter()
-                    .map(|suite| suite.0)
-                    .chain(["sudoku", "l2d", "star-ldm", "diladiff", "speed", "scaling", "step", "generate"]),
+                suites.iter().map(|suite| suite.0).chain([
+                    "sudoku",
+                    "l2d",
+                    "star-ldm",
+                    "diladiff",
+                    "speed",
+                    "scaling",
+                    "agreement",
+                    "traffic",
+                    "step",
+                    "generate",
+                ]),
             ));
         }
     };

@@ -116,7 +116,7 @@ impl<'a> Runner<'a> {
         if let Some(trunk) = &job.trunk {
             tacit_train::branch(&self.folder.join(&trunk.name), &ready.run.folder)?;
         }
-        let mut figures = train(ready)?;
+        let mut figures = train(ready, Default::default())?;
         if figures["interrupted"] != true {
             (self.after)(&self.open(job, &[])?, &mut figures)?;
         }

@@ -25,7 +25,7 @@ fn planning_ms(runner: &Runner<'_>, job: &Job, batch: usize, cached: bool) -> Re
     let prompts: Vec<_> = (0..batch).map(|_| Prompt::new(text.by_ref().take(PREFIX).collect())).collect();
     let time = |_| {
         let start = Instant::now();
-        model.plan(&prompts, &run.recipe.decoding())?.into_data();
+        tacit_ops::read(model.plan(&prompts, &run.recipe.decoding())?);
         Ok(1e3 * start.elapsed().as_secs_f64())
     };
     Ok(median(&(0..TIMINGS).map(time).collect::<Result<Vec<_>>>()?))
@@ -34,7 +34,7 @@ fn planning_ms(runner: &Runner<'_>, job: &Job, batch: usize, cached: bool) -> Re
 /// The loss of a model without plans on the continuations that the planning one is tested on.
 fn plain_loss(runner: &Runner<'_>, job: &Job, cuts: usize) -> Result<f64> {
     let run = runner.open(job, &[format!("data.cuts={cuts}")])?;
-    let (model, data) = (run.best_model(&run.device)?.0, run.encode(&run.splits()?.held_out())?);
+    let (model, data) = (run.best_model()?.0, run.encode(&run.splits()?.held_out())?);
     Ok(model.evaluate(&*data, data.test(), None, run.recipe.eval.batch_size)?.terms[NEXT_TOKEN])
 }
 

@@ -51,10 +51,13 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
     let assignments = arguments.settings.with(arguments.length.assignments());
     let recipe = built_in(RECIPE)?.draft().resolve(&assignments)?;
     let sets = puzzles(arguments, &recipe)?;
-    let trained = train(match folder.join("recipe.toml").exists() && !arguments.overwrite {
-        true => Run::resume(&folder, &assignments, &device)?,
-        false => Run::create(recipe, &folder, true, None, &device)?,
-    })?;
+    let trained = train(
+        match folder.join("recipe.toml").exists() && !arguments.overwrite {
+            true => Run::resume(&folder, &assignments, &device, &Default::default())?,
+            false => Run::create(recipe, &folder, true, None, &device)?,
+        },
+        Default::default(),
+    )?;
     if trained["interrupted"] == true {
         return Ok(super::runner::interrupted());
     }
@@ -62,7 +65,7 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
     let (mut lines, mut results): (Vec<_>, _) = (sets.iter().map(|(name, _)| vec![name.clone()]).collect(), Vec::new());
     for (depth, width) in SEARCHES {
         let run = Run::open(&folder, &[format!("gram.depth={depth}"), format!("gram.trajectories={width}")], &device)?;
-        let ((model, _), data) = (run.best_model(&device)?, run.encode(&run.splits()?.held_out())?);
+        let ((model, _), data) = (run.best_model()?, run.encode(&run.splits()?.held_out())?);
         for ((name, rows), line) in sets.iter().zip(&mut lines) {
             let (sequences, start) = (data.encode(rows)?, Instant::now());
             let answers =

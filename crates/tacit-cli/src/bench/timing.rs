@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
+use burn::prelude::*;
 use rand::RngExt;
 use serde_json::json;
 use tacit_core::{Data, Decoding, Prediction, Result, Sequence, Streams, Vocabulary, require_within};
@@ -47,8 +48,10 @@ impl Data for RandomTokens {
     }
 }
 
-fn build(arguments: &Bench) -> Result<(Recipe, Box<dyn Model>)> {
-    let Shape { layers, dim, heads, seq, batch, vocab, prompt, ref method, ref model } = arguments.shape;
+fn build(arguments: &Bench, device: &Device) -> Result<(Recipe, Box<dyn Model>)> {
+    let Shape { layers, dim, heads, seq, batch, vocab, prompt } = arguments.shape;
+    tacit_core::require!(arguments.methods.len() <= 1, "one method is timed at once; give --method one");
+    let (method, model) = (arguments.methods.first().map_or("ntp", String::as_str), &arguments.model);
     require_within!("--seq", seq, 1..=1 << 16);
     require_within!("--vocab", vocab, 1..=1 << 20);
     require_within!("--prompt", prompt, 1..=seq);
@@ -60,20 +63,19 @@ fn build(arguments: &Bench) -> Result<(Recipe, Box<dyn Model>)> {
         ("model.context", seq.max(2)),
         ("train.batch_size", batch),
     ];
-    let device = crate::device::open(&arguments.hardware.device)?;
     if let Some(model) = model {
         let mut recipe = Draft::new(method, "")
             .with_preset(PRESET)
             .with_model(model)
             .resolve(&arguments.settings.with([format!("train.batch_size={batch}")]))?;
         let base = Base::adopt(&mut recipe)?;
-        let backbone = base.backbone(&recipe, &*base.tokenizer(&recipe)?, Purpose::Start, &device)?;
+        let backbone = base.backbone(&recipe, &*base.tokenizer(&recipe)?, Purpose::Start, device)?;
         return with_method(backbone, &recipe).map(|model| (recipe, model));
     }
     let assignments = [sizes.map(|(key, size)| format!("{key}={size}")).to_vec(), arguments.settings.with([])].concat();
     let recipe = Draft::new(method, "").with_preset(PRESET).resolve(&assignments)?;
-    tacit_hub::require_memory(recipe.model.weights(vocab), 4, &device, "lower --dim or --layers")?;
-    let backbone = recipe.model.init(Vocabulary::new(vocab, 0, 0), recipe.seed, &device)?;
+    tacit_hub::require_memory(recipe.model.weights(vocab), 4, device, "lower --dim or --layers")?;
+    let backbone = recipe.model.init(Vocabulary::new(vocab, 0, 0), recipe.seed, device)?;
     with_method(backbone, &recipe).map(|model| (recipe, model))
 }
 
@@ -88,19 +90,20 @@ fn time(warm_up: u64, arguments: &Bench, mut work: impl FnMut() -> Result<()>) -
 }
 
 pub fn step(arguments: &Bench) -> Result<Answer> {
-    let (recipe, model) = build(arguments)?;
-    let parameters = model.parameters();
-    let mut step = model.into_steps(Arc::new(RandomTokens(arguments.shape.clone())), &recipe.train)?;
-    let step_ms = time(WARM_UP, arguments, || step().map(drop))?;
+    let (device, team) = crate::device::open_team(&arguments.hardware.device)?;
+    let (recipe, model) = build(arguments, &device)?;
+    let (parameters, shards) = (model.parameters(), team.shards());
+    let mut step = model.into_steps(Arc::new(RandomTokens(arguments.shape.clone())), &recipe.train, team)?;
+    let step_ms = time(WARM_UP, arguments, || step(true))?;
     let threads = rayon::current_num_threads();
     Ok(Answer::figures(
-        json!({"step_ms": step_ms, "parameters": parameters, "threads": threads, "peak_memory_mb": peak_memory_mb()}),
+        json!({"step_ms": step_ms, "parameters": parameters, "threads": threads, "shards": shards, "peak_memory_mb": peak_memory_mb()}),
     ))
 }
 
 /// Times greedy generation from a prompt to the end of the sequence, the prompt's pass included.
 pub fn generate(arguments: &Bench) -> Result<Answer> {
-    let ((_, model), shape) = (build(arguments)?, &arguments.shape);
+    let ((_, model), shape) = (build(arguments, &crate::device::open(&arguments.hardware.device)?)?, &arguments.shape);
     let prompts: Vec<_> = RandomTokens(shape.clone())
         .training(0..shape.batch as u64)?
         .into_iter()

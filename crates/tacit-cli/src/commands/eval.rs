@@ -42,7 +42,7 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
         !is_arc || arguments.data.is_none(),
         "a run knows the ARC tasks whose demonstrations it was trained on; train on these, and leave --data out"
     );
-    let ((model, step), splits) = (run.best_model(&device)?, run.splits()?);
+    let ((model, step), splits) = (run.best_model()?, run.splits()?);
     let data = run.encode(&splits.held_out())?;
     let read = |file: &String| data.encode(&rows_of(file, &run.recipe, &splits, arguments.predictions.is_some())?);
     let own = arguments.data.as_ref().map(read).transpose()?;

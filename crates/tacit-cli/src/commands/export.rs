@@ -31,7 +31,7 @@ pub fn run(arguments: &arguments::Export) -> Result<Answer> {
             method.name
         ))
     })?;
-    let Plain { backbone, suffix, step } = to_plain(run.backbone(Purpose::Load, &Device::flex())?, &run)?;
+    let Plain { backbone, suffix, step } = to_plain(run.backbone(Purpose::Load)?, &run)?;
     require!(
         suffix.is_empty() || !arguments.adapter,
         "{} changes more than an adapter can hold; leave --adapter out",

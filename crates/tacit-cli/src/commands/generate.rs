@@ -29,7 +29,7 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
             path.extension().is_some_and(|end| end.eq_ignore_ascii_case("png")),
             "a picture is a PNG; end its name in .png"
         );
-        let samples = digits::draw(&run, &*run.best_model(&device)?.0, arguments.prompt.as_deref(), path)?;
+        let samples = digits::draw(&run, &*run.best_model()?.0, arguments.prompt.as_deref(), path)?;
         return Ok(Answer::figures(json!({"picture": path.display().to_string(), "samples": samples})));
     }
     let typed = arguments.prompt.as_deref().unwrap_or_default();

@@ -1,6 +1,7 @@
 pub mod choose;
 pub mod classifier;
 pub mod data;
+pub mod devices;
 pub mod eval;
 pub mod export;
 pub mod generate;

@@ -99,7 +99,7 @@ fn to_encode(run: &Run, prompt: &Prompt, texts: [String; 2]) -> Result<[Sequence
 impl Writer {
     pub fn of(run: &Run) -> Result<Self> {
         if run.recipe.method != "diladiff" {
-            return Ok(Self::Any(run.best_model(&run.device)?.0));
+            return Ok(Self::Any(run.best_model()?.0));
         }
         let model = run.best("diladiff", masked::diladiff)?;
         Ok(if model.stage() == 0 { Self::Any(Box::new(model)) } else { Self::Latent(model.into(), None) })

@@ -1,9 +1,10 @@
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+use burn::prelude::*;
 use serde_json::{Value, json};
 use tacit_core::Result;
-use tacit_train::Trainer;
+use tacit_train::{Team, Trainer};
 
 use crate::arguments::Train;
 use crate::bench::peak_memory_mb;
@@ -14,39 +15,40 @@ use crate::recipe::{Draft, built_in};
 use crate::run::{Ready, Run};
 
 pub fn run(arguments: &Train) -> Result<Answer> {
-    let (device, mut assignments) =
-        (device::open(&arguments.hardware.device)?, arguments.settings.with(arguments.length.assignments()));
-    if arguments.resume.is_none() {
-        assignments.splice(..0, arguments.length.for_all_stages());
-    }
-    let ready = match &arguments.resume {
-        Some(folder) => Run::resume(folder, &assignments, &device)?,
-        None => {
-            let draft = match arguments.recipe.as_deref() {
-                Some(file) if file.to_lowercase().ends_with(".toml") || Path::new(file).is_file() => {
-                    Draft::read(Path::new(file))?
-                }
-                Some(name) => built_in(name)?.draft(),
-                None => Draft::new(
-                    arguments.method.as_deref().unwrap_or_default(),
-                    arguments.task.as_deref().unwrap_or_default(),
-                ),
-            };
-            let draft = arguments.data.iter().fold(draft, |draft, file| draft.with_data(file));
-            let recipe =
-                arguments.model.iter().fold(draft, |draft, model| draft.with_model(model)).resolve(&assignments)?;
-            let subject = Path::new(&recipe.data.file)
-                .file_prefix()
-                .filter(|_| recipe.task.is_empty())
-                .map_or(recipe.task.as_str().into(), |name| name.to_string_lossy());
-            let folder =
-                arguments.out.clone().unwrap_or_else(|| unused_folder(&format!("{}-{subject}", recipe.method)));
-            Run::create(recipe, &folder, arguments.overwrite, arguments.from.as_deref(), &device)?
-        }
-    };
-    let mut figures = train(ready)?;
+    let (device, team) = device::open_team(&arguments.hardware.device)?;
+    let opened = team.leads().then(|| open(arguments, &device, &team)).transpose();
+    let own = opened.as_ref().map(|ready| ready.as_ref().map(|ready| ready.run.folder.as_os_str().to_owned()));
+    let folder = team.agree(own.map_err(Clone::clone))?.remove(0).unwrap_or_default();
+    let ready = opened?.map_or_else(|| Run::follow(Path::new(&folder), &device), Ok)?;
+    let mut figures = train(ready, team)?;
     figures["peak_memory_mb"] = json!(peak_memory_mb());
     Ok(Answer::figures(figures))
+}
+
+fn open(arguments: &Train, device: &Device, team: &Team) -> Result<Ready> {
+    let assignments = arguments.settings.with(arguments.length.assignments());
+    if let Some(folder) = &arguments.resume {
+        return Run::resume(folder, &assignments, device, team);
+    }
+    let draft = match arguments.recipe.as_deref() {
+        Some(file) if file.to_lowercase().ends_with(".toml") || Path::new(file).is_file() => {
+            Draft::read(Path::new(file))?
+        }
+        Some(name) => built_in(name)?.draft(),
+        None => {
+            Draft::new(arguments.method.as_deref().unwrap_or_default(), arguments.task.as_deref().unwrap_or_default())
+        }
+    };
+    let draft = arguments.data.iter().fold(draft, |draft, file| draft.with_data(file));
+    let draft = arguments.model.iter().fold(draft, |draft, model| draft.with_model(model));
+    let recipe = draft.resolve(&[arguments.length.for_all_stages(), assignments].concat())?;
+    team.check(&recipe.train)?;
+    let subject = Path::new(&recipe.data.file)
+        .file_prefix()
+        .filter(|_| recipe.task.is_empty())
+        .map_or(recipe.task.as_str().into(), |name| name.to_string_lossy());
+    let folder = arguments.out.clone().unwrap_or_else(|| unused_folder(&format!("{}-{subject}", recipe.method)));
+    Run::create(recipe, &folder, arguments.overwrite, arguments.from.as_deref(), device)
 }
 
 fn unused_folder(name: &str) -> PathBuf {
@@ -55,7 +57,7 @@ fn unused_folder(name: &str) -> PathBuf {
 }
 
 /// Trains, then reports on the test split.
-pub fn train(Ready { run, data, model }: Ready) -> Result<Value> {
+pub fn train(Ready { run, data, model }: Ready, team: Team) -> Result<Value> {
     let (recipe, shown) = (&run.recipe, run.folder.display());
     log::info!("training {} with {} parameters into {shown}", recipe.method, model.parameters());
     let display = console::progress_display(&run.folder.file_name().unwrap_or_default().to_string_lossy());
@@ -65,14 +67,14 @@ pub fn train(Ready { run, data, model }: Ready) -> Result<Value> {
         trainer = trainer.with_base(format!("{}@{}", recipe.pretrained.model, recipe.pretrained.revision));
     }
     let start = Instant::now();
-    let trained = model.fit(&trainer.with_progress(display), data.clone())?;
+    let trained = model.fit(&trainer.with_progress(display).with_team(team.clone()), data.clone())?;
     let seconds = start.elapsed().as_secs_f64();
 
     let mut figures = json!({"step": trained.step, "loss": trained.loss, "accuracy": null, "examples": 0});
     if trained.interrupted {
         log::info!("saved step {}; go on with `tacit train --resume` and the folder {shown}", trained.step);
         figures["interrupted"] = true.into();
-    } else {
+    } else if team.leads() {
         for (name, value) in measure(&*trained.model, &data, data.test(), &run)?.0 {
             figures[if name == "loss" { "test_loss" } else { &name }] = value;
         }

@@ -77,7 +77,7 @@ impl Classifier {
     /// Each picture's probability of each class.
     pub fn chances(&self, pictures: &[Vec<bool>]) -> Vec<Vec<f64>> {
         let logits = linear(hidden(&self.0, pictures), self.0[2].clone(), None, None, Precision::F32);
-        let chances: Vec<f64> = softmax(logits, 1).into_data().iter().collect();
+        let chances: Vec<f64> = tacit_ops::read(softmax(logits, 1)).into_iter().map(f64::from).collect();
         chances.chunks(NO_DIGIT + 1).map(<[_]>::to_vec).collect()
     }
 }

@@ -33,6 +33,8 @@ pub struct MethodEntry {
     pub build: fn(Backbone, &Recipe) -> Result<Box<dyn Model>>,
     /// Refuses data that it cannot learn from.
     pub admit: fn(&Recipe, &Splits) -> Result<()>,
+    /// Refuses steps for its stages that do not fit together, told whether earlier training is there.
+    pub check_stages: fn(&Recipe, bool) -> Result<()>,
     /// Whether it refines a whole board. Such methods share the `recursive` parts of a preset.
     pub is_recursive: bool,
     /// For reinforcement learning, the supervised stages that come before it; otherwise 0.
@@ -54,6 +56,7 @@ const USUAL: MethodEntry = MethodEntry {
     preset: "",
     build: |backbone, _| Ok(Box::new(NextToken::new(backbone))),
     admit: |_, _| Ok(()),
+    check_stages: |_, _| Ok(()),
     is_recursive: false,
     stages_before_rl: 0,
     fit: |_, _, _| Ok(()),
@@ -207,6 +210,7 @@ pub const METHODS: &[MethodEntry] = &[
         defaults: || table_of(MdlmConfig::default()).into_iter().chain(table_of(DiladiffConfig::default())).collect(),
         build: |backbone, recipe| Ok(Box::new(masked::diladiff(backbone, recipe)?)),
         admit: masked::admit_diladiff,
+        check_stages: masked::require_predecessors,
         reading: Some(Reading::Tokens),
         ..MDLM
     },

@@ -2,10 +2,15 @@
 
 mod bad_input;
 mod diffusion;
+#[cfg(feature = "wgpu")]
+mod gpu;
 mod images;
 mod pretrained;
+#[cfg(all(unix, feature = "mpi"))]
+mod ranks;
 mod recursive;
 mod reinforcement;
+mod scaling;
 mod silent;
 mod training;
 mod workspace;
@@ -93,6 +98,16 @@ impl Place {
             std::thread::sleep(std::time::Duration::from_millis(1));
         }
         child
+    }
+
+    /// The weights in a run's checkpoint of a step, one after another.
+    fn weights(&self, run: &str, step: u64) -> Vec<f64> {
+        let bytes = self.read(&format!("{run}/checkpoints/step-{step:08}.safetensors"));
+        let mut tensors = safetensors::SafeTensors::deserialize(&bytes).unwrap().tensors();
+        tensors.retain(|tensor| tensor.0.starts_with("weights/"));
+        tensors.sort_by(|a, b| a.0.cmp(&b.0));
+        let numbers = tensors.iter().flat_map(|tensor| tensor.1.data().as_chunks().0);
+        numbers.map(|bytes| f32::from_le_bytes(*bytes).into()).collect()
     }
 
     /// Copies one of tacit-hub's tiny text encoders in, under its name.

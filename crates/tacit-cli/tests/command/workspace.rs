@@ -23,3 +23,24 @@ fn a_crate_depends_only_on_the_layers_above_it() {
     }
     assert!(checked > 15);
 }
+
+/// `tacit bench traffic` counts the calls of `tacit_ops::read`, and so would miss any other way back to the host.
+#[test]
+fn every_read_of_a_device_is_counted() {
+    let crates = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let mut paths: Vec<_> = fs::read_dir(crates).unwrap().flatten().map(|entry| entry.path().join("src")).collect();
+    let mut reading = Vec::new();
+    while let Some(path) = paths.pop() {
+        if path.is_dir() {
+            paths.extend(fs::read_dir(path).unwrap().flatten().map(|entry| entry.path()));
+        } else if !path.ends_with("tests.rs") && !path.to_string_lossy().contains("testkit") {
+            let text = fs::read_to_string(&path).unwrap();
+            let code = text.split("#[test]").next().unwrap().lines().filter(|line| !line.trim().starts_with("//"));
+            let reads = |line: &&str| {
+                ["into_data", ".to_data", "into_scalar", ".sort(1)", "argsort"].iter().any(|call| line.contains(call))
+            };
+            reading.extend(code.filter(reads).map(|_| path.file_name().unwrap().to_owned()));
+        }
+    }
+    assert_eq!(reading, ["device.rs"]);
+}

@@ -120,8 +120,7 @@ impl Bert {
             let slot = |(position, &token)| Slot::new(Input::Token(token), position, Sight::of_token(0));
             let slots: Vec<Vec<_>> =
                 batch.iter().map(|&index| rows[index].iter().enumerate().map(slot).collect()).collect();
-            let states: Vec<f32> =
-                self.backbone.forward(&Cache::default(), &slots, &pass)?.hidden.into_data().iter().collect();
+            let states: Vec<f32> = tacit_ops::read(self.backbone.forward(&Cache::default(), &slots, &pass)?.hidden);
             let mut rest = &states[..];
             for &index in batch {
                 let own;

@@ -51,7 +51,7 @@ impl TextClassifier {
             let inner = linear(start, first, Some(first_bias), None, Precision::F32);
             let inner = if self.bert.is_distilled { inner.clamp_min(0.0) } else { inner.tanh() };
             let logits = linear(inner, last, Some(last_bias), None, Precision::F32);
-            burn::tensor::activation::softmax(logits, 1).into_data().iter().collect()
+            tacit_ops::read(burn::tensor::activation::softmax(logits, 1)).into_iter().map(f64::from).collect()
         })
     }
 }

@@ -7,7 +7,7 @@ mod tape;
 pub mod threads;
 
 pub use buffer::Buffer;
-pub use tape::{Gradients, Operand, Tape, fuses, is_cpu};
+pub use tape::{Gradients, Operand, Tape, fuses};
 
 /// The bound makes the closure `FnOnce`. Any other kind is called through a shim, which is not
 /// inlined and so is compiled without the vector instructions.

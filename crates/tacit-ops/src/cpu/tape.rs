@@ -5,7 +5,7 @@ use burn::backend::autodiff::checkpoint::strategy::NoCheckpointing;
 use burn::backend::autodiff::ops::{Backward, NodeGuard, Ops};
 use burn::backend::autodiff::{NodeId, grads};
 use burn::backend::tensor::FloatTensor;
-use burn::backend::{Autodiff, DispatchDevice, Flex};
+use burn::backend::{Autodiff, Flex};
 use burn::prelude::*;
 use burn::tensor::{DType, GradientCheckpointingStrategy};
 
@@ -13,14 +13,10 @@ use super::buffer::{Buffer, Primitive};
 
 type Tracked = FloatTensor<Autodiff<Flex>>;
 
-pub fn is_cpu(device: &Device) -> bool {
-    matches!(device.clone().without_autodiff().as_dispatch(), DispatchDevice::Flex(_))
-}
-
 /// Whether the fused kernels serve this tensor.
 pub fn fuses<const D: usize>(tensor: &Tensor<D>) -> bool {
     let recomputed = tensor.gradient_checkpointing_strategy() == Some(GradientCheckpointingStrategy::Balanced);
-    tensor.dtype() == DType::F32 && !recomputed && is_cpu(&tensor.device())
+    tensor.dtype() == DType::F32 && !recomputed && crate::is_cpu(&tensor.device())
 }
 
 /// Names an input that wants a gradient. A frozen input has none, so its gradient is skipped.

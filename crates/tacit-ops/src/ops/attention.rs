@@ -3,7 +3,8 @@ use burn::tensor::activation::softmax;
 
 use super::attention_kernel;
 use crate::cpu::{Tape, fuses};
-use crate::{Dropout, Mask};
+use crate::device::note_shape;
+use crate::{Dropout, Mask, bucket};
 
 /// The keys and values of some slots, each `[batch, slots, key heads * head size]`.
 #[derive(Clone, Debug)]
@@ -55,28 +56,60 @@ pub fn attention(
         let dims = part.keys.dims();
         assert!(dims == part.values.dims() && dims[0] == batch && dims[2] == key_width);
     }
-    if fuses(&queries) {
-        let most_parts = (Tape::MAX_OPERANDS - 1) / 2;
-        let (early, late) = memory.split_at(memory.len().saturating_sub(most_parts) + 1);
-        let parts = [KeyValues::join(early)].into_iter().chain(late.iter().cloned());
-        return attention_kernel::attend(queries, parts, heads, mask.clone(), dropout);
+    let most_parts = (Tape::MAX_OPERANDS - 1) / 2;
+    let (early, late) = memory.split_at(memory.len().saturating_sub(most_parts) + 1);
+    let parts = [KeyValues::join(early)].into_iter().chain(late.iter().cloned());
+    match fuses(&queries) {
+        true => attention_kernel::attend(queries, parts, heads, mask.clone(), dropout),
+        false => portable(queries, parts.collect(), heads, mask, dropout),
     }
+}
 
-    let device = queries.device();
-    let (key_heads, sharing) = (key_width / head_size, width / key_width);
-    let memory = KeyValues::join(memory);
-    let by_head = |x: Tensor<3>| x.reshape([batch, keys, key_heads, head_size]).swap_dims(1, 2);
-    // Query heads that share a key head are stacked, so that the keys need no copies.
-    let stacked = [batch, key_heads, sharing * slots];
-    let queries = queries.reshape([batch, slots, heads, head_size]).swap_dims(1, 2);
-    let queries = queries.reshape([stacked[0], stacked[1], stacked[2], head_size]);
-    let scores = queries.matmul(by_head(memory.keys).swap_dims(2, 3)) / (head_size as f32).sqrt();
-    let dims = [batch, heads, slots, keys];
-    let hidden = mask.hidden(&device).unsqueeze_dim::<4>(1).expand(dims);
-    let mut weights = softmax(scores.reshape(dims).mask_fill(hidden.clone(), -1e30), 3).mask_fill(hidden, 0.0);
-    if let Some(dropout) = dropout {
-        weights = weights.clone() * dropout.factors(dims, &device).cast(weights.dtype());
+/// For dropout, a number for a query of a head or a key of a part, which padding does not change.
+#[inline(always)]
+pub(super) fn numbered(group: usize, slot: usize) -> usize {
+    (group << 20) + slot
+}
+
+fn portable(
+    queries: Tensor<3>,
+    mut parts: Vec<KeyValues>,
+    heads: usize,
+    mask: &Mask,
+    dropout: Option<Dropout>,
+) -> Tensor<3> {
+    let ([batch, slots, width], device, dtype) = (queries.dims(), queries.device(), queries.dtype());
+    let (head_size, key_width, keys) = (width / heads, parts[0].keys.dims()[2], bucket(mask.dims()[2], &device));
+    if keys > mask.dims()[2] {
+        let padding = Tensor::<3>::zeros([batch, keys - mask.dims()[2], key_width], &device).cast(dtype);
+        parts.push(KeyValues::new(padding.clone(), padding));
     }
-    let mixed = weights.reshape([stacked[0], stacked[1], stacked[2], keys]).matmul(by_head(memory.values));
+    note_shape(&[batch, heads, slots, keys, head_size]);
+    let (memory, key_heads, sharing) = (KeyValues::join(&parts), key_width / head_size, width / key_width);
+    let by_head = |x: Tensor<3>| x.reshape([batch, keys, key_heads, head_size]).swap_dims(1, 2);
+    let (key, value) = (by_head(memory.keys), by_head(memory.values));
+    // Query heads that share a key head are stacked, so that the keys need no copies.
+    let dims = [batch, key_heads, sharing * slots, keys];
+    let query = queries.reshape([batch, slots, heads, head_size]).swap_dims(1, 2);
+    let query = query.reshape([batch, key_heads, sharing * slots, head_size]);
+    let (hidden, sees_any) = mask.on(&device, keys);
+    let hidden = if sharing > 1 { hidden.repeat_dim(2, sharing) } else { hidden }.expand(dims);
+
+    // Burn's fused kernel has neither dropout nor a backward pass.
+    let mixed = if dropout.is_none() && [&query, &key, &value].iter().all(|x| !x.is_autodiff()) {
+        burn::tensor::module::attention(query, key, value, Some(hidden), None, Default::default())
+    } else {
+        let scores = query.matmul(key.swap_dims(2, 3)) / (head_size as f32).sqrt();
+        let mut weights = softmax(scores.mask_fill(hidden, -1e30), 3);
+        if let Some(draw) = dropout {
+            let line = |at: usize| draw.line(at / slots / heads, numbered(at / slots % heads, at % slots));
+            let lines: Vec<_> = (0..batch * heads * slots).map(line).collect();
+            let lengths = parts.iter().map(|part| part.keys.dims()[1]).enumerate();
+            let indices = lengths.flat_map(|(part, length)| (0..length).map(move |slot| numbered(part, slot)));
+            weights = weights * draw.factors(&lines, indices, &device).reshape(dims).cast(dtype);
+        }
+        weights.matmul(value)
+    };
     mixed.reshape([batch, heads, slots, head_size]).swap_dims(1, 2).reshape([batch, slots, width])
+        * sees_any.cast(dtype)
 }

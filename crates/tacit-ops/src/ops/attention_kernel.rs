@@ -4,6 +4,7 @@
 
 use std::ops::Range;
 
+use super::attention::numbered;
 use burn::backend::Flex;
 use burn::backend::tensor::FloatTensor;
 use burn::prelude::*;
@@ -88,6 +89,8 @@ struct Attention {
 /// Keys that a band looks at and that lie in one part of the memory.
 struct Piece<'a> {
     part: usize,
+    /// The slot of the first.
+    first: usize,
     /// Where they are in the part's flattened `[batch * slots]`.
     rows: Range<usize>,
     /// Where their scores are in the band.
@@ -104,8 +107,9 @@ struct Work<'a> {
     rows: Range<usize>,
     channels: Range<usize>,
     key_channels: Range<usize>,
-    /// The index of the first query in `[batch * heads * slots]`.
-    first_query: usize,
+    /// The row of the batch.
+    row: usize,
+    head: usize,
 }
 
 impl Work<'_> {
@@ -235,12 +239,10 @@ impl Attention {
 
     fn drop(&self, work: &Work<'_>, scores: &mut [f32]) {
         let Some(dropout) = self.dropout else { return };
-        let keys = self.mask.dims()[2];
         vectorised!(for (query, row) in scores.chunks_exact_mut(work.band.stride).enumerate() {
-            let mut column = 0;
-            for span in &work.band.spans {
-                dropout.apply((work.first_query + query) * keys + span.start, &mut row[column..][..span.len()]);
-                column += span.len();
+            let line = dropout.line(work.row, numbered(work.head, work.band.queries.start + query));
+            for piece in work.pieces {
+                dropout.apply(line, numbered(piece.part, piece.first), &mut row[piece.columns.clone()]);
             }
         });
     }
@@ -266,7 +268,8 @@ impl Attention {
                         rows: row * slots + band.queries.start..row * slots + band.queries.end,
                         channels: head * size..(head + 1) * size,
                         key_channels: key_head * size..(key_head + 1) * size,
-                        first_query: (row * heads + head) * slots + band.queries.start,
+                        row,
+                        head,
                     };
                     kernel(&work, scratch);
                 }
@@ -286,6 +289,7 @@ impl Attention {
                 if !range.is_empty() {
                     pieces.push(Piece {
                         part,
+                        first: range.start,
                         rows: row * slots + range.start..row * slots + range.end,
                         columns: column..column + range.len(),
                         keys: keys.of_row(row).rows(range.clone()),

@@ -2,7 +2,7 @@ use burn::prelude::*;
 use burn::tensor::activation::log_softmax;
 use rayon::prelude::*;
 
-use super::head::{Head, chunk_rows, chunks, portable_logits};
+use super::head::{Head, chunk_rows, chunks, portable};
 use super::index_tensor;
 use crate::Precision;
 use crate::cpu::math::exponentiate;
@@ -31,12 +31,11 @@ pub(super) fn in_chunks(
     assert!(rows > 0 && hidden.dims()[0] == rows, "one target for each of at least one row");
     let chunks = chunks(rows, chunk_rows);
     if !fuses(&hidden) {
-        let losses = chunks.map(|chunk| {
-            let logits = portable_logits(&hidden, &weight, &chunk);
-            let targets = index_tensor(&targets[chunk], &logits.device()).unsqueeze_dim(1);
-            log_softmax(logits, 1).gather(1, targets).squeeze_dim::<1>(1).neg()
+        return portable(hidden, &weight, precision, chunk_rows, |logits, chunk| {
+            let targets: Vec<_> = chunk.map(|row| targets.get(row).copied().unwrap_or(0)).collect();
+            let targets = index_tensor(&targets, &logits.device()).unsqueeze_dim(1);
+            log_softmax(logits, 1).gather(1, targets).neg()
         });
-        return Tensor::cat(losses.collect(), 0);
     }
 
     let mut tape = Tape::default();

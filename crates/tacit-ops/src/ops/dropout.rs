@@ -1,15 +1,17 @@
 use burn::prelude::*;
 
-use crate::cpu::threads::{CHUNK, each_row};
+use super::noise::{bits, bits_on, halves};
+use crate::cpu::threads::each_row;
 use crate::cpu::{Buffer, Tape, fuses};
 
-/// One draw of dropout. Whether an element is dropped follows from the seed and its index alone,
-/// so it is the same on every device, and the backward pass needs no stored mask.
+/// One draw of dropout. Whether an element is dropped follows from the seed, its row of the batch and its place in that
+/// row. So it is the same on every device, with any padding, and the backward pass needs no stored mask.
 #[derive(Clone, Copy, Debug)]
 pub struct Dropout {
     threshold: u32,
     scale: f32,
     keys: [u32; 2],
+    first_row: usize,
 }
 
 impl Dropout {
@@ -19,44 +21,66 @@ impl Dropout {
     /// If `rate` is outside `[0, 1)`.
     pub fn new(rate: f64, seed: u64) -> Self {
         assert!((0.0..1.0).contains(&rate), "a dropout rate of {rate}");
-        let threshold = (rate * 2f64.powi(32)) as u32;
-        Self { threshold, scale: (1.0 / (1.0 - rate)) as f32, keys: [seed as u32, (seed >> 32) as u32] }
+        Self {
+            threshold: (rate * 2f64.powi(24)) as u32,
+            scale: (1.0 / (1.0 - rate)) as f32,
+            keys: halves(seed),
+            first_row: 0,
+        }
     }
 
-    /// Multiplies `values`, the elements from index `first` on, by their factors.
+    /// The same for a part of a batch that starts at `first_row`.
+    pub fn starting_at(self, first_row: usize) -> Self {
+        Self { first_row, ..self }
+    }
+
+    /// The keys of one line of a row of the batch.
     #[inline(always)]
-    pub(super) fn apply(self, first: usize, values: &mut [f32]) {
-        let mix = |bits: u32| (bits ^ (bits >> 16)).wrapping_mul(0x85eb_ca6b);
+    pub(super) fn line(self, row: usize, line: usize) -> [u32; 2] {
+        let row = (self.first_row + row) as u32;
+        [self.keys[0] ^ bits(row, self.keys), bits(line as u32, [self.keys[1], row]) << 8 ^ self.keys[1]]
+    }
+
+    /// Multiplies `values`, the elements of a line from index `first` on, by their factors.
+    #[inline(always)]
+    pub(super) fn apply(self, line: [u32; 2], first: usize, values: &mut [f32]) {
         for (offset, value) in values.iter_mut().enumerate() {
-            let index = (first as u32).wrapping_add(offset as u32);
-            let draw = mix(mix(mix(index ^ self.keys[0]) ^ self.keys[1]));
+            let draw = bits((first as u32).wrapping_add(offset as u32), line);
             *value *= if draw < self.threshold { 0.0 } else { self.scale };
         }
     }
 
-    pub(super) fn factors<const D: usize>(self, dims: [usize; D], device: &Device) -> Tensor<D> {
-        let mut factors = vec![1.0; dims.iter().product()];
-        self.apply(0, &mut factors);
-        Tensor::from_data(TensorData::new(factors, dims), device)
+    /// The factors `[lines, indices]`, drawn on the device.
+    pub(super) fn factors(
+        self,
+        lines: &[[u32; 2]],
+        indices: impl Iterator<Item = usize>,
+        device: &Device,
+    ) -> Tensor<2> {
+        bits_on(device, indices.map(|index| index as u32), lines).greater_equal_elem(self.threshold as i32).float()
+            * self.scale
     }
 }
 
-/// `dropout(x) + residual`.
+/// `dropout(x) + residual`, for `x` `[batch, .., width]`.
 pub fn dropout<const D: usize>(x: Tensor<D>, draw: Dropout, residual: Option<Tensor<D>>) -> Tensor<D> {
     assert!(residual.iter().all(|residual| residual.dims() == x.dims()));
+    let (count, width) = (x.shape().num_elements() / x.dims()[D - 1], x.dims()[D - 1]);
+    let per_row = if D == 1 { 1 } else { count / x.dims()[0] };
     if !fuses(&x) {
-        let factors = draw.factors(x.dims(), &x.device()).cast(x.dtype());
+        let lines: Vec<_> = (0..count).map(|line| draw.line(line / per_row, line % per_row)).collect();
+        let factors = draw.factors(&lines, 0..width, &x.device()).reshape(x.dims()).cast(x.dtype());
         return residual.into_iter().fold(x * factors, |y, residual| y + residual);
     }
     let drop = move |mut values: Buffer, residual: Option<&[f32]>| {
         each_row(
             &mut values,
-            CHUNK,
+            width,
             #[inline(always)]
-            |chunk, values| {
-                draw.apply(chunk * CHUNK, values);
+            |line, values| {
+                draw.apply(draw.line(line / per_row, line % per_row), 0, values);
                 if let Some(residual) = residual {
-                    crate::cpu::math::add_to(values, &residual[chunk * CHUNK..]);
+                    crate::cpu::math::add_to(values, &residual[line * width..]);
                 }
             },
         );

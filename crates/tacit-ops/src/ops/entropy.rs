@@ -2,7 +2,7 @@ use burn::prelude::*;
 use burn::tensor::activation::log_softmax;
 use rayon::prelude::*;
 
-use super::head::{Head, chunk_rows, chunks, portable_logits};
+use super::head::{Head, chunk_rows, chunks, portable};
 use crate::Precision;
 use crate::cpu::math::{dot, exponentiate};
 use crate::cpu::threads::rows_per_chunk;
@@ -20,10 +20,10 @@ pub(super) fn in_chunks(hidden: Tensor<2>, weight: Tensor<2>, precision: Precisi
     let rows = hidden.dims()[0];
     let chunks = chunks(rows, chunk_rows);
     if !fuses(&hidden) {
-        let logs = chunks.map(|chunk| log_softmax(portable_logits(&hidden, &weight, &chunk), 1));
-        return Tensor::cat(logs.map(|logs| (logs.clone().exp() * logs).sum_dim(1)).collect(), 0)
-            .squeeze_dim::<1>(1)
-            .neg();
+        return portable(hidden, &weight, precision, chunk_rows, |logits, _| {
+            let logs = log_softmax(logits, 1);
+            (logs.clone().exp() * logs).sum_dim(1).neg()
+        });
     }
     let mut tape = Tape::default();
     let head = Head::new(&mut tape, hidden, weight, precision);

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use super::product;
+use crate::device::padded_rows;
 use burn::prelude::*;
 
 use super::linear::gradient_so_far;
@@ -23,9 +25,20 @@ pub fn chunks(rows: usize, most: usize) -> impl Iterator<Item = Range<usize>> + 
     (0..rows).step_by(size).map(move |first| first..rows.min(first + size))
 }
 
-/// A chunk's logits in plain Burn operations.
-pub fn portable_logits(hidden: &Tensor<2>, weight: &Tensor<2>, chunk: &Range<usize>) -> Tensor<2> {
-    hidden.clone().narrow(0, chunk.start, chunk.len()).matmul(weight.clone().transpose())
+/// One number for each row of `hidden`, in plain Burn operations. `of_chunk` gets some rows' logits and their place,
+/// which may reach into padding.
+pub fn portable(
+    hidden: Tensor<2>,
+    weight: &Tensor<2>,
+    precision: Precision,
+    most: usize,
+    of_chunk: impl Fn(Tensor<2>, Range<usize>) -> Tensor<2>,
+) -> Tensor<1> {
+    let (rows, hidden) = (hidden.dims()[0], padded_rows(hidden));
+    let each = chunks(hidden.dims()[0], most).map(|chunk| {
+        of_chunk(product(hidden.clone().narrow(0, chunk.start, chunk.len()), weight.clone(), precision), chunk)
+    });
+    Tensor::cat(each.collect(), 0).narrow(0, 0, rows).squeeze_dim(1)
 }
 
 /// The two factors of `hidden · weightᵀ`.

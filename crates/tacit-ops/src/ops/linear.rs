@@ -1,10 +1,11 @@
 use burn::prelude::*;
 
-use super::as_rows;
+use super::{as_rows, product};
 use crate::Precision;
 use crate::cpu::gemm::Product;
 use crate::cpu::threads::column_sums;
 use crate::cpu::{Buffer, Gradients, Operand, Tape, fuses};
+use crate::device::padded_rows;
 
 /// `x · weightᵀ + bias + residual`, for `x` `[.., in]` and `weight` `[out, in]`.
 pub fn linear<const D: usize>(
@@ -17,7 +18,12 @@ pub fn linear<const D: usize>(
     let mut dims = x.dims();
     dims[D - 1] = weight.dims()[0];
     if !fuses(&x) {
-        let mut y = as_rows(x).matmul(weight.transpose());
+        // Rows of slots come padded, but a list of states has any length.
+        let (x, rows) = (as_rows(x), dims[..D - 1].iter().product());
+        let mut y = product(if D == 2 { padded_rows(x) } else { x }, weight, precision);
+        if y.dims()[0] > rows {
+            y = y.narrow(0, 0, rows);
+        }
         if let Some(bias) = bias {
             y = y + bias.unsqueeze();
         }

@@ -1,5 +1,5 @@
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use burn::prelude::*;
 
@@ -15,6 +15,8 @@ pub struct Rotation {
     table: Arc<[f32]>,
     /// Each slot's row of the table.
     rows: Arc<[usize]>,
+    /// Each slot's angles on a device, for all layers.
+    uploaded: Arc<OnceLock<Tensor<3>>>,
 }
 
 impl Rotation {
@@ -35,7 +37,7 @@ impl Rotation {
             })
         };
         let rows = positions.iter().map(&mut row_of).collect();
-        Self { half: pairs, table: table.into(), rows }
+        Self { half: pairs, table: table.into(), rows, uploaded: Arc::default() }
     }
 
     fn turn(&self, mut values: Buffer, direction: f32) -> Buffer {
@@ -78,11 +80,15 @@ pub fn rope(x: Tensor<3>, rotation: &Rotation) -> Tensor<3> {
     let ([batch, slots, width], half) = (x.dims(), rotation.half);
     assert!(rotation.rows.len() == batch * slots && width.is_multiple_of(2 * half));
     if !fuses(&x) {
-        let device = x.device();
-        let table = TensorData::new(rotation.table.to_vec(), [rotation.table.len() / (2 * half), 1, 2 * half]);
-        let table = Tensor::<3>::from_data(table, &device).cast(x.dtype());
+        let device = x.device().without_autodiff();
+        let upload = || {
+            let table = TensorData::new(rotation.table.to_vec(), [rotation.table.len() / (2 * half), 1, 2 * half]);
+            Tensor::<3>::from_data(table, &device).select(0, index_tensor(&rotation.rows, &device))
+        };
+        let kept = rotation.uploaded.get_or_init(upload);
+        let table = if kept.device() == device { kept.clone() } else { upload() }.cast(x.dtype());
         let halves = |x: Tensor<3>| (x.clone().narrow(2, 0, half), x.narrow(2, half, half));
-        let (cos, sin) = halves(table.select(0, index_tensor(&rotation.rows, &device)));
+        let (cos, sin) = halves(table);
         let (a, b) = halves(x.reshape([batch * slots, width / (2 * half), 2 * half]));
         let turned = vec![a.clone() * cos.clone() - b.clone() * sin.clone(), b * cos + a * sin];
         return Tensor::cat(turned, 2).reshape([batch, slots, width]);

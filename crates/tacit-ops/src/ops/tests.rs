@@ -168,12 +168,36 @@ fn dropout_with_a_residual() {
 
 #[test]
 fn dropout_keeps_the_mean_and_its_draws_are_independent() {
-    let draw = |seed| Dropout::new(0.25, seed).factors([100_000], &Device::flex());
+    let draw =
+        |seed| dropout(Tensor::<3>::ones([50, 40, 50], &Device::flex()), Dropout::new(0.25, seed), None).flatten(0, 2);
     let mean = |x: Tensor<1>| x.mean().into_scalar::<f32>();
     assert!((mean(draw(7).equal_elem(0.0).float()) - 0.25).abs() < 0.01);
     assert!((mean(draw(7)) - 1.0).abs() < 0.01);
     assert!((mean(draw(7) * draw(8)) - 1.0).abs() < 0.015, "two seeds");
-    assert!((mean(draw(7).narrow(0, 1, 99_999) * draw(7).narrow(0, 0, 99_999)) - 1.0).abs() < 0.015, "neighbours");
+    for gap in [1, 50, 2000] {
+        assert!(
+            (mean(draw(7).narrow(0, gap, 98_000) * draw(7).narrow(0, 0, 98_000)) - 1.0).abs() < 0.015,
+            "{gap} apart"
+        );
+    }
+}
+
+#[test]
+fn dropout_is_the_same_in_a_part_of_the_batch_with_less_padding() {
+    let draw =
+        |dims, first| dropout(Tensor::<3>::ones(dims, &Device::flex()), Dropout::new(0.5, 3).starting_at(first), None);
+    assert_eq!(read(draw([4, 9, 8], 0).narrow(0, 2, 2).narrow(1, 0, 5)), read(draw([2, 5, 8], 2)));
+}
+
+#[test]
+fn a_product_in_bf16_is_near_the_exact_one_and_has_gradients_in_f32() {
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let [x, weight] =
+        [5, 7].map(|rows| random(&mut rng, [1, rows, 32], 1.0).squeeze_dim::<2>(0).autodiff().require_grad());
+    let (rounded, exact) = (super::rounded_product(x.clone(), weight.clone()), x.matmul(weight.clone().transpose()));
+    assert!(read(rounded.clone()) != read(exact.clone()));
+    assert_close("product", rounded.clone(), exact, 0.02);
+    assert_eq!(weight.grad(&rounded.sum().backward()).unwrap().dtype(), DType::F32);
 }
 
 #[test]
