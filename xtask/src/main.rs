@@ -6,7 +6,7 @@ use std::process::{Command, ExitCode};
 const USAGE: &str = "usage: cargo xtask TASK
 
   bench [SUITE] [FLAGS]  compare the methods; `bench --help` lists the suites and flags
-  test [FILTER]          run the tests
+  test [ARGUMENTS]       run the tests; --features wgpu,mpi adds those that need a driver and Open MPI
   ci                     check format, lints and docs, and run the tests
   package                pack the crates for publishing";
 

@@ -6,7 +6,7 @@ use tacit_core::{Result, require, require_within};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct AmvlConfig {
-    /// `k`, the latent slots, 1 to 256. Default 8.
+    /// `k`, the latent slots, up to 256. As a guest it can have none. Default 8.
     pub slots: usize,
     /// `d`, the channels of a latent, 1 to 8192. Default 512.
     pub channels: usize,
@@ -69,7 +69,7 @@ impl Default for AmvlConfig {
 impl AmvlConfig {
     /// Refuses values that are out of range.
     pub fn check(&self) -> Result<()> {
-        require_within!("amvl.slots", self.slots, 1..=256);
+        require_within!("amvl.slots", self.slots, 0..=256);
         require_within!("amvl.channels", self.channels, 1..=8192);
         require_within!("amvl.forward_weight", self.forward_weight, 0.0..=1e6);
         require_within!("amvl.reverse_weight", self.reverse_weight, 0.0..=1e6);

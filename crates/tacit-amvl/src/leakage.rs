@@ -30,7 +30,7 @@ impl Amvl {
         let posteriors = batches().map(|batch| self.posterior(batch)).collect::<Result<Vec<_>>>()?;
         let means = |all: &[Gaussian]| {
             let means = Tensor::cat(all.iter().map(|each| each.mean.clone()).collect(), 0);
-            means.reshape([-1, self.config.slots as i64, self.config.channels as i64])
+            means.reshape([-1, self.guest.config.slots as i64, self.guest.config.channels as i64])
         };
         let mut figures = geometry(means(&priors), means(&posteriors));
         let log_variances = Tensor::cat(posteriors.into_iter().map(|each| each.log_variance).collect(), 0);

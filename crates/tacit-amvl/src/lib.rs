@@ -21,6 +21,7 @@
 
 mod config;
 mod head;
+mod latents;
 mod leakage;
 mod method;
 #[cfg(test)]
@@ -28,6 +29,7 @@ mod tests;
 
 pub use config::{AmvlConfig, StopGradient};
 pub use head::Head;
+pub use latents::{FORWARD_KL, Latents, RECONSTRUCTION, REVERSE_KL};
 pub use leakage::geometry;
-pub use method::{Amvl, FORWARD_KL, RECONSTRUCTION, REVERSE_KL};
+pub use method::Amvl;
 pub use tacit_core::Gaussian;

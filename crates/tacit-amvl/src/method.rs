@@ -8,79 +8,46 @@
 //!
 //! `x` sees none of what follows it, so the passes share its keys and values.
 
-use burn::module::Param;
 use burn::prelude::*;
-use tacit_backbone::{Backbone, Cache, Continuation, Pass, Read};
+use tacit_backbone::{Backbone, Cache, Continuation, Guests, Host, Pass, Seat};
 use tacit_core::{
-    Decoding, Examination, Figures, Input, Layout, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, Sequence,
-    Slot, Stage, Step, Streams, Token, noise_rows,
+    Decoding, Examination, Figures, Layout, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, Sequence, Slot,
+    Stage, Step, View, require,
 };
 
-use crate::{AmvlConfig, Gaussian, Head, StopGradient};
-
-/// The name of the answer's cross-entropy given a sample of the posterior.
-pub const RECONSTRUCTION: &str = "reconstruction";
-/// The name of `KL(sg[posterior] ‖ prior)`.
-pub const FORWARD_KL: &str = "forward_kl";
-/// The name of `KL(sg[prior] ‖ posterior)`.
-pub const REVERSE_KL: &str = "reverse_kl";
-/// The learned inputs: the start marker, the `k` placeholders, and the end marker.
-const MARKER: &str = "marker";
-/// The injected latents, row after row.
-const LATENT: &str = "variational_latent";
+use crate::latents::{Questions, rename_targets};
+use crate::{AmvlConfig, Gaussian, Latents, RECONSTRUCTION};
 
 /// A backbone with latent slots. Make one with [`AmvlConfig::init`].
 #[derive(Module, Debug)]
 pub struct Amvl {
     backbone: Backbone,
-    markers: Param<Tensor<2>>,
-    head: Head,
-    #[module(skip)]
-    pub(crate) config: AmvlConfig,
+    pub(crate) guest: Latents,
 }
 
 impl AmvlConfig {
     /// Gives `backbone` its markers, placeholders and head, which follow from `seed`.
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Amvl> {
-        let head = self.new_head(backbone.config().width, backbone.config().init_std, seed, &backbone.device())?;
-        let markers = backbone.new_embedding(self.slots + 2, Streams::new(seed).named(MARKER));
-        Ok(Amvl { backbone, markers, head, config: self.clone() })
-    }
-
-    /// Equations 3 and 4, with their weights when the share `progress` of training is done.
-    pub fn divergences(&self, prior: &Gaussian, posterior: &Gaussian, progress: f64) -> Losses {
-        let held = |side: &Gaussian, term| match [StopGradient::Both, term].contains(&self.stop_gradient) {
-            true => side.detached(),
-            false => side.clone(),
-        };
-        let ([beta, gamma], count) = (self.weights_at(progress), prior.mean.dims()[0]);
-        let forward = held(posterior, StopGradient::Forward).divergence_from(prior);
-        let reverse = held(prior, StopGradient::Reverse).divergence_from(posterior);
-        let losses = Losses::default().with(FORWARD_KL, forward, count).with(REVERSE_KL, reverse, count);
-        losses.weighted(FORWARD_KL, beta).weighted(REVERSE_KL, gamma)
+        require!(self.slots > 0, "amvl.slots is 0, which only switches it off in another method; use at least 1");
+        Ok(Amvl { guest: self.latents(&backbone, seed)?, backbone })
     }
 }
 
-/// Some prompts, read once.
-pub(crate) struct Questions {
-    layouts: Vec<Layout>,
-    cache: Cache,
+/// The slots that the cache of the questions lacks.
+fn after_prompts(layouts: &[Layout]) -> Vec<&[Slot]> {
+    layouts.iter().map(|layout| &layout.slots[layout.prompt_length()..]).collect()
 }
 
 impl Amvl {
-    /// The backbone. Alone it generates without latents, which is not how it was trained.
-    pub fn backbone(&self) -> &Backbone {
-        &self.backbone
-    }
-
     /// `p(Z | x)`, as `[prompts * slots, channels]`.
     pub fn prior(&self, prompts: &[Prompt]) -> Result<Gaussian> {
-        self.infer(&self.ask(prompts, 0)?, &vec![&[][..]; prompts.len()], None)
+        self.guest.prior(&self.backbone, &self.ask(prompts, 0)?, None)
     }
 
     /// `q(Z | x, y)`, as `[sequences * slots, channels]`.
     pub fn posterior(&self, batch: &[Sequence]) -> Result<Gaussian> {
-        self.infer(&self.read(self.backbone.layouts(batch)?, batch, Cache::default(), None)?, &answers(batch), None)
+        let questions = Questions::read(&self.backbone, self.backbone.layouts(batch)?, batch, Cache::default(), None)?;
+        self.guest.posterior(&self.backbone, &questions, batch, None)
     }
 
     /// Continues each prompt from the given latents, `[prompts * slots, channels]`.
@@ -89,64 +56,24 @@ impl Amvl {
     }
 
     fn ask(&self, prompts: &[Prompt], max_tokens: usize) -> Result<Questions> {
-        let cache = self.backbone.generation_cache(max_tokens.saturating_add(self.config.slots + 2))?;
-        self.read(self.backbone.prompt_layouts(prompts)?, prompts, cache, None)
+        let cache = self.backbone.generation_cache(max_tokens.saturating_add(self.guest.config.slots + 2))?;
+        Questions::read(&self.backbone, self.backbone.prompt_layouts(prompts)?, prompts, cache, None)
     }
 
-    fn read(
-        &self,
-        layouts: Vec<Layout>,
-        prompts: &[impl AsRef<Prompt>],
-        mut cache: Cache,
-        dropout: Option<Streams>,
-    ) -> Result<Questions> {
-        let rows: Vec<_> = layouts.iter().map(|layout| &layout.slots[..layout.prompt_length()]).collect();
-        let pass = self.backbone.pass_over(prompts, dropout)?.reading(Read::Where(&|_, _| false));
-        cache.append(&self.backbone.forward(&cache, &rows, &pass)?);
-        Ok(Questions { layouts, cache })
-    }
-
-    /// The distribution at the placeholders when they follow each question and the tokens `shown`.
-    fn infer(&self, questions: &Questions, shown: &[&[Token]], dropout: Option<Streams>) -> Result<Gaussian> {
-        let row = |(layout, shown): (&Layout, &&[Token])| {
-            let block = (0..=self.config.slots).map(|row| Input::Vector { source: MARKER, row });
-            let next = |last: &mut Slot, input| {
-                *last = Slot::new(input, last.position + 1, last.sight.after(last.sight.after + 1));
-                Some(*last)
-            };
-            let inputs = shown.iter().copied().map(Input::Token).chain(block);
-            inputs.scan(layout.slots[layout.prompt_length() - 1], next).collect()
-        };
-        let rows: Vec<Vec<Slot>> = questions.layouts.iter().zip(shown).map(row).collect();
-        let is_placeholder = |_, slot: &Slot| matches!(slot.input, Input::Vector { row: 1.., .. });
-        let pass = Pass::new(dropout).with_vectors(MARKER, self.markers.val()).reading(Read::Where(&is_placeholder));
-        Ok(self.head.distribution(self.backbone.forward(&questions.cache, &rows, &pass)?.hidden))
-    }
-
-    /// The decoder's slots behind each question, and the pass that puts `latents` into them.
-    fn decoder(&self, questions: &Questions, latents: Tensor<2>) -> (Vec<Vec<Slot>>, Pass<'static>) {
-        let (slots, marker) = (self.config.slots, |row| [Input::Vector { source: MARKER, row }]);
-        let row = |(index, mut layout): (usize, Layout)| {
-            let injected = (index * slots..(index + 1) * slots).map(|row| Input::Vector { source: LATENT, row });
-            layout.insert_before_answer(marker(0).into_iter().chain(injected).chain(marker(slots + 1)));
-            layout.slots.split_off(layout.prompt_length())
-        };
-        let pass =
-            Pass::default().with_vectors(MARKER, self.markers.val()).with_vectors(LATENT, self.head.inject(latents));
-        (questions.layouts.iter().cloned().enumerate().map(row).collect(), pass)
-    }
-
-    /// Equation 11's cross-entropy, under the name `term`.
+    /// Equation 11's cross-entropy under the name `term`, and the guests' losses.
     fn reconstruct(
         &self,
         questions: &Questions,
-        latents: Tensor<2>,
-        term: &'static str,
-        dropout: Option<Streams>,
+        (latents, term): (Tensor<2>, &'static str),
+        guests: &Guests<'_>,
+        batch: &[Sequence],
+        step: &Step<'_>,
     ) -> Result<Losses> {
-        let (mut rows, pass) = self.decoder(questions, latents);
-        rows.iter_mut().flatten().filter_map(|slot| slot.target.as_mut()).for_each(|target| target.term = term);
-        Ok(self.backbone.losses(&[&self.backbone.forward(&questions.cache, &rows, &pass.with_dropout(dropout))?]))
+        let (backbone, mut layouts, mut pass) = (&self.backbone, questions.layouts.clone(), Pass::new(step.dropout(3)));
+        rename_targets(&mut layouts, term);
+        self.guest.inject(latents, &mut layouts, &mut pass);
+        let theirs = guests.teach(Seat::After, backbone, batch, step, &mut layouts, &mut pass)?;
+        Ok(backbone.losses(&[&backbone.forward(&questions.cache, &after_prompts(&layouts), &pass)?]) + theirs)
     }
 
     fn write(
@@ -156,56 +83,98 @@ impl Amvl {
         latents: Tensor<2>,
         decoding: &Decoding,
     ) -> Result<Vec<Prediction>> {
-        let expected = [prompts.len() * self.config.slots, self.config.channels];
-        tacit_core::require!(latents.dims() == expected, "the latents are {:?}; give {expected:?}", latents.dims());
-        let (rows, pass) = self.decoder(&questions, latents);
-        self.backbone.decode(Continuation::after(&self.backbone, questions.cache, &rows, pass)?, prompts, decoding)
-    }
-
-    /// `μ + temperature σ ε`, with each row's `ε` from its own streams.
-    pub(crate) fn draw(&self, from: &Gaussian, temperature: f64, streams: impl Iterator<Item = Streams>) -> Tensor<2> {
-        if self.config.deterministic || temperature == 0.0 {
-            return from.mean.clone();
-        }
-        let (rows, width) = (streams.map(|streams| streams.named(LATENT)), self.config.slots * self.config.channels);
-        from.sample(noise_rows(rows, width, &from.mean.device()).reshape(from.mean.dims()) * temperature)
+        let expected = [prompts.len() * self.guest.config.slots, self.guest.config.channels];
+        require!(latents.dims() == expected, "the latents are {:?}; give {expected:?}", latents.dims());
+        let (Questions { mut layouts, cache }, mut pass) = (questions, Pass::default());
+        self.guest.inject(latents, &mut layouts, &mut pass);
+        self.backbone.decode(
+            Continuation::after(&self.backbone, cache, &after_prompts(&layouts), pass)?,
+            prompts,
+            decoding,
+        )
     }
 }
 
-fn answers(batch: &[Sequence]) -> Vec<&[Token]> {
-    batch.iter().map(|sequence| &sequence.answer[..]).collect()
-}
+impl Host for Amvl {
+    fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
 
-impl Method for Amvl {
-    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let layouts = self.backbone.layouts(batch)?;
-        if self.config.warm_up && step.stage == 0 {
-            let pass = self.backbone.pass_over(batch, step.dropout(0))?;
-            return Ok(self.backbone.losses(&[&self.backbone.forward(&Cache::default(), &layouts, &pass)?]));
+    fn has_room(&self) -> bool {
+        false
+    }
+
+    fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        let (backbone, latents) = (&self.backbone, &self.guest);
+        if latents.config.warm_up && step.stage == 0 {
+            return backbone.loss_among(&Guests::default(), batch, step, |_, _| {});
         }
-        let questions = self.read(layouts, batch, Cache::default(), step.dropout(0))?;
-        let prior = self.infer(&questions, &vec![&[][..]; batch.len()], step.dropout(1))?;
-        let posterior = self.infer(&questions, &answers(batch), step.dropout(2))?;
-        let latents =
-            self.draw(&posterior, 1.0, batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence)));
-        let losses = self.reconstruct(&questions, latents, RECONSTRUCTION, step.dropout(3))?
-            + self.config.divergences(&prior, &posterior, step.progress);
+        let questions = Questions::read(backbone, backbone.layouts(batch)?, batch, Cache::default(), step.dropout(0))?;
+        let prior = latents.prior(backbone, &questions, step.dropout(1))?;
+        let posterior = latents.posterior(backbone, &questions, batch, step.dropout(2))?;
+        let sample = (latents.sample(&posterior, batch, step), RECONSTRUCTION);
+        let losses = self.reconstruct(&questions, sample, guests, batch, step)?;
+        let losses = guests.weigh(losses + latents.config.divergences(&prior, &posterior, step.progress));
         if step.training {
             return Ok(losses);
         }
         // The posterior has seen the answer, so only this term compares with another method's loss.
-        Ok(losses + self.reconstruct(&questions, prior.mean, NEXT_TOKEN, None)?.weighted(NEXT_TOKEN, 0.0))
+        let unaided = self.reconstruct(&questions, (prior.mean, NEXT_TOKEN), &Guests::default(), batch, step)?;
+        Ok(losses + unaided.weighted(NEXT_TOKEN, 0.0))
+    }
+
+    fn lay_out(
+        &self,
+        guests: &Guests<'_>,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+        layouts: &mut [Layout],
+    ) -> Result<Pass<'_>> {
+        guests.after(&self.guest).answer(&self.backbone, prompts, decoding, layouts)
+    }
+}
+
+impl Method for Amvl {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        self.loss_with(&Guests::default(), batch, step)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         let questions = self.ask(prompts, decoding.max_tokens)?;
-        let prior = self.infer(&questions, &vec![&[][..]; prompts.len()], None)?;
-        let streams = Prompt::numbered(prompts).into_iter().map(|prompt| prompt.streams(Streams::new(decoding.seed)));
-        self.write(questions, prompts, self.draw(&prior, self.config.latent_temperature, streams), decoding)
+        let latents = self.guest.guess(&self.backbone, &questions, prompts, decoding)?;
+        self.write(questions, prompts, latents, decoding)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        let batch = std::slice::from_ref(sequence);
+        let (prior, posterior) = (self.prior(&Sequence::prompts(batch))?, self.posterior(batch)?);
+        let beside = |title, sides: [Tensor<2>; 2]| {
+            let (sides, channels) = (sides.map(tacit_ops::read), self.guest.config.channels);
+            let rows = (0..self.guest.config.slots).flat_map(|slot| {
+                ["prior", "posterior"].into_iter().zip(&sides).map(move |(side, all)| {
+                    (format!("{side}, slot {}", slot + 1), all[slot * channels..][..channels].to_vec())
+                })
+            });
+            View::Numbers(title, rows.collect())
+        };
+        Ok(vec![
+            beside(
+                "The latents' means: the prior's, and the posterior's, which has seen the answer",
+                [prior.mean, posterior.mean],
+            ),
+            beside("Their log-variances", [prior.log_variance, posterior.log_variance]),
+            self.attention(&Guests::default(), sequence, decoding)?,
+        ])
     }
 
     fn stages(&self) -> Vec<Stage> {
-        self.config.warm_up.then(|| Stage::preparing("warm_up")).into_iter().chain([Stage::new("train")]).collect()
+        self.guest
+            .config
+            .warm_up
+            .then(|| Stage::preparing("warm_up"))
+            .into_iter()
+            .chain([Stage::new("train")])
+            .collect()
     }
 
     fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {

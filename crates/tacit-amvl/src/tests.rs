@@ -160,8 +160,11 @@ fn latents_are_sampled_in_training_and_at_a_temperature_and_not_otherwise() {
 fn the_temperature_scales_the_priors_spread() {
     let prior = Gaussian::new(sides()[0].clone(), sides()[1].clone());
     let offsets = |temperature| {
-        let drawn =
-            model(&AmvlConfig { channels: 2, ..settings() }).draw(&prior, temperature, [Streams::new(0)].into_iter());
+        let drawn = model(&AmvlConfig { channels: 2, ..settings() }).guest.draw(
+            &prior,
+            temperature,
+            [Streams::new(0)].into_iter(),
+        );
         values((drawn - prior.mean.clone()) / temperature)
     };
     assert!(distance(&offsets(1.0), &[0.0; 4]) > 0.1);

@@ -26,7 +26,7 @@ struct Layer {
 
 impl Cache {
     /// A cache that leaves room for this many slots after its first pass. It grows if need be.
-    pub fn with_room(room: usize) -> Self {
+    pub(crate) fn with_room(room: usize) -> Self {
         Self { room, ..Self::default() }
     }
 

@@ -17,9 +17,12 @@
 
 mod block;
 mod cache;
+mod combined;
 mod config;
 mod generation;
 mod grid;
+mod guest;
+mod host;
 mod images;
 mod layers;
 mod lora;
@@ -30,8 +33,11 @@ mod side;
 mod stack;
 
 pub use cache::Cache;
+pub use combined::Combined;
 pub use config::{Activation, BackboneConfig, Bias, NormKind, NormPlacement, Positions, RopeScaling};
 pub use generation::{Continuation, Stepper};
+pub use guest::{Guest, Guests, Seat};
+pub use host::Host;
 pub use layers::Linear;
 pub use lora::{LoraConfig, Projection};
 pub use model::Backbone;

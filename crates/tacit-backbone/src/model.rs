@@ -284,6 +284,11 @@ impl Backbone {
         linear(hidden, self.head(), None, None, self.precision)
     }
 
+    /// The likeliest token after each of the final states `[n, width]`, read back to the host.
+    pub fn likeliest(&self, hidden: Tensor<2>) -> Vec<Token> {
+        tacit_ops::read(self.logits(hidden).argmax(1).float()).into_iter().map(|token| token as Token).collect()
+    }
+
     /// The log-probability `[n]` of each of `n` tokens after final states `[n, width]`. No logits are kept.
     pub fn log_probabilities(&self, hidden: Tensor<2>, tokens: &[Token]) -> Tensor<1> {
         cross_entropy(hidden, self.head(), tokens, self.precision).neg()

@@ -7,6 +7,18 @@
 //! | [`MultiToken`] | Supervision on future tokens |
 //! | [`Looped`] | More depth with the same weights |
 //! | [`ChainOfThought`] | Reasoning that is written out |
+//!
+//! ```
+//! use burn::prelude::*;
+//! use tacit_backbone::BackboneConfig;
+//! use tacit_baselines::PauseConfig;
+//! use tacit_core::{Method, NEXT_TOKEN, Sequence, Step, Vocabulary};
+//!
+//! let backbone = BackboneConfig::default().init(Vocabulary::new(10, 0, 1), 7, &Device::flex().autodiff())?;
+//! let model = PauseConfig::default().init(backbone, 7)?;
+//! assert!(model.loss(&[Sequence::new(vec![4, 5, 1], vec![6, 0])], &mut Step::training(7, 0))?.value(NEXT_TOKEN) > 0.0);
+//! # Ok::<(), tacit_core::Error>(())
+//! ```
 
 mod chain_of_thought;
 mod looped;

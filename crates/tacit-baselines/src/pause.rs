@@ -1,9 +1,9 @@
 use burn::module::Param;
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{Backbone, Cache, Continuation, Pass};
+use tacit_backbone::{Backbone, Guests, Host, Pass};
 use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require_within,
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, View, require_within,
 };
 
 const PAUSE: &str = "pause";
@@ -43,27 +43,45 @@ pub struct Pause {
 }
 
 impl Pause {
-    fn with_pauses(&self, mut layouts: Vec<Layout>) -> Vec<Layout> {
+    fn add_pauses(&self, layouts: &mut [Layout], pass: &mut Pass<'_>) {
         let pauses = std::iter::repeat_n(Input::Vector { source: PAUSE, row: 0 }, self.tokens);
         layouts.iter_mut().for_each(|layout| layout.insert_before_answer(pauses.clone()));
-        layouts
-    }
-
-    fn pass(&self, prompts: &[impl AsRef<Prompt>], dropout: Option<Streams>) -> Result<Pass<'static>> {
-        Ok(self.backbone.pass_over(prompts, dropout)?.with_vectors(PAUSE, self.pause.val()))
+        pass.vectors.push((PAUSE, self.pause.val()));
     }
 }
 
 impl Method for Pause {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let layouts = self.with_pauses(self.backbone.layouts(batch)?);
-        let output = self.backbone.forward(&Cache::default(), &layouts, &self.pass(batch, step.dropout(0))?)?;
-        Ok(self.backbone.losses(&[&output]))
+        self.loss_with(&Guests::default(), batch, step)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        let layouts = self.with_pauses(self.backbone.prompt_layouts(prompts)?);
-        let stepper = Continuation::new(&self.backbone, &layouts, self.pass(prompts, None)?, decoding.max_tokens)?;
-        self.backbone.decode(stepper, prompts, decoding)
+        self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        Ok(vec![self.attention(&Guests::default(), sequence, decoding)?])
+    }
+}
+
+impl Host for Pause {
+    fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
+
+    fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        self.backbone.loss_among(guests, batch, step, |layouts, pass| self.add_pauses(layouts, pass))
+    }
+
+    fn lay_out(
+        &self,
+        guests: &Guests<'_>,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+        layouts: &mut [Layout],
+    ) -> Result<Pass<'_>> {
+        let mut pass = guests.answer(&self.backbone, prompts, decoding, layouts)?;
+        self.add_pauses(layouts, &mut pass);
+        Ok(pass)
     }
 }

@@ -38,6 +38,13 @@ pub enum Command {
     Export(Export),
     /// Compare methods, or measure speed
     Bench(Bench),
+    /// Write one web page on some runs or a suite: table, curves, samples and the model's thinking
+    Report(Report),
+    /// Print a script that completes this command in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     /// List the devices that are there, and what this build supports
     Devices,
 }
@@ -78,15 +85,15 @@ pub struct Train {
     /// A built-in recipe, such as lookahead-star, or a TOML file
     pub recipe: Option<String>,
     /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm, hrm, grpo, ladi, i2b, l2d,
-    /// star-ldm, mdlm or diladiff
+    /// star-ldm, mdlm or diladiff. Combine them with +, as in lookahead+mutor
     #[arg(long)]
     pub method: Option<String>,
     /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication, scenes, queens, colouring,
     /// countdown or grammar
     #[arg(long, conflicts_with_all = ["data", "recipe", "resume"])]
     pub task: Option<String>,
-    /// Fine-tune this pretrained model
-    #[arg(long, value_name = "HUB_ID|DIR", conflicts_with = "resume")]
+    /// Fine-tune this pretrained model, or the backbone of this run
+    #[arg(long, value_name = "HUB_ID|DIR|RUN", conflicts_with = "resume")]
     pub model: Option<String>,
     /// A file or folder of your own examples, or the name of a public set
     #[arg(long, value_name = "FILE", conflicts_with = "resume")]
@@ -309,8 +316,20 @@ pub struct Export {
 }
 
 #[derive(Args)]
+pub struct Report {
+    /// Run folders, or a suite's folder
+    #[arg(required = true, value_name = "RUN")]
+    pub runs: Vec<PathBuf>,
+    /// The page to write
+    #[arg(long, value_name = "FILE.html")]
+    pub to: PathBuf,
+    #[command(flatten)]
+    pub hardware: Hardware,
+}
+
+#[derive(Args)]
 pub struct Bench {
-    /// A suite: default, planning, ablations, silent, visual, recursive, sudoku, digits, rl, l2d, star-ldm, diladiff, speed,
+    /// A suite: default, compare, compose, planning, ablations, silent, visual, recursive, sudoku, digits, rl, l2d, star-ldm, diladiff, speed,
     /// scaling, agreement or traffic. Or one measurement: step or generate
     #[arg(default_value = "default")]
     pub suite: String,
@@ -320,13 +339,19 @@ pub struct Bench {
     /// Train again what the suite has finished before
     #[arg(long)]
     pub overwrite: bool,
-    /// For l2d, star-ldm and diladiff: the seeds to train
+    /// Give every run this much training time, in place of its steps
+    #[arg(long, value_name = "S", conflicts_with = "steps", allow_negative_numbers = true)]
+    pub seconds: Option<f64>,
+    /// For compare: a generated task, in place of --data
+    #[arg(long, conflicts_with = "data")]
+    pub task: Option<String>,
+    /// For compare, l2d, star-ldm and diladiff: the seeds to train
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=100))]
     pub seeds: u64,
     /// Only the suite's tables whose title holds this text
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub only: String,
-    /// Learn from this file, which digits and star-ldm need; for sudoku, test on it too
+    /// Learn from this file, which compare, digits and star-ldm need; for sudoku, test on it too
     #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
     /// The methods to compare, such as mutor,lookahead+mutor; or the one to time

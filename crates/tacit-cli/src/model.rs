@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use burn::prelude::*;
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Data, Decoding, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Token};
+use tacit_core::{Data, Decoding, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Token, View};
 use tacit_train::{Evaluation, Session, Team, TrainConfig, Trainer};
 
 /// How training ended.
@@ -31,11 +31,14 @@ pub trait Model: Send {
     /// The same model, as `change` makes each of its weights, when `stage` begins.
     fn begun(&self, stage: usize, data: &dyn Data, change: &dyn Fn(&str, Flat) -> Flat) -> Result<Box<dyn Model>>;
     fn on(&self, device: &Device) -> Box<dyn Model>;
+    /// The same model after all the steps of `config`, and the loss of the last.
+    fn trained(&self, data: Arc<dyn Data>, config: &TrainConfig) -> Result<(Box<dyn Model>, f64)>;
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>>;
     /// The objective, and each weight's gradient.
     fn gradients(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<(f64, Vec<(String, Flat)>)>;
     fn load_best(self: Box<Self>, folder: &Path) -> Result<(Box<dyn Model>, u64)>;
     /// Writes a first checkpoint into `folder`, with the weights that the run in `from` has.
-    fn start_from(&self, from: &Path, folder: &Path) -> Result<()>;
+    fn start_from(&self, from: &Path, part: Option<&str>, folder: &Path) -> Result<()>;
     /// The same model as it was when reinforcement learning began, if the run got that far.
     fn at_start(&self, folder: &Path) -> Result<Option<Box<dyn Model>>>;
     fn evaluate(
@@ -82,6 +85,17 @@ impl<M: Method> Model for M {
         Ok(Box::new(parameters::map(self.valid(), change).begin_stage(stage, data)?))
     }
 
+    fn trained(&self, data: Arc<dyn Data>, config: &TrainConfig) -> Result<(Box<dyn Model>, f64)> {
+        let mut session = Session::new(self.clone(), data, config, 0)?;
+        let steps: u64 = (0..Method::stages(self).len()).map(|stage| config.of_stage(stage).steps).sum();
+        (0..steps).try_for_each(|_| session.step_unread())?;
+        Ok((Box::new(session.model()), session.reports()?.last().map_or(0.0, |report| report.loss)))
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        Method::views(&self.valid(), sequence, decoding)
+    }
+
     fn on(&self, device: &Device) -> Box<dyn Model> {
         Box::new(self.valid().to_device(device))
     }
@@ -99,8 +113,8 @@ impl<M: Method> Model for M {
         Ok((Box::new(model), step))
     }
 
-    fn start_from(&self, from: &Path, folder: &Path) -> Result<()> {
-        tacit_train::start_from(from, self, folder)
+    fn start_from(&self, from: &Path, part: Option<&str>, folder: &Path) -> Result<()> {
+        tacit_train::start_from(from, part, self, folder)
     }
 
     fn at_start(&self, folder: &Path) -> Result<Option<Box<dyn Model>>> {

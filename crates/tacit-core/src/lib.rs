@@ -2,7 +2,17 @@
 //!
 //! An [`Example`] is text, and a [`Sequence`] is its tokens. A [`Method`] turns sequences into
 //! [`Layout`]s, which say what each slot holds, sees and predicts, and returns named [`Losses`].
+//!
+//! ```
+//! use tacit_core::{Input, Layout, Sequence};
+//!
+//! // Two tokens of prompt and two of answer, with one slot to think in between them.
+//! let mut layout = Layout::new(&Sequence::new(vec![5, 1], vec![7, 0]), false);
+//! layout.insert_before_answer([Input::Vector { source: "thought", row: 0 }]);
+//! assert_eq!(layout.to_string(), "x...\nxx..\nxxxx\nxx.x");
+//! ```
 
+mod checkpoint;
 mod data;
 mod error;
 mod example;
@@ -13,7 +23,9 @@ mod losses;
 mod method;
 pub mod parameters;
 mod streams;
+mod view;
 
+pub use checkpoint::Checkpoint;
 pub use data::{Attempt, Data, Reward, Task, TextEncoder, Tokenizer, is_full};
 pub use error::{Error, Result};
 pub use example::{Decoding, Example, Prediction, Prompt, Sequence, Token, Turn, Vocabulary};
@@ -23,3 +35,4 @@ pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
 pub use losses::{Losses, Term};
 pub use method::{Carry, Examination, Figures, Method, Stage, Step};
 pub use streams::{Rng, Streams, stable_hash};
+pub use view::View;

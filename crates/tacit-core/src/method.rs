@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::parameters::Flat;
-use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence, Streams, Token};
+use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence, Streams, Token, View};
 
 /// A model with its objective and its way of answering: all that the trainer needs.
 ///
@@ -34,6 +34,11 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
 
     /// For each prompt, the hidden reasoning behind its prediction, read as tokens. Empty if it cannot be read.
     fn thoughts(&self, _prompts: &[Prompt], _decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
+        Ok(Vec::new())
+    }
+
+    /// Pictures of how it thinks about one example, for a report. Call it on `model.valid()`. They may look at the answer.
+    fn views(&self, _sequence: &Sequence, _decoding: &Decoding) -> Result<Vec<View>> {
         Ok(Vec::new())
     }
 

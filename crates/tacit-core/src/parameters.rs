@@ -1,4 +1,7 @@
 //! A module's parameters by dotted name, such as `backbone.blocks.0.query.weight`.
+//!
+//! An enum's variant and a field named `host` or `guest` add nothing to a name. So a method's weights have the same
+//! names alone and in a combination.
 
 use std::borrow::Cow;
 
@@ -110,6 +113,14 @@ pub fn renewed<M: Module>(module: M) -> M {
     module.map(&mut Renewer)
 }
 
+fn segment(name: &str, container: &str) -> Option<String> {
+    (!container.starts_with("Enum") && !["host", "guest"].contains(&name)).then(|| name.into())
+}
+
+fn joined(path: &[Option<String>]) -> String {
+    path.iter().flatten().map(String::as_str).collect::<Vec<_>>().join(".")
+}
+
 enum Wanted {
     All,
     Trainable,
@@ -123,14 +134,14 @@ fn collect(module: &impl Module, wanted: Wanted) -> Vec<(String, Flat)> {
 }
 
 struct Collector {
-    path: Vec<String>,
+    path: Vec<Option<String>>,
     wanted: Wanted,
     found: Vec<(String, Flat)>,
 }
 
 impl ModuleVisitor for Collector {
-    fn enter_module(&mut self, name: &str, _: &str) {
-        self.path.push(name.into());
+    fn enter_module(&mut self, name: &str, container: &str) {
+        self.path.push(segment(name, container));
     }
 
     fn exit_module(&mut self, _: &str, _: &str) {
@@ -145,19 +156,19 @@ impl ModuleVisitor for Collector {
             Wanted::Trainable => Some(value.without_autodiff()),
             Wanted::Gradients(gradients) => value.grad_remove(gradients),
         };
-        self.found.extend(found.map(|tensor| (self.path.join("."), Flat::new(tensor))));
+        self.found.extend(found.map(|tensor| (joined(&self.path), Flat::new(tensor))));
     }
 }
 
 struct Mapper<'a> {
-    path: Vec<String>,
+    path: Vec<Option<String>>,
     change: &'a mut dyn FnMut(&str, Flat) -> Flat,
     frozen: &'a dyn Fn(&str) -> bool,
 }
 
 impl ModuleMapper for Mapper<'_> {
-    fn enter_module(&mut self, name: &str, _: &str) {
-        self.path.push(name.into());
+    fn enter_module(&mut self, name: &str, container: &str) {
+        self.path.push(segment(name, container));
     }
 
     fn exit_module(&mut self, _: &str, _: &str) {
@@ -165,7 +176,7 @@ impl ModuleMapper for Mapper<'_> {
     }
 
     fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
-        let name = self.path.join(".");
+        let name = joined(&self.path);
         let (id, tensor, mapper) = param.consume();
         let autodiff = tensor.is_autodiff();
         let trains = tensor.is_require_grad() && !(self.frozen)(&name);

@@ -4,10 +4,10 @@ use std::iter::repeat_n;
 
 use burn::module::Param;
 use burn::prelude::*;
-use tacit_backbone::{Backbone, Cache, Continuation, Hooks, Output, Pass};
+use tacit_backbone::{Backbone, Cache, Guests, Hooks, Host, Output, Pass, Seat};
 use tacit_core::{
     Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step,
-    Streams, Token,
+    Streams, Token, View,
 };
 use tacit_ops::gather_rows;
 
@@ -24,7 +24,7 @@ pub const DISTILLATION: &str = "distillation";
 /// Keeps the scale finite if all of a teacher's states are equal.
 const VARIANCE_FLOOR: f64 = 1e-12;
 
-/// A backbone with a silent path. Make one with [`DartConfig::init`].
+/// A backbone with a silent path. Make one with [`DartConfig::init`]. The backbone alone is the written path.
 #[derive(Module, Debug)]
 pub struct Dart {
     pub(crate) backbone: Backbone,
@@ -71,11 +71,6 @@ fn states_at(output: &Output, slots: &[usize]) -> Vec<Tensor<2>> {
 }
 
 impl Dart {
-    /// The backbone, which alone is the written path.
-    pub fn backbone(&self) -> &Backbone {
-        &self.backbone
-    }
-
     /// The silent path as a plain model, and the tokens that must follow each of its prompts.
     ///
     /// The silent token gets the id `token`: a spare row of the vocabulary, or the one after its last.
@@ -105,46 +100,68 @@ impl Dart {
         Ok((layouts, separators))
     }
 
-    pub(crate) fn with_silent_tokens(&self, mut layouts: Vec<Layout>) -> Vec<Layout> {
-        let separator = self.backbone.vocabulary().separator;
-        layouts.iter_mut().for_each(|layout| self.config.add_silent_tokens(layout, separator));
+    fn add_silent_tokens(&self, layouts: &mut [Layout]) {
         layouts
+            .iter_mut()
+            .for_each(|layout| self.config.add_silent_tokens(layout, self.backbone.vocabulary().separator));
     }
 
     /// REM acts on the question's tokens too, so this pass can share no cache with the written path.
-    pub(crate) fn silent_pass(&self, written: Pass<'static>) -> Pass<'_> {
+    fn silent_pass(&self, written: Pass<'static>) -> Pass<'_> {
         let mut pass = self.silent.iter().fold(written, |pass, silent| pass.with_vectors(SILENT, silent.val()));
         pass.hooks = self.rem.as_ref().map(|rem| rem as &dyn Hooks);
         pass
     }
 }
 
-impl Method for Dart {
-    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+impl Host for Dart {
+    fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
+
+    /// Guests join the silent path.
+    fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let (backbone, is_warming_up) = (&self.backbone, self.config.warm_up && step.stage == 0);
-        let silent_layouts = backbone.layouts(batch)?;
-        let mut pass = backbone.pass_over(batch, step.dropout(0))?;
+        let (mut layouts, mut pass) = (backbone.layouts(batch)?, backbone.pass_over(batch, step.dropout(0))?);
         pass.keep_layers = !is_warming_up;
 
-        let (layouts, separators) = self.written_layouts(batch)?;
-        let written = backbone.forward(&Cache::default(), &layouts, &pass)?;
+        let (written, separators) = self.written_layouts(batch)?;
+        let written = backbone.forward(&Cache::default(), &written, &pass)?;
         if is_warming_up {
             return Ok(backbone.losses(&[&written]));
         }
-        let layouts = self.with_silent_tokens(silent_layouts);
-        let pass = self.silent_pass(pass.with_dropout(step.dropout(1)));
-        let silent = backbone.forward(&Cache::default(), &layouts, &pass)?;
+        let before = guests.teach(Seat::Before, backbone, batch, step, &mut layouts, &mut pass)?;
+        self.add_silent_tokens(&mut layouts);
+        let after = guests.teach(Seat::After, backbone, batch, step, &mut layouts, &mut pass)?;
+        let silent =
+            backbone.forward(&Cache::default(), &layouts, &self.silent_pass(pass.with_dropout(step.dropout(1))))?;
 
         let student = states_at(&silent, &layouts.iter().map(Layout::lead).collect::<Vec<_>>());
         let distance = distillation(student, states_at(&written, &separators));
         let losses = backbone.losses(&[&written, &silent]).with(DISTILLATION, distance, batch.len());
-        Ok(losses.weighted(DISTILLATION, self.config.weight))
+        Ok(guests.weigh(losses.weighted(DISTILLATION, self.config.weight) + before + after))
+    }
+
+    fn lay_out(
+        &self,
+        guests: &Guests<'_>,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+        layouts: &mut [Layout],
+    ) -> Result<Pass<'_>> {
+        let pass = guests.answer(&self.backbone, prompts, decoding, layouts)?;
+        self.add_silent_tokens(layouts);
+        Ok(self.silent_pass(pass))
+    }
+}
+
+impl Method for Dart {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        self.loss_with(&Guests::default(), batch, step)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        let layouts = self.with_silent_tokens(self.backbone.prompt_layouts(prompts)?);
-        let pass = self.silent_pass(self.backbone.pass_over(prompts, None)?);
-        self.backbone.decode(Continuation::new(&self.backbone, &layouts, pass, decoding.max_tokens)?, prompts, decoding)
+        self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
     }
 
     fn stages(&self) -> Vec<Stage> {
@@ -153,6 +170,16 @@ impl Method for Dart {
 
     fn thoughts(&self, prompts: &[Prompt], _: &Decoding) -> Result<Vec<Vec<Token>>> {
         self.decode_silent_tokens(prompts)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        let read = self.decode_silent_tokens(std::slice::from_ref(&sequence.prompt))?.concat();
+        let rows = [("silent tokens", read), ("written steps", sequence.steps.concat())];
+        let rows = rows.map(|(label, tokens)| (label.into(), tokens.into_iter().map(Some).collect()));
+        Ok(vec![
+            View::Tokens("The silent tokens read as words, beside the example's own steps", rows.into()),
+            self.attention(&Guests::default(), sequence, decoding)?,
+        ])
     }
 
     fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {

@@ -1,5 +1,6 @@
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Continuation, LoraConfig, Pass, Positions, Read, Stepper};
+use tacit_backbone::{Guests, Host};
 use tacit_core::parameters;
 use tacit_core::{Decoding, Examination, Losses, Method, NEXT_TOKEN, Prompt, Sequence, Step};
 use tacit_testkit::{
@@ -30,8 +31,9 @@ fn first_logits(backbone: &Backbone, layouts: &[tacit_core::Layout], pass: Pass<
 
 fn silent_logits(model: &Dart) -> Vec<f64> {
     let model = model.valid();
-    let layouts = model.with_silent_tokens(model.backbone.prompt_layouts(&Sequence::prompts(&batch())).unwrap());
-    first_logits(&model.backbone, &layouts, model.silent_pass(Pass::default()))
+    let mut layouts = model.backbone.prompt_layouts(&Sequence::prompts(&batch())).unwrap();
+    let pass = model.lay_out(&Guests::default(), &[], &tacit_core::Decoding::greedy(0), &mut layouts).unwrap();
+    first_logits(&model.backbone, &layouts, pass)
 }
 
 /// The reference has no hooks: its silent path is a second transformer, with `W (I + α/d R₂ R₁ᵀ)` for weights.
@@ -176,9 +178,9 @@ fn silent_tokens_are_decoded_and_matched_against_the_steps() {
     let model = perturbed(settings().init(backbone(&config()), 1).unwrap()).valid();
     let (mut batch, thoughts) =
         (batch(), model.thoughts(&Sequence::prompts(&batch()), &tacit_core::Decoding::greedy(1)).unwrap());
-    let layouts = model.with_silent_tokens(model.backbone.prompt_layouts(&[batch[0].prompt.clone()]).unwrap());
-    let output =
-        model.backbone.forward(&Cache::default(), &layouts, &model.silent_pass(Pass::default()).reading(Read::All));
+    let mut layouts = model.backbone.prompt_layouts(&[batch[0].prompt.clone()]).unwrap();
+    let pass = model.lay_out(&Guests::default(), &[], &tacit_core::Decoding::greedy(0), &mut layouts).unwrap();
+    let output = model.backbone.forward(&Cache::default(), &layouts, &pass.reading(Read::All));
     let logits = values(model.backbone.logits(output.unwrap().hidden));
     for (logits, &token) in logits.chunks(TOKENS).skip(3).zip(&thoughts[0]) {
         assert!(logits.iter().all(|&logit| logit <= logits[token]));

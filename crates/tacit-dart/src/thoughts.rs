@@ -1,7 +1,7 @@
 //! Section 4.3: what the silent tokens would say.
 
-use tacit_backbone::{Cache, Read};
-use tacit_core::{Examination, Figures, Input, Prompt, Result, Sequence, Slot, Token};
+use tacit_backbone::{Cache, Guests, Host, Read};
+use tacit_core::{Decoding, Examination, Figures, Input, Prompt, Result, Sequence, Slot, Token};
 
 use crate::{Dart, SILENT};
 
@@ -11,12 +11,13 @@ impl Dart {
         if self.config.silent_tokens == 0 {
             return Ok(Vec::new());
         }
-        let layouts = self.with_silent_tokens(self.backbone.prompt_layouts(prompts)?);
+        let mut layouts = self.backbone.prompt_layouts(prompts)?;
         let is_silent = |_, slot: &Slot| matches!(slot.input, Input::Vector { source: SILENT, .. });
-        let pass = self.silent_pass(self.backbone.pass_over(prompts, None)?).reading(Read::Where(&is_silent));
+        let pass = self
+            .lay_out(&Guests::default(), prompts, &Decoding::greedy(0), &mut layouts)?
+            .reading(Read::Where(&is_silent));
         let hidden = self.backbone.forward(&Cache::default(), &layouts, &pass)?.hidden; // [batch * C, width]
-        let likeliest = tacit_ops::read(self.backbone.logits(hidden).argmax(1).float());
-        let tokens: Vec<_> = likeliest.into_iter().map(|token| token as Token).collect();
+        let tokens = self.backbone.likeliest(hidden);
         Ok(tokens.chunks(self.config.silent_tokens).map(<[_]>::to_vec).collect())
     }
 

@@ -63,8 +63,8 @@ impl Diladiff {
                 let hooks = self.bridge.given(self.encode(source)?);
                 let states =
                     masked.states(&canvases, |row, place| counted(&batch[row]).contains(&place), Some(&hooks), None)?;
-                let guesses = tacit_ops::read(masked.backbone.logits(states).argmax(1).float());
-                let right = guesses.into_iter().zip(&truth).filter(|&(guess, &token)| guess as usize == token).count();
+                let guesses = masked.backbone.likeliest(states);
+                let right = guesses.into_iter().zip(&truth).filter(|&(guess, &token)| guess == token).count();
                 *figures.entry(name).or_default() += right as f64 / total as f64;
             }
         }

@@ -6,8 +6,8 @@ use rand::RngExt;
 use rand::seq::index::sample;
 use tacit_backbone::{Backbone, Cache, Hooks, Pass, Read};
 use tacit_core::{
-    Decoding, Input, Losses, Method, Prediction, Prompt, Result, Sequence, Sight, Slot, Step, Streams, Token, require,
-    require_within,
+    Decoding, Input, Losses, Method, Prediction, Prompt, Result, Sequence, Sight, Slot, Step, Streams, Token, View,
+    require, require_within,
 };
 
 use crate::MdlmConfig;
@@ -121,5 +121,9 @@ impl Method for Mdlm {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.write(prompts, decoding, None)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        Ok(vec![self.trajectory(&sequence.prompt, decoding, None)?])
     }
 }

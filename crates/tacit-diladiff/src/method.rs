@@ -7,7 +7,7 @@ use burn::prelude::*;
 use tacit_backbone::Backbone;
 use tacit_core::parameters::{self, Flat};
 use tacit_core::{
-    Data, Decoding, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, require,
+    Data, Decoding, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, View, require,
 };
 use tacit_diffusion::Statistics;
 use tacit_ops::gather_rows;
@@ -199,6 +199,14 @@ impl Method for Diladiff {
             return self.masked().predict(prompts, decoding);
         }
         self.decode(prompts, self.draw_latents(prompts, decoding.seed)?, decoding)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        if self.stage() == 0 {
+            return self.masked().views(sequence, decoding);
+        }
+        let latent = self.draw_latents(std::slice::from_ref(&sequence.prompt), decoding.seed)?;
+        Ok(vec![self.masked().trajectory(&sequence.prompt, decoding, Some(&self.bridge.given(latent)))?])
     }
 
     fn stages(&self) -> Vec<Stage> {

@@ -3,7 +3,7 @@
 use burn::prelude::*;
 use rand::RngExt;
 use tacit_backbone::{Hooks, choose, draw};
-use tacit_core::{Decoding, Prediction, Prompt, Result, Rng, Streams, Token, require};
+use tacit_core::{Decoding, Prediction, Prompt, Result, Rng, Streams, Token, View, require};
 
 use crate::masked::Canvas;
 use crate::{Mdlm, Order};
@@ -53,6 +53,31 @@ impl Mdlm {
         decoding: &Decoding,
         hooks: Option<&dyn Hooks>,
     ) -> Result<Vec<Prediction>> {
+        let canvases = self.fill(prompts, decoding, hooks, |_| {})?;
+        let goes_on = |token: &Token| !decoding.stop_at_end || *token != self.backbone.vocabulary().end;
+        let text = |(canvas, prompt): (Canvas, &Prompt)| {
+            let tokens = canvas.into_iter().skip(prompt.tokens.len()).flatten();
+            Prediction::new(tokens.take_while(goes_on).take(decoding.max_tokens).collect())
+        };
+        Ok(canvases.into_iter().zip(prompts).map(text).collect())
+    }
+
+    /// One prompt's text after each pass of the model.
+    pub(crate) fn trajectory(&self, prompt: &Prompt, decoding: &Decoding, hooks: Option<&dyn Hooks>) -> Result<View> {
+        let mut seen = Vec::new();
+        let end =
+            self.fill(std::slice::from_ref(prompt), decoding, hooks, |canvases| seen.push(canvases[0].clone()))?;
+        let row = |(passes, canvas): (usize, Canvas)| (format!("pass {passes}"), canvas[prompt.tokens.len()..].into());
+        Ok(View::Tokens("The text as its masks are lifted", seen.into_iter().chain(end).enumerate().map(row).collect()))
+    }
+
+    fn fill(
+        &self,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+        hooks: Option<&dyn Hooks>,
+        mut watch: impl FnMut(&[Canvas]),
+    ) -> Result<Vec<Canvas>> {
         decoding.check_unguided()?;
         require!(decoding.repetition_penalty == 1.0, "masked diffusion has no eval.repetition_penalty; leave it at 1");
         require!(
@@ -65,14 +90,10 @@ impl Mdlm {
         let mut canvases = prompts.iter().map(|prompt| self.blank(prompt)).collect::<Result<Vec<_>>>()?;
         let schedule = (self.config.decode_steps, self.config.order);
         unmask(&mut canvases, &mut generators, schedule, decoding, |canvases, places| {
+            watch(canvases);
             let states = self.states(canvases, |row, place| places[row].binary_search(&place).is_ok(), hooks, None)?;
             Ok(self.backbone.logits(states))
         })?;
-        let goes_on = |token: &Token| !decoding.stop_at_end || *token != self.backbone.vocabulary().end;
-        let text = |(canvas, prompt): (Canvas, &Prompt)| {
-            let tokens = canvas.into_iter().skip(prompt.tokens.len()).flatten();
-            Prediction::new(tokens.take_while(goes_on).take(decoding.max_tokens).collect())
-        };
-        Ok(canvases.into_iter().zip(prompts).map(text).collect())
+        Ok(canvases)
     }
 }

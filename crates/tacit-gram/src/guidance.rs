@@ -14,14 +14,14 @@ const FLOOR: f64 = 0.02;
 /// A diagonal Gaussian for each slot, `[batch, slots, width]`. An ablation lacks one of its parts.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Gaussian {
+pub struct Noise {
     /// `μ`.
     pub mean: Option<Tensor<3>>,
     /// `σ`.
     pub spread: Option<Tensor<3>>,
 }
 
-impl Gaussian {
+impl Noise {
     /// `μ + σ ξ`, for standard normal noise `ξ`.
     pub fn sample(&self, noise: Tensor<3>) -> Tensor<3> {
         let scaled = self.spread.clone().map(|spread| spread * noise.clone());
@@ -38,16 +38,16 @@ impl Gaussian {
     }
 }
 
-/// A SwiGLU MLP from states to a [`Gaussian`]. Its output weights start at 0, so prior and posterior start equal.
+/// A SwiGLU MLP from states to a [`Noise`]. Its output weights start at 0, so prior and posterior start equal.
 #[derive(Module, Debug)]
-pub struct GaussianHead {
+pub struct NoiseHead {
     gate: Linear,
     up: Linear,
     mean: Option<Linear>,
     spread: Option<Linear>,
 }
 
-impl GaussianHead {
+impl NoiseHead {
     /// A head for states of `width` channels; `None` for [`Guidance::None`].
     pub fn new(guidance: Guidance, width: usize, streams: Streams, device: &Device) -> Option<Self> {
         let layer = |name, std: f64| Linear::new([width; 2], std == 0.0, std, streams.named(name), device);
@@ -60,10 +60,10 @@ impl GaussianHead {
     }
 
     /// Takes `[batch, slots, width]`. Always in f32: a KL takes small differences of these.
-    pub fn forward(&self, x: Tensor<3>) -> Gaussian {
+    pub fn forward(&self, x: Tensor<3>) -> Noise {
         let apply = |layer: &Linear, x: &Tensor<3>| layer.forward(x.clone(), None, Precision::F32);
         let inner = swiglu(apply(&self.gate, &x), apply(&self.up, &x));
-        Gaussian {
+        Noise {
             mean: self.mean.as_ref().map(|layer| apply(layer, &inner)),
             spread: self.spread.as_ref().map(|layer| softplus(apply(layer, &inner) - SHIFT) + FLOOR),
         }

@@ -36,7 +36,7 @@ mod training;
 
 pub use board::Board;
 pub use config::{GramConfig, Guidance, Selection};
-pub use guidance::{Gaussian, GaussianHead};
+pub use guidance::{Noise, NoiseHead};
 pub use network::{Gram, State};
 pub use search::Trajectory;
 pub use tacit_backbone::Mixing;

@@ -9,7 +9,7 @@ use tacit_ops::{gather_rows, linear};
 
 use crate::judge::Judge;
 use crate::patches::Patches;
-use crate::{Board, GaussianHead, GramConfig, Guidance};
+use crate::{Board, GramConfig, Guidance, NoiseHead};
 
 /// A recursive reasoner. Make one with [`GramConfig::init`].
 #[derive(Module, Debug)]
@@ -24,8 +24,8 @@ pub struct Gram {
     start: Param<Tensor<2>>,
     pub(crate) low: Stack,
     high: Option<Stack>,
-    pub(crate) prior: Option<GaussianHead>,
-    pub(crate) posterior: Option<GaussianHead>,
+    pub(crate) prior: Option<NoiseHead>,
+    pub(crate) posterior: Option<NoiseHead>,
     pub(crate) head: Param<Tensor<2>>,
     pub(crate) judge: Judge,
     #[module(skip)]
@@ -74,7 +74,7 @@ impl GramConfig {
         let small = (width as f64).powf(-0.5);
         let table = |name, width| normal([vocabulary.size, width], small, streams.named(name), device);
         let patches = (self.patch_size > 0).then(|| Patches::new(self, width, streams.named("patches"), device));
-        let gaussian = |name| GaussianHead::new(self.guidance, width, streams.named(name), device);
+        let gaussian = |name| NoiseHead::new(self.guidance, width, streams.named(name), device);
         Ok(Gram {
             tokens: patches.is_none().then(|| table("tokens", width)),
             answers: (patches.is_none() && self.guidance != Guidance::None).then(|| table("answers", width)),

@@ -2,7 +2,7 @@
 
 use burn::prelude::*;
 use tacit_backbone::Precision;
-use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require};
+use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, View, require};
 use tacit_ops::{cross_entropy, gather_rows, read, softplus};
 
 use crate::board::Lesson;
@@ -164,5 +164,16 @@ impl Method for Gram {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         Ok(self.sample(prompts, decoding)?.into_iter().map(|tries| self.config.selection.choose(tries)).collect())
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        // A trajectory's draws do not depend on where it stops, so these are the steps of one.
+        let row = |depth| {
+            let mut model = self.clone();
+            (model.config.depth, model.config.trajectories, model.config.halt_above) = (depth, 1, 1.0);
+            Ok((format!("step {depth}"), model.predict(std::slice::from_ref(&sequence.prompt), decoding)?.remove(0)))
+        };
+        let rows = (1..=self.config.supervision_steps.min(16)).map(row).collect::<Result<_>>()?;
+        Ok(vec![View::Answers("The board after each supervision step of one trajectory", rows)])
     }
 }

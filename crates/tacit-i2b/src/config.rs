@@ -91,7 +91,7 @@ impl I2bConfig {
     }
 
     /// `γ(t)` when the share `progress` of reinforcement learning is done.
-    pub fn strength_at(&self, progress: f64) -> f64 {
+    pub(crate) fn strength_at(&self, progress: f64) -> f64 {
         self.first_strength * (self.last_strength / self.first_strength).powf(progress)
     }
 

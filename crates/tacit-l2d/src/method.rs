@@ -2,10 +2,10 @@
 
 use burn::prelude::*;
 use rand::RngExt;
-use tacit_backbone::{Backbone, Cache};
+use tacit_backbone::{Backbone, Cache, Guests};
 use tacit_core::{
     Decoding, Examination, Figures, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, Sequence, Slot, Stage,
-    Step, Streams, noise_rows,
+    Step, Streams, View, noise_rows,
 };
 use tacit_diffusion::flow;
 use tacit_ops::{bucket, gather_rows};
@@ -76,8 +76,7 @@ impl Method for L2d {
         if !self.config.warm_up || step.stage > 0 {
             return self.diffusion_loss(batch, step);
         }
-        let (layouts, pass) = (self.backbone.layouts(batch)?, self.backbone.pass_over(batch, step.dropout(0))?);
-        Ok(self.backbone.losses(&[&self.backbone.forward(&Cache::default(), &layouts, &pass)?]))
+        self.backbone.loss_among(&Guests::default(), batch, step, |_, _| {})
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
@@ -89,6 +88,18 @@ impl Method for L2d {
             true => vec![Stage::preparing("base"), Stage::new("train").freezing(["backbone"])],
             false => vec![Stage::new("train")],
         }
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        let row = |evaluations| {
+            let config = L2dConfig { evaluations, solver: L2dConfig::default().solver, ..self.config.clone() };
+            let answers = Self { config, ..self.clone() }.predict(std::slice::from_ref(&sequence.prompt), decoding);
+            Ok((format!("{evaluations} for each token"), answers?.remove(0)))
+        };
+        Ok(vec![View::Answers(
+            "The answer with more evaluations of the diffusion path",
+            [1, 3, 7, 15].into_iter().map(row).collect::<Result<_>>()?,
+        )])
     }
 
     fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {

@@ -5,7 +5,7 @@ use rand::RngExt;
 use tacit_backbone::Backbone;
 use tacit_core::{
     Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, Token,
-    noise_rows,
+    View, noise_rows,
 };
 use tacit_diffusion::{Sampler, column, flow, guide};
 use tacit_ops::gather_rows;
@@ -49,7 +49,7 @@ impl Ladi {
     ///
     /// Even at temperature 0 that noise is drawn. [`Decoding::guidance`] acts here and not on the answer.
     pub fn think(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Tensor<2>> {
-        self.denoise(&self.ask(prompts, None)?, prompts, decoding)
+        self.denoise(&self.ask(prompts, None)?, prompts, decoding, |_, _, _| {})
     }
 
     /// Answers each prompt from its row of `blocks`.
@@ -61,7 +61,14 @@ impl Ladi {
         self.bridge.ask(&self.backbone, prompts, dropout)
     }
 
-    fn denoise(&self, questions: &Questions<'_>, prompts: &[Prompt], decoding: &Decoding) -> Result<Tensor<2>> {
+    /// `watch` sees each step's time, blocks and velocity.
+    fn denoise(
+        &self,
+        questions: &Questions<'_>,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+        mut watch: impl FnMut(f64, &Tensor<2>, &Tensor<2>),
+    ) -> Result<Tensor<2>> {
         decoding.check()?;
         self.backbone.generation_cache(0)?;
         let blanks: Vec<_> = prompts.iter().map(|prompt| prompt.blanked(self.backbone.vocabulary())).collect();
@@ -74,6 +81,7 @@ impl Ladi {
             if let Some(blanks) = &blanks {
                 velocity = guide(velocity, blanks.velocity(blocks.clone(), &[t], None)?, decoding.guidance);
             }
+            watch(t, &blocks, &velocity);
             blocks = Sampler::Ode.step(t, next).mean(blocks, velocity);
         }
         Ok(blocks)
@@ -133,7 +141,7 @@ impl Method for Ladi {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         let questions = self.ask(prompts, None)?;
-        conclude(&questions, self.denoise(&questions, prompts, decoding)?, decoding)
+        conclude(&questions, self.denoise(&questions, prompts, decoding, |_, _, _| {})?, decoding)
     }
 
     fn stages(&self) -> Vec<Stage> {
@@ -143,6 +151,17 @@ impl Method for Ladi {
 
     fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
         self.vae.decode(self.think(prompts, decoding)?, decoding.max_tokens)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        let (prompts, mut labels, mut guesses) = (std::slice::from_ref(&sequence.prompt), Vec::new(), Vec::new());
+        self.denoise(&self.ask(prompts, None)?, prompts, decoding, |t, blocks, velocity| {
+            labels.push(format!("t = {t:.2}"));
+            guesses.push(Sampler::Ode.step(t, 0.0).mean(blocks.clone(), velocity.clone()));
+        })?;
+        let chains = self.vae.decode(Tensor::cat(guesses, 0), decoding.max_tokens)?;
+        let rows = labels.into_iter().zip(chains.into_iter().map(|chain| chain.into_iter().map(Some).collect()));
+        Ok(vec![View::Tokens("The block that each denoising step aims at, read as a chain", rows.collect())])
     }
 
     fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {

@@ -46,7 +46,7 @@ impl<'a> Thinker<'a> {
             last: layout.slots[layout.prompt_length() - 1],
             anchors: Vec::new(),
             unread: 0..0,
-            triggers: prompt.streams(Streams::new(decoding.seed).named("triggers")),
+            triggers: triggers(prompt, decoding),
         };
         let rows = layouts.iter().zip(prompts).map(row).collect();
         let (tokens_alone, hidden) = (Some(cache.clone()), output.hidden.clone());
@@ -57,16 +57,16 @@ impl<'a> Thinker<'a> {
     }
 
     /// For each unfinished row, the indices of the tokens that a thought has followed.
+    #[cfg(test)]
     pub fn anchors(&self) -> Vec<Vec<usize>> {
         self.rows.iter().map(|row| row.anchors.clone()).collect()
     }
 
     fn is_due(&self, row: &Row) -> bool {
         let config = &self.model.config;
-        let triggered = || row.triggers.at(row.last.position as u64).rng().random_bool(config.trigger_probability);
         row.anchors.len() < config.thoughts
             && row.unread.is_empty()
-            && (row.anchors.is_empty() || config.placement == Placement::Sequential || triggered())
+            && (row.anchors.is_empty() || config.is_triggered(row.triggers, row.last.position))
     }
 
     /// Has a thought in each row where one is due. `first` `[rows, width]` would be its first latent.
@@ -110,6 +110,18 @@ impl<'a> Thinker<'a> {
         let sources: Vec<_> = self.rows.iter_mut().enumerate().map(source).collect();
         let states = [&self.hidden].into_iter().chain(&self.conclusions).cloned().collect();
         self.hidden = gather_rows(Tensor::cat(states, 0), &sources);
+    }
+}
+
+pub(crate) fn triggers(prompt: &Prompt, decoding: &Decoding) -> Streams {
+    prompt.streams(Streams::new(decoding.seed).named("triggers"))
+}
+
+impl crate::LookaheadConfig {
+    /// Whether a thought after the first follows the token at `position`.
+    pub(crate) fn is_triggered(&self, triggers: Streams, position: usize) -> bool {
+        self.placement == Placement::Sequential
+            || triggers.at(position as u64).rng().random_bool(self.trigger_probability)
     }
 }
 

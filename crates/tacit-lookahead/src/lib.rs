@@ -27,5 +27,4 @@ mod method;
 mod tests;
 
 pub use config::{LookaheadConfig, Placement, Supervision};
-pub use generation::Thinker;
 pub use method::{LATENT, Lookahead};

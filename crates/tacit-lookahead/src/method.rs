@@ -4,17 +4,21 @@
 //! generation cannot repeat. Here every thought is rolled out from the context without latents,
 //! and tokens see the thoughts only in the final pass.
 
+use crate::generation::{Thinker, triggers};
 use burn::prelude::*;
-use tacit_backbone::{Backbone, Cache, Output, Pass, Read};
-use tacit_core::{Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step};
+use tacit_backbone::{Backbone, Cache, Guests, Host, Output, Pass, Read, Seat, Stepper};
+use tacit_core::{
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, View, require,
+};
 use tacit_ops::gather_rows;
 
-use crate::{LookaheadConfig, Placement, Thinker};
+use crate::{LookaheadConfig, Placement};
 
 /// The name of the latents' loss, and of the table of their input vectors.
 pub const LATENT: &str = "latent";
 
 /// A backbone that thinks ahead. It adds no weights. Make one with [`LookaheadConfig::init`].
+/// The backbone alone generates without thoughts, which is not how it was trained.
 #[derive(Module, Debug)]
 pub struct Lookahead {
     pub(crate) backbone: Backbone,
@@ -74,11 +78,6 @@ pub(crate) struct Context<'a> {
 }
 
 impl Lookahead {
-    /// The backbone. Alone it generates without thoughts, which is not how it was trained.
-    pub fn backbone(&self) -> &Backbone {
-        &self.backbone
-    }
-
     /// Equation 5: from each thought's first latent `[thoughts, width]`, the table of all τ.
     pub(crate) fn roll_out(&self, first: Tensor<2>, anchors: &[Vec<Slot>], context: &Context<'_>) -> Result<Tensor<2>> {
         let (count, mut table) = (first.dims()[0], first);
@@ -108,6 +107,18 @@ impl Lookahead {
         start: &Pass<'_>,
         step: &Step<'_>,
     ) -> Result<Vec<Output>> {
+        let Thoughts { mut outputs, cache, rows, pass } = self.think(layouts, anchors, start, step)?;
+        outputs.push(self.backbone.forward(&cache, &rows, &pass)?);
+        Ok(outputs)
+    }
+
+    fn think<'a>(
+        &self,
+        layouts: &[Layout],
+        anchors: &[Vec<usize>],
+        start: &Pass<'a>,
+        step: &Step<'_>,
+    ) -> Result<Thoughts<'a>> {
         let (backbone, mut outputs) = (&self.backbone, Vec::new());
         let pairs = || layouts.iter().zip(anchors);
         let anchor_slots: Vec<Vec<Slot>> =
@@ -149,9 +160,45 @@ impl Lookahead {
             }
             row.extend(&layout.slots[shared(layout)..]);
         }
-        outputs.push(backbone.forward(&prompts, &rows, &pass(3).with_vectors(LATENT, table))?);
-        Ok(outputs)
+        Ok(Thoughts { outputs, cache: prompts, rows, pass: pass(3).with_vectors(LATENT, table) })
     }
+
+    /// The tokens of `layout` that generation would think after.
+    fn generated_anchors(&self, layout: &Layout, prompt: &Prompt, decoding: &Decoding) -> Vec<usize> {
+        let (places, triggers) = (layout.anchors(), triggers(prompt, decoding));
+        places
+            .clone()
+            .filter(|&at| at == places.start || self.config.is_triggered(triggers, at))
+            .take(self.config.thoughts)
+            .collect()
+    }
+
+    /// What each latent of the first thought predicts, as the thought grows.
+    fn growth(&self, prompt: &Prompt) -> Result<View> {
+        let (backbone, prompts, mut cache) = (&self.backbone, std::slice::from_ref(prompt), Cache::default());
+        let layouts = backbone.prompt_layouts(prompts)?;
+        let read = backbone.forward(&cache, &layouts, &backbone.pass_over(prompts, None)?.reading(Read::Last))?;
+        cache.append(&read);
+        let anchors = [vec![layouts[0].slots[layouts[0].lead()]]];
+        let table =
+            self.roll_out(read.hidden, &anchors, &Context { cache: &cache, uncached: None, pass: Pass::default() })?;
+        let pass = Pass::default().with_vectors(LATENT, table).reading(Read::All);
+        let row = |step| {
+            let hidden = backbone.forward(&cache, &self.config.latent_slots(&anchors, step), &pass)?.hidden;
+            Ok((format!("latent step {step}"), backbone.likeliest(hidden).into_iter().map(Some).collect()))
+        };
+        let rows = (1..=self.config.latents).map(row).collect::<Result<_>>()?;
+        Ok(View::Tokens("The tokens that the first thought looks ahead to", rows))
+    }
+}
+
+/// Finished thoughts, and the final pass that is still to run on them.
+struct Thoughts<'a> {
+    /// The passes so far that have targets.
+    outputs: Vec<Output>,
+    cache: Cache,
+    rows: Vec<Vec<Slot>>,
+    pass: Pass<'a>,
 }
 
 /// Reorders [every row's first anchor, then every row's later anchors] to go row by row.
@@ -164,17 +211,77 @@ fn row_by_row(anchors: &[Vec<usize>]) -> Vec<usize> {
     order
 }
 
-impl Method for Lookahead {
-    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let layouts = self.backbone.layouts(batch)?;
+impl Host for Lookahead {
+    fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
+
+    fn has_room(&self) -> bool {
+        false
+    }
+
+    fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        let (mut layouts, mut pass) = (self.backbone.layouts(batch)?, self.backbone.pass_over(batch, None)?);
+        let theirs = guests.teach(Seat::After, &self.backbone, batch, step, &mut layouts, &mut pass)?;
         let place =
             |(row, layout)| self.config.anchors(layout, &mut step.of_row(row, &batch[row]).named("anchors").rng());
         let anchors: Vec<_> = layouts.iter().enumerate().map(place).collect();
-        let outputs = self.supervised_passes(&layouts, &anchors, &self.backbone.pass_over(batch, None)?, step)?;
-        Ok(self.backbone.losses(&outputs.iter().collect::<Vec<_>>()).weighted(LATENT, self.config.weight))
+        let outputs = self.supervised_passes(&layouts, &anchors, &pass, step)?;
+        let losses = self.backbone.losses(&outputs.iter().collect::<Vec<_>>());
+        Ok(guests.weigh(losses.weighted(LATENT, self.config.weight) + theirs))
+    }
+
+    fn stepper(&self, _: &Guests<'_>, prompts: &[Prompt], decoding: &Decoding) -> Result<Box<dyn Stepper + '_>> {
+        Ok(Box::new(Thinker::new(self, prompts, decoding)?))
+    }
+
+    fn states(&self, _: &Guests<'_>, batch: &[Sequence], decoding: &Decoding) -> Result<Tensor<2>> {
+        require!(
+            self.config.decoded_tokens == 1,
+            "a roll-out is scored with one token from each thought; leave lookahead.decoded_tokens at 1"
+        );
+        let layouts = self.backbone.layouts(batch)?;
+        let place = |(layout, sequence): (_, &Sequence)| self.generated_anchors(layout, &sequence.prompt, decoding);
+        let anchors: Vec<_> = layouts.iter().zip(batch).map(place).collect();
+        let Thoughts { cache, mut rows, pass, .. } =
+            self.think(&layouts, &anchors, &self.backbone.pass_over(batch, None)?, &Step::evaluation())?;
+        // The token after a thought is read from the thought, and not from its anchor.
+        for (row, anchors) in rows.iter_mut().zip(&anchors) {
+            for slot in row {
+                let is_read = match slot.input {
+                    Input::Vector { source: LATENT, .. } => {
+                        self.config.distance(slot.position - slot.sight.token) == Some(1)
+                    }
+                    _ => !anchors.contains(&slot.position),
+                };
+                slot.target = slot.target.filter(|_| is_read);
+            }
+        }
+        self.backbone.states_in_order(&cache, &rows, pass)
+    }
+
+    fn attention(&self, guests: &Guests<'_>, sequence: &Sequence, decoding: &Decoding) -> Result<View> {
+        let batch = std::slice::from_ref(sequence);
+        let mut layouts = self.backbone.layouts(batch)?;
+        guests.teach(Seat::After, &self.backbone, batch, &Step::evaluation(), &mut layouts, &mut Pass::default())?;
+        let anchors = self.generated_anchors(&layouts[0], &sequence.prompt, decoding);
+        let anchors = [anchors.iter().map(|&at| layouts[0].slots[at]).collect()];
+        Ok(View::Attention(
+            [layouts.remove(0).slots, self.config.latent_slots(&anchors, self.config.latents).concat()].concat(),
+        ))
+    }
+}
+
+impl Method for Lookahead {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        self.loss_with(&Guests::default(), batch, step)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        self.backbone.decode(Thinker::new(self, prompts, decoding)?, prompts, decoding)
+        self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        Ok(vec![self.growth(&sequence.prompt)?, self.attention(&Guests::default(), sequence, decoding)?])
     }
 }

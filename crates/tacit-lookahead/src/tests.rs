@@ -1,3 +1,4 @@
+use crate::generation::Thinker;
 use burn::prelude::*;
 use tacit_backbone::{BackboneConfig, Positions, Stepper};
 use tacit_core::{Decoding, Layout, Method, NEXT_TOKEN, Sequence, Step, Streams, parameters};

@@ -4,7 +4,7 @@
 
 use burn::optim::{AdamWConfig, GradientsParams};
 use burn::prelude::*;
-use tacit_backbone::BackboneConfig;
+use tacit_backbone::{BackboneConfig, Host};
 use tacit_core::{Decoding, Method, Sequence, Step, Vocabulary};
 use tacit_mutor::{MutorConfig, REGISTER};
 

@@ -24,10 +24,10 @@ use burn::module::Param;
 use burn::prelude::*;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{Backbone, Cache};
+use tacit_backbone::{Backbone, Guest, Guests, Host, Pass, Seat};
 use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, Rng, Sequence, Slot, Step,
-    Streams, require, require_within,
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, Streams, View,
+    require_within,
 };
 
 /// The name of the registers' loss, and of the table of their embeddings.
@@ -48,7 +48,7 @@ pub struct MutorConfig {
     pub embedding_per_offset: bool,
     /// Whether the embeddings start as the separator's, rather than at random. Default false.
     pub start_as_separator: bool,
-    /// The share of places that get a register: more than 0, at most 1. Default 1.
+    /// The share of places that get a register, from 0 to 1. Default 1.
     pub density: f64,
     /// Tokens in a row of an image, for 2-D offsets. Default 0: text.
     pub image_width: usize,
@@ -71,12 +71,17 @@ impl Default for MutorConfig {
 impl MutorConfig {
     /// Gives `backbone` its register embeddings, which follow from `seed`.
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Mutor> {
+        Ok(Mutor { guest: self.registers(&backbone, seed)?, backbone })
+    }
+
+    /// The registers alone, for [`Host::with`] of another method on `backbone`.
+    pub fn registers(&self, backbone: &Backbone, seed: u64) -> Result<Registers> {
         self.check()?;
         let registers = match self.start_as_separator {
             true => backbone.embedding_like(&vec![backbone.vocabulary().separator; self.embedding_rows()]),
             false => backbone.new_embedding(self.embedding_rows(), Streams::new(seed).named(REGISTER)),
         };
-        Ok(Mutor { backbone, registers, config: self.clone() })
+        Ok(Registers { registers, config: self.clone() })
     }
 
     /// Refuses values that are out of range.
@@ -85,11 +90,7 @@ impl MutorConfig {
         require_within!("mutor.max_offset", self.max_offset, 1..=256);
         require_within!("mutor.min_offset", self.min_offset, 1..=self.max_offset);
         require_within!("mutor.image_width", self.image_width, 0..=4096);
-        require!(
-            self.density > 0.0 && self.density <= 1.0,
-            "mutor.density is {}; use more than 0 and at most 1",
-            self.density
-        );
+        require_within!("mutor.density", self.density, 0.0..=1.0);
         if self.image_width > 0 {
             require_within!("with mutor.image_width, mutor.max_offset", self.max_offset, 2..=self.image_width);
         }
@@ -132,7 +133,9 @@ impl MutorConfig {
         for anchor in anchors {
             // Nothing sees a register, so one whose target lies past the end can be left out.
             if let Some(target) = layout.token(anchor + offset) {
-                let Slot { position, sight, .. } = layout.slots[anchor];
+                // Slots between prompt and answer take the place of the prompt's last token.
+                let Slot { position, sight, .. } =
+                    layout.slots[if anchor == layout.anchors().start { layout.lead() } else { anchor }];
                 let slot = Slot::new(Input::Vector { source: REGISTER, row }, position + offset - 1, sight.hidden());
                 layout.slots.push(slot.predicting(Some(target), REGISTER));
             }
@@ -140,40 +143,72 @@ impl MutorConfig {
         Ok(())
     }
 
-    /// Weighs the two terms: `(1 - a) next_token + a register`.
+    /// Weighs the terms: `(1 - a) others + a register`.
     pub fn weigh(&self, losses: Losses) -> Losses {
-        losses.weighted(NEXT_TOKEN, 1.0 - self.weight).weighted(REGISTER, self.weight)
+        losses.scaled(|term| if term.name == REGISTER { self.weight } else { 1.0 - self.weight })
     }
 }
 
-/// A backbone with register embeddings. Make one with [`MutorConfig::init`].
+/// The registers alone, as a guest of another method. Make them with [`MutorConfig::registers`].
 #[derive(Module, Debug)]
-pub struct Mutor {
-    backbone: Backbone,
+pub struct Registers {
     registers: Param<Tensor<2>>,
     #[module(skip)]
     config: MutorConfig,
 }
 
-impl Mutor {
-    /// The trained backbone, which needs nothing else to generate.
-    pub fn backbone(&self) -> &Backbone {
-        &self.backbone
+impl Guest for Registers {
+    fn seat(&self) -> Seat {
+        Seat::After
     }
+
+    fn teach(
+        &self,
+        _: &Backbone,
+        batch: &[Sequence],
+        step: &Step<'_>,
+        layouts: &mut [Layout],
+        pass: &mut Pass<'_>,
+    ) -> Result<Losses> {
+        for (row, (layout, sequence)) in layouts.iter_mut().zip(batch).enumerate() {
+            self.config.add_registers(layout, &mut step.of_row(row, sequence).named(REGISTER).rng())?;
+        }
+        pass.vectors.push((REGISTER, self.registers.val()));
+        Ok(Losses::default())
+    }
+
+    fn weigh(&self, losses: Losses) -> Losses {
+        self.config.weigh(losses)
+    }
+}
+
+/// A backbone with registers. Make one with [`MutorConfig::init`]. Its backbone needs nothing else to generate.
+#[derive(Module, Debug)]
+pub struct Mutor {
+    backbone: Backbone,
+    guest: Registers,
 }
 
 impl Method for Mutor {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let mut layouts = self.backbone.layouts(batch)?;
-        for (row, (layout, sequence)) in layouts.iter_mut().zip(batch).enumerate() {
-            self.config.add_registers(layout, &mut step.of_row(row, sequence).named(REGISTER).rng())?;
-        }
-        let pass = self.backbone.pass_over(batch, step.dropout(0))?.with_vectors(REGISTER, self.registers.val());
-        let output = self.backbone.forward(&Cache::default(), &layouts, &pass)?;
-        Ok(self.config.weigh(self.backbone.losses(&[&output])))
+        self.loss_with(&Guests::default(), batch, step)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        Ok(vec![self.attention(&Guests::default().after(&self.guest), sequence, decoding)?])
+    }
+}
+
+impl Host for Mutor {
+    fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
+
+    fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        self.backbone.loss_among(&guests.after(&self.guest), batch, step, |_, _| {})
     }
 }

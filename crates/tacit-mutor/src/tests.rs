@@ -1,6 +1,8 @@
 use std::collections::BTreeSet;
 
+use tacit_backbone::Cache;
 use tacit_backbone::{Pass, Positions, Read};
+use tacit_core::NEXT_TOKEN;
 use tacit_testkit::{
     Reference, assert_close, backbone, batch, check_batching, check_gradients, check_images, config, mean, values,
 };
@@ -57,10 +59,10 @@ fn registers_change_no_ordinary_tokens_logits() {
     let model = with_offset(2).init(backbone(&config()), 1).unwrap().valid();
     let logits = |layouts: Vec<Layout>| {
         let tokens = |_, slot: &Slot| matches!(slot.input, Input::Token(_));
-        let pass = Pass::default().with_vectors(REGISTER, model.registers.val()).reading(Read::Where(&tokens));
+        let pass = Pass::default().with_vectors(REGISTER, model.guest.registers.val()).reading(Read::Where(&tokens));
         values(model.backbone.logits(model.backbone.forward(&Cache::default(), &layouts, &pass).unwrap().hidden))
     };
-    let with = logits(batch().iter().map(|sequence| layout(&model.config, sequence, 0)).collect());
+    let with = logits(batch().iter().map(|sequence| layout(&model.guest.config, sequence, 0)).collect());
     assert_close(&with, &logits(batch().iter().map(|sequence| Layout::new(sequence, true)).collect()));
 }
 

@@ -2,7 +2,7 @@
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{Backbone, Cache};
+use tacit_backbone::{Backbone, Guests};
 use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, require_within};
 
 use crate::{PolicyConfig, Stems};
@@ -27,9 +27,12 @@ impl Default for GrpoConfig {
 impl GrpoConfig {
     /// GRPO on `backbone`. It adds no weights.
     pub fn init(&self, backbone: Backbone) -> Result<Grpo> {
+        self.check().map(|()| Grpo { backbone, config: self.clone() })
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
         require_within!("grpo.answers", self.answers, 2..=4096);
-        self.policy.check("grpo")?;
-        Ok(Grpo { backbone, config: self.clone() })
+        self.policy.check("grpo")
     }
 }
 
@@ -60,8 +63,7 @@ pub fn supervised_loss(backbone: &Backbone, batch: &[Sequence], step: &Step<'_>)
     if written.is_empty() {
         return Ok(Losses::default());
     }
-    let pass = backbone.pass_over(&written, step.dropout(0))?;
-    Ok(backbone.losses(&[&backbone.forward(&Cache::default(), &backbone.layouts(&written)?, &pass)?]))
+    backbone.loss_among(&Guests::default(), &written, step, |_, _| {})
 }
 
 impl Method for Grpo {

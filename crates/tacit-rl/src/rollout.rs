@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::Choice;
+use tacit_backbone::{Backbone, Choice};
 use tacit_core::{Prediction, Token};
 
 /// One sampled continuation, with what the sampler thought of each token.
@@ -71,6 +71,22 @@ pub struct Scores {
 }
 
 impl Scores {
+    /// Of `tokens` after final states `[tokens, width]`.
+    pub(crate) fn of(
+        backbone: &Backbone,
+        states: Tensor<2>,
+        tokens: &[Token],
+        temperature: f64,
+        entropies: bool,
+    ) -> Self {
+        // The head has no bias, so this divides the logits.
+        let states = states / temperature;
+        Self {
+            entropies: entropies.then(|| backbone.entropies(states.clone())),
+            log_probabilities: backbone.log_probabilities(states, tokens),
+        }
+    }
+
     /// These tokens' scores, then `other`'s.
     pub fn followed_by(self, other: Self) -> Self {
         let join = |(first, second)| Tensor::cat(vec![first, second], 0);

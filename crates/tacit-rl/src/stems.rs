@@ -131,13 +131,10 @@ impl<'a> Stems<'a> {
         rows.resize(bucket(rows.len(), &self.backbone.device()), Vec::new());
         distinct.resize(rows.len(), 0);
         cache.select_rows(&distinct.iter().map(|&index| rollouts[index].stem).collect::<Vec<_>>());
-        // The head has no bias, so this divides the logits.
-        let hidden = self.run(&mut cache, &rows, &distinct, steering, Some(&owners))? / temperature;
+        let states = self.run(&mut cache, &rows, &distinct, steering, Some(&owners))?;
+        let scores = Scores::of(self.backbone, states, &tokens, temperature, entropies);
         let spread = |each: Tensor<1>| gather_rows(each.unsqueeze_dim::<2>(1), &picks).squeeze_dim(1);
-        Ok(Scores {
-            entropies: entropies.then(|| spread(self.backbone.entropies(hidden.clone()))),
-            log_probabilities: spread(self.backbone.log_probabilities(hidden, &tokens)),
-        })
+        Ok(Scores { entropies: scores.entropies.map(spread), log_probabilities: spread(scores.log_probabilities) })
     }
 
     /// The final states of the slots with targets, which belong to `owners`; or of each row's last, which is cached.

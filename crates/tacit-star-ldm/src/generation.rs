@@ -52,7 +52,14 @@ impl StarLdm {
         Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(Streams::new(decoding.seed).named(PLAN))).collect()
     }
 
-    fn think(&self, stopped: &Stopped, prompts: &[Prompt], decoding: &Decoding) -> Result<Tensor<2>> {
+    /// `watch` sees each step's time, and the plans that it aims at.
+    pub(crate) fn think(
+        &self,
+        stopped: &Stopped,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+        mut watch: impl FnMut(f64, &Tensor<2>),
+    ) -> Result<Tensor<2>> {
         decoding.check()?;
         let draws = Self::draws(prompts, decoding);
         let noise = |index| self.noise(draws.iter().map(|draw| draw.at(index)));
@@ -60,6 +67,7 @@ impl StarLdm {
             let times = vec![time; prompts.len()];
             let v = self.predict_v(stopped, noisy.clone(), &times, decoding.guidance)?;
             let plans = SCHEDULE.levels(&times).data_of(noisy.clone(), v);
+            watch(time, &plans);
             Ok(self.steering.iter().fold(plans, |plans, steering| {
                 let log_probability = |noisy| steering.log_probability(noisy, &times);
                 follow_classifier(plans, noisy.clone(), SCHEDULE.level(time), steering.strength, log_probability)
@@ -94,7 +102,7 @@ impl StarLdm {
 
     /// Draws a standardised plan for each prefix: `[prompts, channels]`. Call it on `model.valid()`.
     pub fn plan(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Tensor<2>> {
-        self.think(&self.stop(prompts, 0)?, prompts, decoding)
+        self.think(&self.stop(prompts, 0)?, prompts, decoding, |_, _| {})
     }
 
     /// Continues each prefix by a plan of your choice, from [`Self::plan`] or [`Self::plans_of`].
@@ -106,7 +114,7 @@ impl StarLdm {
 
     pub(crate) fn generate(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         let stopped = self.stop(prompts, decoding.max_tokens)?;
-        let plans = self.think(&stopped, prompts, decoding)?;
+        let plans = self.think(&stopped, prompts, decoding, |_, _| {})?;
         self.write(stopped, prompts, plans, decoding)
     }
 }

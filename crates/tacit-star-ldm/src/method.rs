@@ -5,7 +5,7 @@ use rand::RngExt;
 use tacit_backbone::{Backbone, Cache, Pass, Read};
 use tacit_core::{
     Data, Decoding, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Slot, Stage, Step,
-    Streams, Target, noise_rows, require,
+    Streams, Target, View, noise_rows, require,
 };
 use tacit_diffusion::{Schedule, Statistics, Weighting};
 use tacit_ops::gather_rows;
@@ -161,6 +161,13 @@ impl Method for StarLdm {
         }
         let sample = embeddings(&data.training(0..MEASURED)?, self.config.channels, &self.backbone.device())?;
         Ok(Self { statistics: self.statistics.measuring(sample), ..self })
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        let (prompts, mut rows) = (std::slice::from_ref(&sequence.prompt), Vec::new());
+        let watch = |time: f64, plan: &Tensor<2>| rows.push((format!("t = {time:.2}"), tacit_ops::read(plan.clone())));
+        self.think(&self.stop(prompts, 0)?, prompts, decoding, watch)?;
+        Ok(vec![View::Numbers("The plan that each denoising step aims at", rows)])
     }
 
     fn probe(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {

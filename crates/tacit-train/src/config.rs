@@ -133,7 +133,7 @@ impl TrainConfig {
     }
 
     /// The learning rate of a stage's update number `step`, from 1.
-    pub fn rate_at(&self, step: u64) -> f64 {
+    pub(crate) fn rate_at(&self, step: u64) -> f64 {
         if step <= self.warmup_steps {
             return self.learning_rate * step as f64 / self.warmup_steps as f64;
         }

@@ -1,7 +1,20 @@
 //! One trainer for every [`Method`](tacit_core::Method), as a strategy of burn-train.
 //!
 //! A [`Trainer`] writes metrics and checkpoints into a folder. Given a folder that has some, it
-//! goes on from the latest, and ends bit for bit as an unbroken run would.
+//! goes on from the latest, and ends bit for bit as an unbroken run would. A [`Team`] splits its batches.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use tacit_core::{Data, Method, Result};
+//! use tacit_train::{TrainConfig, Trainer};
+//!
+//! fn train<M: Method>(model: M, data: Arc<dyn Data>) -> Result<M> {
+//!     let mut config = TrainConfig::default();
+//!     config.steps = 500;
+//!     Ok(Trainer::new(config, 7, "runs/mine").fit(model, data)?.model)
+//! }
+//! ```
 
 mod checkpoint;
 mod config;

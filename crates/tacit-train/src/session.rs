@@ -81,6 +81,12 @@ impl<M: Method> Session<M> {
             !stages.is_empty() && stages.iter().all(|stage| stage.updates_per_batch > 0),
             "the method needs a stage with updates"
         );
+        if let Some(twice) = names.iter().enumerate().find(|(at, name)| names[..*at].contains(name)) {
+            return Err(Error::Input(format!(
+                "two weights are named {}; rename a field, or add a guest once",
+                twice.1
+            )));
+        }
         let lists = [
             ("steps", config.stage_steps.len()),
             ("batch_sizes", config.stage_batch_sizes.len()),

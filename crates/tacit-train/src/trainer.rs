@@ -122,7 +122,7 @@ impl Trainer {
             }
             if let Some((step, path)) = folder::checkpoints(&self.folder).pop() {
                 (header, saved) = (checkpoint::resume(&path, session, config.ema > 0.0)?, Some(step));
-                header.best = checkpoint::stored_best(&self.folder, &session.learnable().method)?;
+                header.best = checkpoint::stored_best(&self.folder)?;
                 log::info!("going on from step {step}");
             }
             folder.rewind_metrics(header.position.step).map(|()| saved)

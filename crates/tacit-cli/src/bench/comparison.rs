@@ -4,16 +4,20 @@ use std::path::Path;
 
 use serde::Deserialize;
 use serde_json::json;
-use tacit_core::Result;
+use tacit_core::{Error, Result, require};
 
-use super::runner::{Job, Runner, interrupted};
+use super::budget::Budget;
+use super::runner::{FIRST_SEED, Job, Runner, interrupted};
 use super::table::{by_seed, cell, markdown, mean, spread};
 use crate::arguments::Bench;
 use crate::console::Answer;
-use crate::recipe::{FORMAT, built_in};
+use crate::recipe::{Draft, FORMAT, built_in};
+use crate::registry;
+use crate::source::{splits_of, task_of};
 
 pub const SUITES: &[(&str, &str)] = &[
     ("default", include_str!("../../suites/default.toml")),
+    ("compose", include_str!("../../suites/compose.toml")),
     ("planning", include_str!("../../suites/planning.toml")),
     ("ablations", include_str!("../../suites/ablations.toml")),
     ("silent", include_str!("../../suites/silent.toml")),
@@ -72,82 +76,108 @@ impl Row {
         let first = arguments.settings.seed.unwrap_or(table.first_seed);
         let plain = Self { set: Vec::new(), branches: false, ..self.clone() };
         let trunks = if self.branches { plain.jobs(table, arguments)? } else { Vec::new() };
+        let name = [&[self.label()], &table.set[..]].concat().join(" ").replace([' ', '='], "-");
+        let length = arguments
+            .seconds
+            .map_or(format!("{}-steps", arguments.length.steps.unwrap_or(steps)), |all| format!("{all}-seconds"));
+        let own = [&[format!("train.steps={steps}")][..], &table.set, &self.set].concat();
         let job = |count: u64| {
-            let flags = arguments.settings.with(arguments.length.assignments());
-            let assignments = [
-                &[format!("train.steps={steps}")][..],
-                &table.set,
-                &self.set,
-                &arguments.length.for_all_stages(),
-                &flags,
-                &[format!("seed={}", first.saturating_add(count))],
-            ]
-            .concat();
-            let draft =
-                arguments.data.iter().fold(built_in(&self.recipe)?.draft(), |draft, file| draft.with_data(file));
-            let recipe = draft.resolve(&assignments)?;
-            Ok(Job {
-                name: format!(
-                    "{}-{}-steps-seed-{}",
-                    [&[self.label()], &table.set[..]].concat().join(" ").replace([' ', '='], "-"),
-                    recipe.train.steps,
-                    recipe.seed
-                ),
-                recipe,
-                trunk: trunks.get(count as usize).cloned().map(Box::new),
-            })
+            let (name, draft) = (format!("{name}-{length}"), built_in(&self.recipe)?.draft());
+            let job = Job::new(&name, draft, &own, first.saturating_add(count), arguments)?;
+            Ok(Job { trunk: trunks.get(count as usize).cloned().map(Box::new), ..job })
         };
         (0..self.seeds.unwrap_or(1)).map(job).collect()
     }
 }
 
+/// A table with each row's label and runs.
+type Planned = (Table, Vec<(String, Vec<Job>)>);
+
 pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
-    let runner = Runner::new(arguments, folder)?;
     let mut tables = toml::from_str::<Suite>(suite).expect("a suite is valid").tables;
     tables.retain(|table| arguments.wants(&table.title));
-    let mut jobs = Vec::new();
-    for (table, row) in tables.iter().flat_map(|table| table.rows.iter().map(move |row| (table, row))) {
-        for job in row.jobs(table, arguments)? {
-            let new: Vec<_> =
-                job.trunk.as_deref().into_iter().chain([&job]).filter(|job| !jobs.contains(*job)).cloned().collect();
-            jobs.extend(new);
+    let plan = |table: Table| {
+        let rows =
+            table.rows.iter().map(|row| Ok((row.label(), row.jobs(&table, arguments)?))).collect::<Result<_>>()?;
+        Ok((table, rows))
+    };
+    complete(&tables.into_iter().map(plan).collect::<Result<Vec<_>>>()?, arguments, folder)
+}
+
+/// The suite `compare`: the chosen methods and next-token training, with the same updates or the same time.
+pub fn compare(arguments: &Bench, folder: &Path) -> Result<Answer> {
+    let subject = arguments.data.as_ref().or(arguments.task.as_ref());
+    let subject =
+        subject.ok_or_else(|| Error::Input("there is nothing to compare on; give --data or --task".into()))?;
+    require!(!arguments.methods.is_empty(), "there is nothing to compare; give --methods, such as mutor,lookahead");
+    let (mut rows, first) = (Vec::<(String, Vec<Job>)>::new(), arguments.settings.seed.unwrap_or(FIRST_SEED));
+    for method in ["ntp"].into_iter().chain(arguments.methods.iter().map(|method| method.trim())) {
+        if rows.iter().any(|row| row.0 == method) {
+            continue;
         }
+        registry::method(method)?;
+        let job = |count: u64| {
+            let draft = Draft::new(method, arguments.task.as_deref().unwrap_or_default());
+            let job = Job::new(method, draft, &[], first.saturating_add(count), arguments)?;
+            let steps = rows.first().map_or(&job, |plain| &plain.1[0]).recipe.train.steps;
+            Ok(Job { budget: arguments.seconds.map_or(Budget::Steps(steps), Budget::Seconds), ..job })
+        };
+        let jobs = (0..arguments.seeds).map(job).collect::<Result<Vec<_>>>()?;
+        // A method that cannot learn from this data should say so before the others have trained.
+        let mut recipe = jobs[0].recipe.clone();
+        let task = task_of(&recipe)?;
+        let splits = splits_of(&mut recipe, task.as_deref())?;
+        (registry::method(method)?.admit)(&recipe, &splits)?;
+        rows.push((method.into(), jobs));
     }
+    let (title, columns) = (format!("On {subject}"), vec![("Perplexity".into(), "perplexity".into())]);
+    let table = Table { title, first_seed: first, set: Vec::new(), columns, spreads: true, rows: Vec::new() };
+    complete(&[(table, rows)], arguments, folder)
+}
+
+fn complete(tables: &[Planned], arguments: &Bench, folder: &Path) -> Result<Answer> {
+    let (runner, mut jobs) = (Runner::new(arguments, folder)?, Vec::<Job>::new());
+    for job in tables.iter().flat_map(|table| &table.1).flat_map(|row| &row.1) {
+        let new: Vec<_> =
+            job.trunk.as_deref().into_iter().chain([job]).filter(|job| !jobs.contains(job)).cloned().collect();
+        jobs.extend(new);
+    }
+    let has_branches = jobs.iter().any(|job| job.trunk.is_some());
     if !runner.complete(jobs)? {
         return Ok(interrupted());
     }
 
     let (mut text, mut results) = (String::new(), Vec::new());
-    for table in &tables {
+    for (table, rows) in tables {
         let mut lines = Vec::new();
-        for row in &table.rows {
-            let jobs = row.jobs(table, arguments)?;
+        for (index, (label, jobs)) in rows.iter().enumerate() {
+            let row = table.rows.get(index);
             let runs = jobs.iter().map(|job| runner.result(job)).collect::<Result<Vec<_>>>()?;
             let each = |key: &str| runs.iter().filter_map(|run| run.figures[key].as_f64()).collect::<Vec<_>>();
             let (accuracies, seconds, latency) = (each("accuracy"), mean(&each("seconds")), mean(&each("latency_ms")));
             let (recipe, parameters) = (&jobs[0].recipe, &runs[0].figures["parameters"]);
-            let steps = runs[0].figures["step"].as_u64().unwrap_or(recipe.train.steps);
+            let steps = mean(&each("step")).round() as u64;
             let extras = table.columns.iter().map(|(heading, key)| match each(key) {
-                none if none.is_empty() => String::new(),
                 shares if heading.ends_with('%') => cell(&shares, 100.0, 1, table.spreads),
                 values => cell(&values, 1.0, 3, table.spreads),
             });
             let accuracy = cell(&accuracies, 100.0, 1, true);
             let costs = [format!("{seconds:.0}"), parameters.to_string(), format!("{latency:.2}")];
             lines.push(
-                [row.label(), steps.to_string(), accuracy, by_seed(&accuracies)]
+                [label.clone(), steps.to_string(), accuracy, by_seed(&accuracies)]
                     .into_iter()
                     .chain(costs)
                     .chain(extras)
                     .collect(),
             );
             results.push(json!({
-                "table": table.title, "recipe": row.recipe, "method": recipe.method,
-                "task": recipe.task, "set": ([&table.set[..], &row.set].concat()),
+                "table": table.title, "label": label, "recipe": row.map_or(label, |row| &row.recipe), "method": recipe.method,
+                "task": recipe.task, "set": ([&table.set[..], row.map_or(&[], |row| &row.set)].concat()),
+                "folders": jobs.iter().map(|job| &job.name).collect::<Vec<_>>(),
                 "steps": steps, "accuracy": mean(&accuracies), "spread": spread(&accuracies),
                 "accuracies": accuracies,
                 "seeds": jobs.iter().map(|job| job.recipe.seed).collect::<Vec<_>>(),
-                "examples": recipe.data.test_examples,
+                "examples": runs[0].figures["examples"],
                 "seconds": seconds, "threads": runs[0].threads, "parameters": parameters, "latency_ms": latency,
                 "runs": runs.iter().map(|run| &run.figures).collect::<Vec<_>>(),
             }));
@@ -159,7 +189,12 @@ pub fn run(suite: &str, arguments: &Bench, folder: &Path) -> Result<Answer> {
     if !text.is_empty() {
         text += "Accuracy is of whole generated answers on the test split, ± the standard deviation over seeds.\n";
         text += "Steps are of all stages, training includes validation, and latency is of one answer.\n";
-        if tables.iter().flat_map(|table| &table.rows).any(|row| row.branches) {
+        if let Some(seconds) = arguments.seconds {
+            text += &format!(
+                "Each run has the steps that its first few said would take {seconds} s, without validation.\n"
+            );
+        }
+        if has_branches {
             text += "A row that changes only reinforcement learning shares the earlier stages, and is timed without them.\n";
         }
         text += "On a CPU each run has one thread.\n";

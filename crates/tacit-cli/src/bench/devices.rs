@@ -12,7 +12,7 @@ use tacit_core::{
 use tacit_ops::{Traffic, read};
 use tacit_train::Team;
 
-use super::speed::Tables;
+use super::table::Tables;
 use crate::arguments::Bench;
 use crate::console::Answer;
 use crate::device;
@@ -26,7 +26,10 @@ const TOKENS: usize = 16;
 const TOLERANCE: f64 = 1e-3;
 
 /// Random sequences of many lengths, with all that any method needs: steps, features and rewards.
-struct Ragged;
+/// They repeat after this many.
+struct Ragged(u64);
+
+const ONE_BATCH: Ragged = Ragged(4);
 
 impl Data for Ragged {
     fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
@@ -39,7 +42,7 @@ impl Data for Ragged {
             sequence.features = Some(Features::new(1, Streams::new(index).normals().take(8).collect()));
             sequence
         };
-        Ok(range.map(sequence).collect())
+        Ok(range.map(|index| index % self.0).map(sequence).collect())
     }
 
     fn validation(&self) -> &[Sequence] {
@@ -62,7 +65,8 @@ fn build(method: &str, assignments: &[String], device: &Device) -> Result<(Recip
 }
 
 fn methods(arguments: &Bench) -> Vec<String> {
-    let all = || registry::METHODS.iter().map(|entry| entry.name.into()).collect();
+    let all =
+        || registry::methods().map(|entry| entry.name).chain(["amvl+dart+mutor+grpo"]).map(String::from).collect();
     if arguments.methods.is_empty() { all() } else { arguments.methods.clone() }
 }
 
@@ -75,15 +79,17 @@ fn stirred(name: &str, flat: Flat) -> Flat {
 pub fn agreement(arguments: &Bench) -> Result<Answer> {
     let (name, mut rows, mut failed) = (&arguments.hardware.device, Vec::new(), Vec::new());
     require!(name != "cpu", "this suite holds a device to the CPU; give --device wgpu or --device cuda");
-    let (device, batch) = (device::open(name)?, Ragged.training(0..4)?);
+    let (device, batch) = (device::open(name)?, ONE_BATCH.training(0..4)?);
     for method in methods(arguments) {
         log::info!("comparing {method}");
-        let mut model = build(&method, &arguments.settings.with([]), &Device::flex())?.1;
+        let (recipe, fresh) = build(&method, &arguments.settings.with(["train.steps=2".into()]), &Device::flex())?;
+        let mut model = fresh.on(&Device::flex());
         for (index, stage) in model.stages().iter().enumerate() {
-            model = model.begun(index, &Ragged, &|name, flat| if index == 0 { stirred(name, flat) } else { flat })?;
+            model =
+                model.begun(index, &ONE_BATCH, &|name, flat| if index == 0 { stirred(name, flat) } else { flat })?;
             let measure = |device: &Device| {
                 let mut step = Step::training(1, 0);
-                (step.stage, step.progress, step.data) = (index, 0.5, Some(&Ragged as &dyn Data));
+                (step.stage, step.progress, step.data) = (index, 0.5, Some(&ONE_BATCH as &dyn Data));
                 let (loss, gradients) = model.on(device).gradients(&batch, &mut step)?;
                 let gradients = gradients.into_iter().flat_map(|(_, flat)| read(flat.values)).map(f64::from);
                 Ok([vec![loss], gradients.collect()])
@@ -95,15 +101,25 @@ pub fn agreement(arguments: &Bench) -> Result<Answer> {
                 [method.clone(), stage.name.into()].into_iter().chain(gaps.map(|gap| format!("{gap:.1e}"))).collect(),
             );
         }
-        let prompts = Sequence::prompts(&batch);
-        let [expected, found] =
-            [&Device::flex(), &device].map(|on| model.on(on).predict(&prompts, &Decoding::greedy(6), 4));
-        failed.extend((expected? != found?).then(|| format!("{method} (its answers)")));
+        let [expected, found] = [&Device::flex(), &device].map(|device| {
+            let (model, loss) = fresh.on(device).trained(Arc::new(ONE_BATCH), &recipe.train)?;
+            Ok((loss, model.predict(&Sequence::prompts(&batch), &Decoding::greedy(6), 4)?))
+        });
+        let ((expected, answers), (found, its_answers)) = (expected?, found?);
+        failed.extend(
+            (!(gap(&[expected], &[found]) <= TOLERANCE && answers == its_answers))
+                .then(|| format!("{method} (once trained)")),
+        );
     }
+    let [expected, found] = [&Device::flex(), &device].map(|device| {
+        read(tacit_ops::normal_rows(&[1, u64::MAX], 4096, device)).into_iter().map(f64::from).collect::<Vec<_>>()
+    });
+    failed.extend((gap(&expected, &found) > TOLERANCE).then(|| "its noise".into()));
     let mut tables = Tables::default();
     tables.add(&format!("{name} against the CPU"), &["Method", "Stage", "Loss", "Gradient"], &rows);
     let answer = tables.with_note(
-        "Each is the largest difference, as a share of the largest value or of 1 if that is more. Greedy answers are compared too.",
+        "Each is the largest difference, as a share of the largest value or of 1 if that is more.\n\
+         The loss and the greedy answers after two updates in each stage are compared too.",
     );
     match failed.is_empty() {
         true => Ok(answer),
@@ -127,7 +143,7 @@ pub fn traffic(arguments: &Bench) -> Result<Answer> {
             let own = [format!("train.steps={steps}"), format!("model.layers={layers}")];
             let (recipe, model) = build(&method, &arguments.settings.with(own), &device)?;
             let all = steps * model.stages().len() as u64;
-            let mut step = model.into_steps(Arc::new(Ragged), &recipe.train, Team::default())?;
+            let mut step = model.into_steps(Arc::new(Ragged(u64::MAX)), &recipe.train, Team::default())?;
             (1..=all).try_for_each(|number| step(number.is_multiple_of(recipe.train.log_every)))?;
             Ok((Traffic::so_far().reads as f64 / all as f64, Traffic::so_far().shapes))
         };

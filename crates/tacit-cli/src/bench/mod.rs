@@ -1,5 +1,6 @@
 //! `tacit bench`: suites that compare methods, and measurements of speed.
 
+mod budget;
 mod comparison;
 mod devices;
 mod diladiff;
@@ -15,7 +16,7 @@ mod timing;
 
 use std::path::Path;
 
-pub use table::{mean, median};
+pub use table::{cell, each, mean, median, spread};
 use tacit_core::Result;
 pub use timing::peak_memory_mb;
 
@@ -24,11 +25,14 @@ use crate::console::{self, Answer};
 use crate::recipe::unknown;
 
 pub fn run(arguments: &Bench) -> Result<Answer> {
-    let (name, suites) = (arguments.suite.as_str(), comparison::SUITES);
+    let is_own = arguments.suite == "default" && !arguments.methods.is_empty();
+    let (name, suites) = (if is_own { "compare" } else { arguments.suite.as_str() }, comparison::SUITES);
+    arguments.check(name)?;
     let folder = arguments.out.clone().unwrap_or_else(|| Path::new("runs/bench").join(name));
-    let answer = match (name, suites.iter().find(|suite| suite.0 == name)) {
+    let mut answer = match (name, suites.iter().find(|suite| suite.0 == name)) {
         ("step", _) => return timing::step(arguments),
         ("generate", _) => return timing::generate(arguments),
+        ("compare", _) => comparison::compare(arguments, &folder)?,
         ("speed", _) => speed::run(arguments, &folder)?,
         ("scaling", _) => scaling::run(arguments)?,
         ("agreement", _) => devices::agreement(arguments)?,
@@ -43,6 +47,7 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
                 "suite",
                 name,
                 suites.iter().map(|suite| suite.0).chain([
+                    "compare",
                     "sudoku",
                     "l2d",
                     "star-ldm",
@@ -65,12 +70,35 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
         );
         tacit_train::write_atomically(&folder.join("results.json"), format!("{:#}\n", answer.json))?;
         tacit_train::write_atomically(&folder.join("results.md"), &answer.text)?;
-        log::info!("the results are in {}", folder.display());
+        let page = folder.join("report.html");
+        crate::report::write(std::slice::from_ref(&folder), &page, &crate::device::open(&arguments.hardware.device)?)?;
+        answer.text += &format!("\nThe report is {}\n", page.display());
+        answer.json["report"] = page.display().to_string().into();
     }
     Ok(answer)
 }
 
 impl Bench {
+    /// Refuses flags that `suite` would ignore.
+    fn check(&self, suite: &str) -> Result<()> {
+        let (is_timing, is_tiny) = (["step", "generate"].contains(&suite), ["agreement", "traffic"].contains(&suite));
+        let trains = !is_timing && !is_tiny && !["speed", "scaling", "sudoku"].contains(&suite);
+        let flags = [
+            ("--methods", !self.methods.is_empty(), suite == "compare" || is_timing || is_tiny),
+            ("--task", self.task.is_some(), suite == "compare"),
+            ("--model", self.model.is_some(), trains || is_timing),
+            ("--seconds", self.seconds.is_some(), trains),
+        ];
+        for (flag, is_given, applies) in flags {
+            tacit_core::require!(
+                !is_given || applies,
+                "the suite {suite} takes no {flag}; leave it out, or use `tacit bench compare`"
+            );
+        }
+        tacit_core::require_within!("--seconds", self.seconds.unwrap_or(1.0), 0.001..=1e8);
+        Ok(())
+    }
+
     fn wants(&self, title: &str) -> bool {
         title.to_lowercase().contains(&self.only.to_lowercase())
     }

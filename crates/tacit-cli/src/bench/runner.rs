@@ -1,21 +1,21 @@
 //! Trains the runs of a suite side by side, and remembers those that have finished.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use burn::prelude::*;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tacit_core::{Error, Result};
+use tacit_core::{Error, Result, require};
 
+use super::budget::Budget;
 use crate::arguments::Bench;
 use crate::commands::train::train;
 use crate::console::{self, Answer};
-use crate::recipe::{FORMAT, Recipe, built_in};
-use crate::run::Run;
+use crate::recipe::{Draft, Recipe, built_in};
+use crate::run::{Finished, Run, Start};
 
 /// Recipes were tuned on lower seeds.
-const FIRST_SEED: u64 = 11;
+pub const FIRST_SEED: u64 = 11;
 
 pub fn interrupted() -> Answer {
     Answer { text: String::new(), json: json!({"interrupted": true}) }
@@ -28,18 +28,18 @@ pub struct Job {
     pub recipe: Recipe,
     /// The run that it branches from.
     pub trunk: Option<Box<Job>>,
+    pub budget: Budget,
 }
 
-/// What a finished run leaves in its folder, so that the suite can go on without it.
-#[derive(Serialize, Deserialize)]
-pub struct Finished {
-    format: i64,
-    recipe: String,
-    device: String,
-    pub threads: usize,
-    /// What `train` reported.
-    #[serde(flatten)]
-    pub figures: Value,
+impl Job {
+    /// `draft` with `own` assignments and then the flags'.
+    pub fn new(name: &str, draft: Draft, own: &[String], seed: u64, arguments: &Bench) -> Result<Self> {
+        let flags = arguments.settings.with(arguments.length.assignments());
+        let assignments = [own, &arguments.length.for_all_stages(), &flags, &[format!("seed={seed}")]].concat();
+        let recipe = Start::recipe(draft, arguments.data.as_deref(), arguments.model.as_deref(), &assignments)?;
+        let budget = arguments.seconds.map_or(Budget::Recipe, Budget::Seconds);
+        Ok(Self { name: format!("{name}-seed-{seed}"), recipe, trunk: None, budget })
+    }
 }
 
 pub struct Runner<'a> {
@@ -58,18 +58,17 @@ impl<'a> Runner<'a> {
     /// A built-in recipe with `own` assignments and then the flags', for each of `--seeds`.
     pub fn jobs(&self, name: &str, own: &[String]) -> Result<Vec<Job>> {
         let (arguments, first) = (self.arguments, self.arguments.settings.seed.unwrap_or(FIRST_SEED));
-        let job = |seed: u64| {
-            let flags = arguments.settings.with(arguments.length.assignments());
-            let assignments = [own, &arguments.length.for_all_stages(), &flags, &[format!("seed={seed}")]].concat();
-            let draft = arguments.data.iter().fold(built_in(name)?.draft(), |draft, file| draft.with_data(file));
-            Ok(Job { name: format!("{name}-seed-{seed}"), recipe: draft.resolve(&assignments)?, trunk: None })
-        };
+        let job = |seed| Job::new(name, built_in(name)?.draft(), own, seed, arguments);
         (0..arguments.seeds).map(|count| job(first.saturating_add(count))).collect()
     }
 
     /// Trains those that have not finished before. Says whether all are done, and not interrupted.
     pub fn complete(&self, mut jobs: Vec<Job>) -> Result<bool> {
         let count = jobs.len();
+        require!(
+            jobs.iter().all(|job| job.trunk.is_none() || job.budget == Budget::Recipe),
+            "this suite's runs share their first stages, and cannot be matched by time; leave --seconds out, or use --methods"
+        );
         jobs.retain(|job| self.arguments.overwrite || self.finished(job).is_none());
         log::info!(
             "{} runs to train, and {} finished before (--overwrite trains those again)",
@@ -86,8 +85,8 @@ impl<'a> Runner<'a> {
     }
 
     pub fn result(&self, job: &Job) -> Result<Finished> {
-        let lost = || Error::Failure(format!("{} is gone; run the suite again", self.result_path(job).display()));
-        self.finished(job).ok_or_else(lost)
+        self.finished(job)
+            .ok_or_else(|| Error::Failure(format!("the result of {} is gone; run the suite again", job.name)))
     }
 
     /// Each job's figures.
@@ -99,38 +98,27 @@ impl<'a> Runner<'a> {
         Run::open(&self.folder.join(&job.name), assignments, &self.device)
     }
 
-    fn result_path(&self, job: &Job) -> PathBuf {
-        self.folder.join(&job.name).join("result.json")
+    fn description(&self, job: &Job) -> String {
+        format!("{:?} on {}\n{}", job.budget, self.arguments.hardware.device, job.recipe.to_toml())
     }
 
     fn finished(&self, job: &Job) -> Option<Finished> {
-        let finished: Finished = serde_json::from_slice(&std::fs::read(self.result_path(job)).ok()?).ok()?;
-        (finished.recipe == job.recipe.to_toml() && finished.device == self.arguments.hardware.device)
-            .then_some(finished)
+        Finished::read(&self.folder.join(&job.name)).filter(|finished| finished.job == self.description(job))
     }
 
     /// A run that was cut short starts again, since its time would otherwise be wrong.
     fn train(&self, job: &Job) -> Result<()> {
-        let ready = Run::create(job.recipe.clone(), &self.folder.join(&job.name), true, None, &self.device)?;
-        let _ = std::fs::remove_file(self.result_path(job));
+        let (folder, start) = (self.folder.join(&job.name), Start::of(self.arguments.model.as_deref()));
+        let mut ready = Run::create(job.recipe.clone(), &folder, true, start, &self.device)?;
+        job.budget.fit(&mut ready)?;
         if let Some(trunk) = &job.trunk {
-            tacit_train::branch(&self.folder.join(&trunk.name), &ready.run.folder)?;
+            tacit_train::branch(&self.folder.join(&trunk.name), &folder)?;
         }
         let mut figures = train(ready, Default::default())?;
         if figures["interrupted"] != true {
             (self.after)(&self.open(job, &[])?, &mut figures)?;
         }
-        if figures["interrupted"] == true {
-            return Ok(());
-        }
-        let finished = Finished {
-            format: FORMAT,
-            recipe: job.recipe.to_toml(),
-            device: self.arguments.hardware.device.clone(),
-            threads: rayon::current_num_threads(),
-            figures,
-        };
-        tacit_train::write_atomically(&self.result_path(job), json!(finished).to_string())
+        if figures["interrupted"] == true { Ok(()) } else { Finished::write(&folder, self.description(job), &figures) }
     }
 
     /// Small models use cores best as one run on each, so a CPU trains several at once.

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use tacit_core::{Error, Result, Streams, require};
 
 use super::peer::own;
-use super::speed::{SMALL, Size, Tables, alternate};
+use super::speed::{SMALL, Size, alternate};
+use super::table::Tables;
 use crate::arguments::Bench;
 use crate::console::Answer;
 

@@ -2,16 +2,16 @@
 
 use std::path::Path;
 
+use super::table::Tables;
 use burn::prelude::*;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tacit_backbone::Precision;
 use tacit_core::{Result, require};
 
 use super::peer::{Peer, Python, own};
-use super::table::{markdown, median};
+use super::table::median;
 use crate::arguments::Bench;
 use crate::console::Answer;
-use crate::recipe::FORMAT;
 
 /// Turns that each side gets. A figure is the median of its turns' medians.
 pub const ROUNDS: usize = 3;
@@ -86,32 +86,6 @@ pub fn alternate(commands: &[String], peers: &mut [Peer], count: usize) -> Resul
         }
     }
     Ok(sides)
-}
-
-/// A suite's tables as text and as JSON.
-#[derive(Default)]
-pub struct Tables {
-    text: String,
-    results: Vec<Value>,
-}
-
-impl Tables {
-    pub fn add(&mut self, title: &str, header: &[&str], rows: &[Vec<String>]) {
-        self.text += &markdown(title, header, rows);
-        let value = |cell: &String| cell.parse::<f64>().map_or(json!(cell), |number| json!(number));
-        let object = |row: &Vec<String>| {
-            [("table", json!(title))]
-                .into_iter()
-                .chain(header.iter().copied().zip(row.iter().map(value)))
-                .collect::<Value>()
-        };
-        self.results.extend(rows.iter().map(object));
-    }
-
-    pub fn with_note(self, note: &str) -> Answer {
-        let text = if self.text.is_empty() { self.text } else { format!("{}{note}\n", self.text) };
-        Answer { text, json: json!({"format": FORMAT, "results": self.results, "note": note}) }
-    }
 }
 
 pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {

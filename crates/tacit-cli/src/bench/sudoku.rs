@@ -54,7 +54,7 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
     let trained = train(
         match folder.join("recipe.toml").exists() && !arguments.overwrite {
             true => Run::resume(&folder, &assignments, &device, &Default::default())?,
-            false => Run::create(recipe, &folder, true, None, &device)?,
+            false => Run::create(recipe, &folder, true, crate::run::Start::Fresh, &device)?,
         },
         Default::default(),
     )?;

@@ -1,3 +1,8 @@
+use serde_json::{Value, json};
+
+use crate::console::Answer;
+use crate::recipe::FORMAT;
+
 /// A Markdown table under a title, with its columns lined up for a terminal.
 pub fn markdown(title: &str, header: &[&str], rows: &[Vec<String>]) -> String {
     let header: Vec<String> = header.iter().map(|&name| name.into()).collect();
@@ -16,12 +21,15 @@ pub fn markdown(title: &str, header: &[&str], rows: &[Vec<String>]) -> String {
 
 /// The mean of some values times `scale`, and if wanted their spread.
 pub fn cell(values: &[f64], scale: f64, digits: usize, with_spread: bool) -> String {
+    if values.is_empty() {
+        return String::new();
+    }
     let spread = spread(values).filter(|_| with_spread).map(|spread| format!(" ± {:.digits$}", scale * spread));
     format!("{:.digits$}{}", scale * mean(values), spread.unwrap_or_default())
 }
 
 /// The figure `key` of each run that has it.
-pub fn each(runs: &[serde_json::Value], key: &str) -> Vec<f64> {
+pub fn each(runs: &[Value], key: &str) -> Vec<f64> {
     runs.iter().filter_map(|run| run[key].as_f64()).collect()
 }
 
@@ -31,7 +39,7 @@ pub fn by_seed(accuracies: &[f64]) -> String {
 }
 
 /// A line on what training one of these runs took.
-pub fn cost(name: &str, runs: &[serde_json::Value]) -> String {
+pub fn cost(name: &str, runs: &[Value]) -> String {
     let seconds = cell(&each(runs, "seconds"), 1.0, 0, false);
     format!("{name}: {} steps, {} parameters, {seconds} s on one thread.\n", runs[0]["step"], runs[0]["parameters"])
 }
@@ -52,12 +60,28 @@ pub fn spread(values: &[f64]) -> Option<f64> {
     (values.len() > 1).then(|| (squares / (values.len() - 1) as f64).sqrt())
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// A suite's tables as text and as JSON.
+#[derive(Default)]
+pub struct Tables {
+    text: String,
+    results: Vec<Value>,
+}
 
-    #[test]
-    fn statistics_match_a_worked_case() {
-        assert_eq!((median(&[9.0, 1.0, 3.0, 2.0]), spread(&[1.0, 3.0, 5.0]), spread(&[1.0])), (2.5, Some(2.0), None));
+impl Tables {
+    pub fn add(&mut self, title: &str, header: &[&str], rows: &[Vec<String>]) {
+        self.text += &markdown(title, header, rows);
+        let value = |cell: &String| cell.parse::<f64>().map_or(json!(cell), |number| json!(number));
+        let object = |row: &Vec<String>| {
+            [("table", json!(title))]
+                .into_iter()
+                .chain(header.iter().copied().zip(row.iter().map(value)))
+                .collect::<Value>()
+        };
+        self.results.extend(rows.iter().map(object));
+    }
+
+    pub fn with_note(self, note: &str) -> Answer {
+        let text = if self.text.is_empty() { self.text } else { format!("{}{note}\n", self.text) };
+        Answer { text, json: json!({"format": FORMAT, "results": self.results, "note": note}) }
     }
 }

@@ -3,39 +3,41 @@ use std::collections::HashMap;
 use burn::prelude::*;
 use serde_json::json;
 use tacit_backbone::Backbone;
-use tacit_core::{Error, Result, Token, parameters, require};
+use tacit_core::{Error, Result, parameters, require};
 use tacit_dart::DartConfig;
 use tacit_hub::Export;
 
+use crate::arguments;
 use crate::base::{Base, Purpose};
 use crate::console::Answer;
+use crate::registry::{self, Plain};
 use crate::run::{Run, with_method};
-use crate::{arguments, registry};
 
 /// The name of DART's silent token in an exported tokenizer.
 const SILENT_TOKEN: &str = "<st>";
 
-/// A run's model as any transformer, and the tokens that must follow each of its prompts.
-pub struct Plain {
-    backbone: Backbone,
-    suffix: Vec<Token>,
-    step: u64,
-}
-
 pub fn run(arguments: &arguments::Export) -> Result<Answer> {
     let run = Run::open(&arguments.run, &arguments.settings.with([]), &Device::flex())?;
-    let (recipe, method) = (&run.recipe, registry::method(&run.recipe.method)?);
-    let to_plain = method.to_plain.ok_or_else(|| {
-        Error::Input(format!(
-            "{} needs tacit's own inference code, and transformers would answer differently; use `tacit generate`, or its crate",
-            method.name
-        ))
-    })?;
-    let Plain { backbone, suffix, step } = to_plain(run.backbone(Purpose::Load)?, &run)?;
+    let (recipe, method, blank) = (&run.recipe, &run.recipe.method, || run.backbone(Purpose::Load));
+    // An ordinary transformer, and the tokens that must follow each of its prompts.
+    let ((backbone, suffix), step) = match registry::plain(method)? {
+        Plain::Backbone => {
+            trained(&run, blank()?, "backbone.", Ok).map(|(backbone, step)| ((backbone, Vec::new()), step))?
+        }
+        Plain::SilentPath => {
+            let (dart, step) =
+                trained(&run, blank()?, "", |blank| recipe.section::<DartConfig>("dart")?.init(blank, recipe.seed))?;
+            (dart.merged(run.tokenizer.first_spare_token())?, step)
+        }
+        Plain::Nothing => {
+            return Err(Error::Input(format!(
+                "{method} needs tacit's own inference code, and transformers would answer differently; use `tacit generate`, or its crate"
+            )));
+        }
+    };
     require!(
         suffix.is_empty() || !arguments.adapter,
-        "{} changes more than an adapter can hold; leave --adapter out",
-        method.name
+        "{method} changes more than an adapter can hold; leave --adapter out"
     );
 
     let mut export = match (&run.base, arguments.adapter) {
@@ -60,19 +62,17 @@ pub fn run(arguments: &arguments::Export) -> Result<Answer> {
     ))
 }
 
-/// For a method whose trained backbone generates alone.
-pub fn its_backbone(blank: Backbone, run: &Run) -> Result<Plain> {
+/// The part of a run's best model that `build` makes, whose names there start with `prefix`; and its step.
+fn trained<M: Module>(
+    run: &Run,
+    blank: Backbone,
+    prefix: &str,
+    build: impl FnOnce(Backbone) -> Result<M>,
+) -> Result<(M, u64)> {
     let (model, step) = with_method(blank.clone(), &run.recipe)?.load_best(&run.folder)?;
-    let mut trained: HashMap<_, _> = model.weights().into_iter().collect();
-    let backbone = parameters::map(blank, |name, _| {
-        trained.remove(&format!("backbone.{name}")).expect("a method keeps its backbone in that field")
-    });
-    Ok(Plain { backbone, suffix: Vec::new(), step })
-}
-
-pub fn silent_path(blank: Backbone, run: &Run) -> Result<Plain> {
-    let model = run.recipe.method_settings::<DartConfig>()?.init(blank, run.recipe.seed)?;
-    let (model, step) = tacit_train::load_best(model, &run.folder)?;
-    let (backbone, suffix) = model.merged(run.tokenizer.first_spare_token())?;
-    Ok(Plain { backbone, suffix, step })
+    let mut weights: HashMap<_, _> = model.weights().into_iter().collect();
+    let take = |name: &str, _| {
+        weights.remove(&format!("{prefix}{name}")).expect("a part's weights have the same names in the whole")
+    };
+    Ok((parameters::map(build(blank)?, take), step))
 }

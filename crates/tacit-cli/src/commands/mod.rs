@@ -1,10 +1,12 @@
 pub mod choose;
 pub mod classifier;
+pub mod completions;
 pub mod data;
 pub mod devices;
 pub mod eval;
 pub mod export;
 pub mod generate;
 pub mod recipes;
+pub mod report;
 pub mod sample;
 pub mod train;

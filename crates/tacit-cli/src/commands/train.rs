@@ -12,7 +12,7 @@ use crate::console::{self, Answer};
 use crate::device;
 use crate::measure::measure;
 use crate::recipe::{Draft, built_in};
-use crate::run::{Ready, Run};
+use crate::run::{Finished, Ready, Run, Start};
 
 pub fn run(arguments: &Train) -> Result<Answer> {
     let (device, team) = device::open_team(&arguments.hardware.device)?;
@@ -20,8 +20,19 @@ pub fn run(arguments: &Train) -> Result<Answer> {
     let own = opened.as_ref().map(|ready| ready.as_ref().map(|ready| ready.run.folder.as_os_str().to_owned()));
     let folder = team.agree(own.map_err(Clone::clone))?.remove(0).unwrap_or_default();
     let ready = opened?.map_or_else(|| Run::follow(Path::new(&folder), &device), Ok)?;
+    let (folder, writes) = (ready.run.folder.clone(), team.leads());
+    let before = Finished::read(&folder).map(|finished| finished.figures);
+    writes.then(|| Finished::forget(&folder));
     let mut figures = train(ready, team)?;
     figures["peak_memory_mb"] = json!(peak_memory_mb());
+    if writes && figures["interrupted"] != true {
+        // The time that a run took before it was cut short is not known.
+        let earlier =
+            if arguments.resume.is_some() { before.and_then(|before| before["seconds"].as_f64()) } else { Some(0.0) };
+        let mut whole = figures.clone();
+        whole["seconds"] = json!(earlier.zip(figures["seconds"].as_f64()).map(|(earlier, now)| earlier + now));
+        Finished::write(&folder, String::new(), &whole)?;
+    }
     Ok(Answer::figures(figures))
 }
 
@@ -39,16 +50,21 @@ fn open(arguments: &Train, device: &Device, team: &Team) -> Result<Ready> {
             Draft::new(arguments.method.as_deref().unwrap_or_default(), arguments.task.as_deref().unwrap_or_default())
         }
     };
-    let draft = arguments.data.iter().fold(draft, |draft, file| draft.with_data(file));
-    let draft = arguments.model.iter().fold(draft, |draft, model| draft.with_model(model));
-    let recipe = draft.resolve(&[arguments.length.for_all_stages(), assignments].concat())?;
+    let (model, assignments) = (arguments.model.as_deref(), [arguments.length.for_all_stages(), assignments].concat());
+    let recipe = Start::recipe(draft, arguments.data.as_deref(), model, &assignments)?;
     team.check(&recipe.train)?;
     let subject = Path::new(&recipe.data.file)
         .file_prefix()
         .filter(|_| recipe.task.is_empty())
         .map_or(recipe.task.as_str().into(), |name| name.to_string_lossy());
     let folder = arguments.out.clone().unwrap_or_else(|| unused_folder(&format!("{}-{subject}", recipe.method)));
-    Run::create(recipe, &folder, arguments.overwrite, arguments.from.as_deref(), device)
+    Run::create(
+        recipe,
+        &folder,
+        arguments.overwrite,
+        arguments.from.as_deref().map_or(Start::of(model), Start::Weights),
+        device,
+    )
 }
 
 fn unused_folder(name: &str) -> PathBuf {

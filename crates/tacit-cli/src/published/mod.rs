@@ -13,7 +13,7 @@ use tacit_data::files::{self, Row, sudoku};
 use tacit_data::{DataConfig, Dataset, Split, Splits};
 
 use crate::recipe::Recipe;
-use crate::registry::{self, TASKS};
+use crate::registry;
 use crate::run::Run;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub fn task_at(path: &str) -> Option<&'static str> {
     };
     // Looking into a pipe would use up its start.
     let stays = Path::new(path).is_file() || Path::new(path).is_dir();
-    TASKS.iter().find(|entry| stays && entry.published.is_some_and(is_at)).map(|entry| entry.name)
+    registry::tasks().find(|entry| stays && entry.published.is_some_and(is_at)).map(|entry| entry.name)
 }
 
 /// Hands over each row of a file, read as the recipe's task reads it.

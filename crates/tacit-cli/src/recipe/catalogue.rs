@@ -3,7 +3,7 @@
 use tacit_core::Result;
 
 use super::{Draft, unknown};
-use crate::registry::{METHODS, TASKS};
+use crate::registry;
 
 const LOOKAHEAD_PAPER: &str = include_str!("../../recipes/lookahead-paper.toml");
 const MUTOR_PAPER: &str = include_str!("../../recipes/mutor-paper.toml");
@@ -49,6 +49,15 @@ const PAPERS: &[(&str, &str, [&str; 2])] = &[
     ("gram", "digits", [GRAM_PAPER, "gram = { beta = 0.07, patch_size = 2, patch_channels = 0 }"]),
 ];
 
+/// The combinations that have a recipe. `--method` and `--task` make any other.
+const COMBINATIONS: [(&str, &str); 5] = [
+    ("lookahead+mutor", "star"),
+    ("dart+mutor", "arithmetic"),
+    ("amvl+mutor", "scenes"),
+    ("amvl+dart", "scenes"),
+    ("mutor+grpo", "countdown"),
+];
+
 pub struct Listed {
     pub name: String,
     pub method: &'static str,
@@ -73,13 +82,15 @@ pub fn catalogue() -> Vec<Listed> {
         task,
         presets,
     };
-    let small = TASKS.iter().flat_map(|task| {
-        METHODS
-            .iter()
+    let small = registry::tasks().flat_map(|task| {
+        registry::methods()
             .filter(|method| (task.suits)(method) && (method.tasks.is_empty() || method.tasks.contains(&task.name)))
             .map(|method| listed(method.name, task.name, &[]))
     });
-    small.chain(PAPERS.iter().map(|(method, task, presets)| listed(method, task, presets))).collect()
+    small
+        .chain(COMBINATIONS.map(|(method, task)| listed(method, task, &[])))
+        .chain(PAPERS.iter().map(|(method, task, presets)| listed(method, task, presets)))
+        .collect()
 }
 
 pub fn built_in(name: &str) -> Result<Listed> {

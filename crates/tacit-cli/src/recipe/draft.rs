@@ -99,6 +99,28 @@ impl Draft {
         self
     }
 
+    /// The same, with the model of a run. Without a task or data of its own it takes the run's, and with the same task its settings.
+    pub fn with_backbone_of(mut self, run: &Recipe) -> Self {
+        let has_data = self.table.get("data").is_some_and(|data| data.get("file").is_some());
+        let (mut theirs, task) = (table_of(run), run.task.as_str());
+        let shares_data = !has_data && ["", task].contains(&self.text("task"));
+        theirs.retain(|name, _| {
+            ["model", "pretrained", "lora", "image"].contains(&name)
+                || (shares_data && ["task", "data", task].contains(&name))
+        });
+        // What the method asks of its data is its own to say.
+        if let Some(Value::Table(data)) = theirs.get_mut("data") {
+            data.retain(|key, _| !["fit_steps", "marked_steps"].contains(&key));
+        }
+        merge(&mut self.table, theirs);
+        self
+    }
+
+    /// Its method, or the methods that it combines.
+    fn parts(&self) -> Vec<&'static registry::MethodEntry> {
+        registry::parts(self.text("method")).unwrap_or_default()
+    }
+
     fn is_pretrained(&self) -> bool {
         self.table
             .get("pretrained")
@@ -112,17 +134,18 @@ impl Draft {
 
     /// A preset without the sections of other methods, and with its `[only.METHOD]` part on top.
     fn relevant(&self, preset: &str) -> Table {
-        let (mut table, method): (Table, _) = (preset.parse().expect("a preset is TOML"), self.text("method"));
-        let (only, is_recursive) =
-            (table.remove("only"), registry::method(method).is_ok_and(|entry| entry.is_recursive));
-        for part in is_recursive.then_some(RECURSIVE).into_iter().chain([method]) {
-            if let Some(Value::Table(mut own)) = only.as_ref().and_then(|only| only.get(part).cloned()) {
-                let shared = own.remove(RECURSIVE);
-                own.extend(shared.map(|section| (method.into(), section)));
-                merge(&mut table, own);
+        let (mut table, parts): (Table, _) = (preset.parse().expect("a preset is TOML"), self.parts());
+        let only = table.remove("only");
+        for method in &parts {
+            for part in method.is_recursive.then_some(RECURSIVE).into_iter().chain([method.name]) {
+                if let Some(Value::Table(mut own)) = only.as_ref().and_then(|only| only.get(part).cloned()) {
+                    let shared = own.remove(RECURSIVE);
+                    own.extend(shared.map(|section| (method.name.into(), section)));
+                    merge(&mut table, own);
+                }
             }
         }
-        table.retain(|name, _| name == method || registry::method(name).is_err());
+        table.retain(|name, _| parts.iter().any(|part| part.name == name) || registry::method(name).is_err());
         table
     }
 
@@ -153,7 +176,9 @@ impl Draft {
             merge(&mut table, nested("train.learning_rate", FULL_FINE_TUNING_RATE.into()));
         }
         if !self.stored {
-            append_rl_stage(&mut table["train"], registry::method(self.text("method"))?.stages_before_rl);
+            let mut settings = table.clone();
+            merge(&mut settings, given.clone());
+            append_rl_stage(&mut table["train"], registry::stages_before_rl(self.text("method"), &settings)?);
         }
         merge(&mut table, given);
         let recipe: Result<Recipe> = typed(table.into(), "");
@@ -166,11 +191,13 @@ impl Draft {
             !self.text("method").is_empty(),
             "the recipe names no method; add a line such as method = \"lookahead\""
         );
-        let method = registry::method(self.text("method"))?;
+        let parts = registry::parts(self.text("method"))?;
         let task = Some(self.text("task")).filter(|task| !task.is_empty()).map(registry::task).transpose()?;
         let mut recipe = Recipe { format: FORMAT, ..Recipe::default() };
-        let sections =
-            task.map(|task| (task.name, (task.defaults)())).into_iter().chain([(method.name, (method.defaults)())]);
+        let sections = task
+            .map(|task| (task.name, (task.defaults)()))
+            .into_iter()
+            .chain(parts.iter().map(|part| (part.name, (part.defaults)())));
         recipe.sections.extend(
             sections.filter(|(_, section)| !section.is_empty()).map(|(name, section)| (name.into(), section.into())),
         );
@@ -178,7 +205,7 @@ impl Draft {
         if self.stored {
             return Ok(table);
         }
-        merge(&mut table, self.relevant(method.preset));
+        parts.iter().for_each(|part| merge(&mut table, self.relevant(part.preset)));
         merge(&mut table, self.relevant(task.map_or(FILES_PRESET, |task| task.preset)));
         if self.is_pretrained() {
             table.insert("model".into(), table_of(BackboneConfig::default()).into());
@@ -189,7 +216,8 @@ impl Draft {
 }
 
 /// Presets are for supervised training. Their values go to the stages `before` reinforcement learning, which itself
-/// gets a fifth of the steps, a quarter of the batch and a twentieth of the rate. A preset's own lists stay.
+/// gets a fifth of the steps, a quarter of the batch and a twentieth of the rate. A preset's own lists stay,
+/// and their last items fill them up.
 fn append_rl_stage(train: &mut Value, before: usize) {
     for (key, list, divisor) in
         [("steps", "stage_steps", 5), ("batch_size", "stage_batch_sizes", 4), ("learning_rate", "stage_rates", 20)]
@@ -200,6 +228,8 @@ fn append_rl_stage(train: &mut Value, before: usize) {
                 Value::Integer(count) => (count / divisor).max(1).into(),
                 ref rate => rate.as_float().map_or(rate.clone(), |rate| (rate / divisor as f64).into()),
             };
+        } else if let Some(items) = train[list].as_array_mut().filter(|items| (1..before).contains(&items.len())) {
+            items.resize(before, items[items.len() - 1].clone());
         }
     }
 }

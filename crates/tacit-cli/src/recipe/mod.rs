@@ -118,7 +118,12 @@ impl Recipe {
         self.section(&self.task)
     }
 
-    fn section<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
+    /// The same recipe as one part of its combination sees it.
+    pub fn of_part(&self, method: &str) -> Self {
+        Self { method: method.into(), ..self.clone() }
+    }
+
+    pub fn section<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
         typed(self.sections.get(name).cloned().unwrap_or(Table::new().into()), &format!("{name}."))
     }
 

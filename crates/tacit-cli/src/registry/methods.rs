@@ -1,11 +1,9 @@
-use std::collections::BTreeSet;
-
 use tacit_amvl::AmvlConfig;
 use tacit_backbone::Backbone;
 use tacit_baselines::{ChainOfThought, LoopedConfig, MultiTokenConfig, NextToken, PauseConfig};
-use tacit_core::{Data, Result, Sequence, require};
+use tacit_core::Result;
 use tacit_dart::DartConfig;
-use tacit_data::{Dataset, Split, Splits};
+use tacit_data::{Dataset, Splits};
 use tacit_diladiff::{DiladiffConfig, MdlmConfig};
 use tacit_gram::GramConfig;
 use tacit_hub::Reading;
@@ -18,11 +16,21 @@ use tacit_rl::GrpoConfig;
 use tacit_star_ldm::StarLdmConfig;
 use toml::Table;
 
-use crate::commands::export::{Plain, its_backbone, silent_path};
+use super::admission::{fit_board, fit_classes, require_boards, require_chains, require_rewards, require_steps};
 use crate::model::Model;
-use crate::recipe::{Recipe, table_of, unknown};
-use crate::run::Run;
+use crate::recipe::{Recipe, table_of};
 use crate::{masked, plans};
+
+/// What is left of a trained method for a program that knows only ordinary transformers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Plain {
+    /// Its backbone generates alone.
+    Backbone,
+    /// DART's silent path, merged into the weights.
+    SilentPath,
+    /// It needs its own inference code.
+    Nothing,
+}
 
 pub struct MethodEntry {
     pub name: &'static str,
@@ -45,12 +53,15 @@ pub struct MethodEntry {
     pub reading: Option<Reading>,
     /// The only tasks that it has built-in recipes for; empty for all that it suits.
     pub tasks: &'static [&'static str],
-    /// Makes a run's model an ordinary transformer, for export.
-    pub to_plain: Option<fn(Backbone, &Run) -> Result<Plain>>,
+    pub plain: Plain,
+    /// Why it combines with no other method, after its name; empty if it does.
+    pub alone: &'static str,
+    /// Its settings where `--model` names a run.
+    pub on_a_run: &'static [&'static str],
 }
 
 /// Next-token training, which other entries differ from.
-const USUAL: MethodEntry = MethodEntry {
+pub const USUAL: MethodEntry = MethodEntry {
     name: "ntp",
     defaults: Table::new,
     preset: "",
@@ -62,11 +73,14 @@ const USUAL: MethodEntry = MethodEntry {
     fit: |_, _, _| Ok(()),
     reading: None,
     tasks: &[],
-    to_plain: Some(its_backbone),
+    plain: Plain::Backbone,
+    alone: "",
+    on_a_run: &[],
 };
 
 const GRAM: MethodEntry = MethodEntry {
     name: "gram",
+    alone: "is a network of its own, with no sequence of slots",
     defaults: || table_of(GramConfig::default()),
     preset: include_str!("../../recipes/recursive.toml"),
     build: |backbone, recipe| {
@@ -77,13 +91,14 @@ const GRAM: MethodEntry = MethodEntry {
     admit: require_boards,
     is_recursive: true,
     fit: fit_board,
-    to_plain: None,
+    plain: Plain::Nothing,
     ..USUAL
 };
 
 const MDLM: MethodEntry = MethodEntry {
     name: "mdlm",
-    to_plain: None,
+    alone: "writes by lifting masks, and not token after token",
+    plain: Plain::Nothing,
     defaults: || table_of(MdlmConfig::default()),
     preset: include_str!("../../recipes/masked.toml"),
     build: |backbone, recipe| Ok(Box::new(masked::mdlm(backbone, recipe)?)),
@@ -93,16 +108,17 @@ const MDLM: MethodEntry = MethodEntry {
 };
 
 pub const METHODS: &[MethodEntry] = &[
-    USUAL,
+    MethodEntry { alone: "is part of every method already", ..USUAL },
     MethodEntry {
         name: "pause",
-        to_plain: None,
+        plain: Plain::Nothing,
         defaults: || table_of(PauseConfig::default()),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<PauseConfig>()?.init(backbone, recipe.seed)?)),
         ..USUAL
     },
     MethodEntry {
         name: "mtp",
+        alone: "has no way in for another method's slots",
         defaults: || table_of(MultiTokenConfig::default()),
         build: |backbone, recipe| {
             Ok(Box::new(recipe.method_settings::<MultiTokenConfig>()?.init(backbone, recipe.seed)?))
@@ -111,20 +127,22 @@ pub const METHODS: &[MethodEntry] = &[
     },
     MethodEntry {
         name: "looped",
-        to_plain: None,
+        alone: "has no way in for another method's slots",
+        plain: Plain::Nothing,
         defaults: || table_of(LoopedConfig::default()),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<LoopedConfig>()?.init(backbone)?)),
         ..USUAL
     },
     MethodEntry {
         name: "cot",
+        alone: "is the setting data.write_steps = true",
         preset: "data.write_steps = true",
         build: |backbone, _| Ok(Box::new(ChainOfThought::new(backbone))),
         ..USUAL
     },
     MethodEntry {
         name: "lookahead",
-        to_plain: None,
+        plain: Plain::Nothing,
         defaults: || table_of(LookaheadConfig::default()),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<LookaheadConfig>()?.init(backbone)?)),
         ..USUAL
@@ -141,12 +159,12 @@ pub const METHODS: &[MethodEntry] = &[
         preset: include_str!("../../recipes/dart.toml"),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<DartConfig>()?.init(backbone, recipe.seed)?)),
         admit: require_chains,
-        to_plain: Some(silent_path),
+        plain: Plain::SilentPath,
         ..USUAL
     },
     MethodEntry {
         name: "amvl",
-        to_plain: None,
+        plain: Plain::Nothing,
         defaults: || table_of(AmvlConfig::default()),
         preset: include_str!("../../recipes/amvl.toml"),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<AmvlConfig>()?.init(backbone, recipe.seed)?)),
@@ -166,8 +184,9 @@ pub const METHODS: &[MethodEntry] = &[
     },
     MethodEntry {
         name: "ladi",
+        alone: "has latents and reinforcement learning of its own",
         stages_before_rl: 2,
-        to_plain: None,
+        plain: Plain::Nothing,
         defaults: || table_of(LadiConfig::default()),
         preset: include_str!("../../recipes/rl.toml"),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<LadiConfig>()?.init(backbone, recipe.seed)?)),
@@ -176,6 +195,7 @@ pub const METHODS: &[MethodEntry] = &[
     },
     MethodEntry {
         name: "i2b",
+        alone: "has latents and reinforcement learning of its own",
         stages_before_rl: 2,
         defaults: || table_of(I2bConfig::default()),
         preset: include_str!("../../recipes/rl.toml"),
@@ -185,16 +205,20 @@ pub const METHODS: &[MethodEntry] = &[
     },
     MethodEntry {
         name: "l2d",
-        to_plain: None,
+        alone: "trains beside a finished model, which --model RUN can name",
+        plain: Plain::Nothing,
         defaults: || table_of(L2dConfig::default()),
         preset: include_str!("../../recipes/l2d.toml"),
         build: |backbone, recipe| Ok(Box::new(recipe.method_settings::<L2dConfig>()?.init(backbone, recipe.seed)?)),
         fit: fit_classes,
+        // The base is then stored with the path, and frozen by the stage.
+        on_a_run: &["l2d.warm_up=true", "train.stage_steps=[0]"],
         ..USUAL
     },
     MethodEntry {
         name: "star-ldm",
-        to_plain: None,
+        alone: "reads and denoises its plan in passes of its own",
+        plain: Plain::Nothing,
         defaults: || table_of(StarLdmConfig::default()),
         preset: include_str!("../../recipes/star-ldm.toml"),
         build: |backbone, recipe| Ok(Box::new(plans::build(backbone, recipe)?)),
@@ -215,129 +239,3 @@ pub const METHODS: &[MethodEntry] = &[
         ..MDLM
     },
 ];
-
-/// Lists the classes of the data, unless the recipe does.
-fn fit_classes(recipe: &mut Recipe, splits: &Splits, _: &Dataset) -> Result<()> {
-    let config = recipe.method_settings::<L2dConfig>()?;
-    // A run without adapters is expected to hold every weight, and a frozen base is not stored.
-    require!(
-        config.warm_up || recipe.lora.rank > 0 || recipe.pretrained.model.is_empty(),
-        "l2d leaves the base model as it is; leave lora.rank out, and train the whole path with l2d.path_rank = 0"
-    );
-    let classes =
-        |split| splits.rows(split).iter().map(|row| (&row.example.class, &row.place)).filter(|it| !it.0.is_empty());
-    let known: BTreeSet<_> = match config.classes.is_empty() {
-        true => classes(Split::Train).map(|it| it.0).collect(),
-        false => config.classes.iter().collect(),
-    };
-    require!(known.len() <= 1000, "data.class_column holds {} classes; name a column with 1000 at most", known.len());
-    for (class, place) in [Split::Train, Split::Validation, Split::Test].into_iter().flat_map(classes) {
-        require!(known.contains(class), "{place}: the class {class:?} is not trained; use one of {known:?}");
-    }
-    if config.classes.is_empty() {
-        recipe.set_method_value("classes", known.into_iter().cloned().collect::<Vec<_>>());
-    }
-    Ok(())
-}
-
-fn require_boards(recipe: &Recipe, splits: &Splits) -> Result<()> {
-    let method = &recipe.method;
-    require!(
-        recipe.pretrained.model.is_empty(),
-        "{method} is a network of its own, and learns from scratch; leave --model out"
-    );
-    require!(
-        !splits.examples(Split::Train).any(|example| example.is_text()),
-        "{method} learns from prompts with answers, and {} is running text; give it such a file, or another method",
-        recipe.data.file
-    );
-    Ok(())
-}
-
-/// Sizes the board for the longest prompt or answer, and gives each puzzle an embedding.
-fn fit_board(recipe: &mut Recipe, splits: &Splits, data: &Dataset) -> Result<()> {
-    let (config, rows) = (recipe.method_settings::<GramConfig>()?, splits.rows(Split::Train).len());
-    let train = data.training(0..if rows == 0 { 512 } else { rows as u64 })?;
-    let all = || train.iter().chain(data.validation()).chain(data.test());
-    let cells = |sequence: &Sequence| sequence.prompt.tokens.len().max(sequence.answer.len()) - 1;
-    let (fewest, most) = (all().map(cells).min().unwrap_or(0), all().map(cells).max().unwrap_or(0));
-    if config.cells == 0 {
-        // A fresh problem may be longer than any so far.
-        recipe.set_method_key("cells", if rows == 0 && fewest < most { most + most / 4 + 1 } else { most });
-    } else {
-        require!(
-            config.cells >= most,
-            "{}.cells is {}, and an example needs {most}; raise it, or leave it 0",
-            recipe.method,
-            config.cells
-        );
-    }
-    if config.patch_size > 0 {
-        let prompts = all().filter(|_| !config.unconditional).map(|sequence| &sequence.prompt.tokens);
-        let boards = all().map(|sequence| &sequence.answer).chain(prompts);
-        let symbols: BTreeSet<_> = boards.flat_map(|tokens| &tokens[..tokens.len() - 1]).collect();
-        // The encoder tells the two levels apart by their tokens' parity.
-        require!(
-            symbols.iter().map(|&token| token % 2).collect::<BTreeSet<_>>().len() == symbols.len(),
-            "{}.patch_size is for images of two levels, and these examples have {} symbols; leave it 0",
-            recipe.method,
-            symbols.len()
-        );
-    }
-    if let Some(last) = all().filter_map(|sequence| sequence.prompt.puzzle).max().filter(|_| config.puzzles == 0) {
-        recipe.set_method_key("puzzles", last + 1);
-    }
-    Ok(())
-}
-
-fn require_rewards(recipe: &Recipe, splits: &Splits) -> Result<()> {
-    let (method, file, train) = (&recipe.method, &recipe.data.file, || splits.examples(Split::Train));
-    require!(
-        !train().any(|example| example.is_text()),
-        "{method} learns from the rewards of answers, and {file} is running text; give it a file of prompts and answers"
-    );
-    require!(
-        train().next().is_none()
-            || train().any(|example| !example.answer.is_empty())
-            || recipe.train.of_stage(0).steps == 0,
-        "{file} has no answers for {method}'s cold start; skip the stages before the last with a 0 for each in train.stage_steps"
-    );
-    Ok(())
-}
-
-fn require_steps(recipe: &Recipe, splits: &Splits) -> Result<()> {
-    let (method, rows) = (&recipe.method, splits.rows(Split::Train));
-    require!(
-        !recipe.data.write_steps,
-        "{method} learns its steps on a path of their own; leave data.write_steps false"
-    );
-    require!(
-        rows.is_empty() || rows.iter().any(|row| !recipe.data.steps(&row.example).is_empty()),
-        "{method} learns from written reasoning, and {} has none; give its rows a `steps` field, or name one in data.steps_column",
-        recipe.data.file
-    );
-    Ok(())
-}
-
-fn require_chains(recipe: &Recipe, splits: &Splits) -> Result<()> {
-    require_steps(recipe, splits)?;
-    let (config, rows) = (recipe.method_settings::<DartConfig>()?, splits.rows(Split::Train).len());
-    let steps = || splits.examples(Split::Train).map(|example| recipe.data.steps(example));
-    let empty = steps().filter(|steps| config.chain(steps).is_empty()).count();
-    require!(
-        rows == 0 || empty < rows,
-        "every example has one step at most, and dart drops the last; set dart.drop_last_step = false"
-    );
-    if empty > 0 {
-        let cause = if config.drop_last_step { " once the last step is dropped" } else { "" };
-        log::info!("{empty} of {rows} training examples have an empty chain{cause}; they are kept");
-    }
-    Ok(())
-}
-
-pub fn method(name: &str) -> Result<&'static MethodEntry> {
-    METHODS
-        .iter()
-        .find(|entry| entry.name == name)
-        .ok_or_else(|| unknown("method", name, METHODS.iter().map(|entry| entry.name)))
-}

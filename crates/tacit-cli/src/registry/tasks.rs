@@ -11,7 +11,7 @@ use toml::Table;
 
 use super::methods::MethodEntry;
 use crate::published::Published;
-use crate::recipe::{FILES_PRESET, Recipe, table_of, unknown};
+use crate::recipe::{FILES_PRESET, Recipe, table_of};
 
 pub struct TaskEntry {
     pub name: &'static str,
@@ -29,7 +29,7 @@ pub struct TaskEntry {
 
 type Builder = fn(&Recipe) -> Result<Arc<dyn Task>>;
 
-const GENERATED: TaskEntry =
+pub const GENERATED: TaskEntry =
     TaskEntry { name: "", defaults: Table::new, preset: "", build: None, published: None, suits: |_| true };
 
 fn needs_no_steps(method: &MethodEntry) -> bool {
@@ -149,10 +149,3 @@ pub const TASKS: &[TaskEntry] = &[
         suits: |method| method.is_recursive || ["ntp", "mutor"].contains(&method.name),
     },
 ];
-
-pub fn task(name: &str) -> Result<&'static TaskEntry> {
-    TASKS
-        .iter()
-        .find(|entry| entry.name == name)
-        .ok_or_else(|| unknown("task", name, TASKS.iter().map(|entry| entry.name)))
-}

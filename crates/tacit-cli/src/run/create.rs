@@ -12,13 +12,49 @@ use super::{CHECKPOINTS, CONTENTS, METRICS, RECIPE, Ready, Run, SPLITS, require_
 use crate::base::{Base, Purpose};
 use crate::encoder::{self, EMBEDDINGS};
 use crate::published::Published;
-use crate::recipe::{Recipe, leaves, table_of};
-use crate::registry;
+use crate::recipe::{Draft, Recipe, leaves, table_of};
+use crate::registry::{self, Plain};
 use crate::source::{splits_of, task_of};
 use crate::vision::Vision;
 
 /// The model's keys that may differ from those of the run that it starts from.
 const TRAINING_ONLY: [&str; 4] = ["model.dropout", "model.init_std", "model.context", "model.activation_checkpointing"];
+
+/// Where a new run's first weights come from.
+#[derive(Clone, Copy)]
+pub enum Start<'a> {
+    /// The seed, or a pretrained model.
+    Fresh,
+    /// All the best weights of a run.
+    Weights(&'a Path),
+    /// Those of its backbone, with its tokenizer.
+    Backbone(&'a Path),
+}
+
+impl<'a> Start<'a> {
+    /// What `--model` asks for, which is a run's backbone if it names a run.
+    pub fn of(model: Option<&'a str>) -> Self {
+        model.map(Path::new).filter(|folder| folder.join(RECIPE).is_file()).map_or(Self::Fresh, Self::Backbone)
+    }
+
+    /// The recipe of `draft` with `--data`, `--model` and `assignments` on top.
+    pub fn recipe(draft: Draft, data: Option<&str>, model: Option<&str>, assignments: &[String]) -> Result<Recipe> {
+        let draft = data.into_iter().fold(draft, Draft::with_data);
+        let Start::Backbone(folder) = Start::of(model) else {
+            return model.into_iter().fold(draft, Draft::with_model).resolve(assignments);
+        };
+        let theirs = Draft::read_stored(&folder.join(RECIPE))?.resolve(&[])?;
+        require!(
+            registry::plain(&theirs.method)? == Plain::Backbone,
+            "the backbone of {} does not answer without {}; give --model a run of ntp, mtp, cot, mutor, grpo or i2b",
+            folder.display(),
+            theirs.method
+        );
+        let draft = draft.with_backbone_of(&theirs);
+        let own = registry::method(&draft.resolve(assignments)?.method)?.on_a_run.iter().map(|&own| own.into());
+        draft.resolve(&assignments.iter().cloned().chain(own).collect::<Vec<_>>())
+    }
+}
 
 impl Run {
     /// Starts a run. Nothing is written or removed until every setting and file has passed its checks.
@@ -26,10 +62,15 @@ impl Run {
         mut recipe: Recipe,
         folder: &Path,
         overwrite: bool,
-        from: Option<&Path>,
+        start: Start<'_>,
         device: &Device,
     ) -> Result<Ready> {
         require_vacant(folder, overwrite)?;
+        let (from, part) = match start {
+            Start::Fresh => (None, None),
+            Start::Weights(from) => (Some(from), None),
+            Start::Backbone(from) => (Some(from), Some("backbone")),
+        };
         let method = registry::method(&recipe.method)?;
         (method.check_stages)(&recipe, from.is_some())?;
         let task = task_of(&recipe)?;
@@ -42,6 +83,7 @@ impl Run {
         let vision = Vision::adopt(&mut recipe.image, has_images, device)?;
         let base = match (&task, Published::of(&recipe).and_then(Published::symbols), &recipe.data) {
             _ if !recipe.pretrained.model.is_empty() => Base::adopt(&mut recipe)?,
+            _ if let Start::Backbone(from) = start => Base::of_run(from, &recipe)?,
             (Some(task), ..) => Base::Scratch(TrainedTokenizer::for_task(&**task)?.into()),
             (None, Some(symbols), _) => Base::Scratch(TrainedTokenizer::for_characters(symbols)?.into()),
             (None, None, data) => Base::Scratch(
@@ -71,7 +113,7 @@ impl Run {
             Error::Input(format!("cannot make the folder {}: {cause}; choose another --out", folder.display()))
         })?;
         splits.save(&draft.path().join(SPLITS))?;
-        from.map(|from| model.start_from(from, draft.path())).transpose()?;
+        from.map(|from| model.start_from(from, part, draft.path())).transpose()?;
         for path in CONTENTS.map(|name| folder.join(name)).iter().filter(|path| path.exists()) {
             if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
                 .map_err(|cause| Error::writing(path, cause))?;

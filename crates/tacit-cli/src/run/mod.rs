@@ -1,6 +1,7 @@
 //! A run: its recipe, tokenizer and data, and the folder that keeps them.
 
 mod create;
+mod finished;
 mod resume;
 
 use std::fs::{self, File};
@@ -8,6 +9,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use burn::prelude::*;
+pub use create::Start;
+pub use finished::Finished;
 use tacit_backbone::{Backbone, Positions};
 use tacit_core::{Error, Result, Tokenizer, require};
 use tacit_data::{Dataset, Splits};
@@ -22,11 +25,12 @@ use crate::registry;
 use crate::source::task_of;
 use crate::vision::{FEATURES, Vision};
 
-const RECIPE: &str = "recipe.toml";
+pub const RECIPE: &str = "recipe.toml";
 const SPLITS: &str = "splits";
-const METRICS: &str = "metrics.jsonl";
+const RESULT: &str = "result.json";
+pub const METRICS: &str = "metrics.jsonl";
 const CHECKPOINTS: &str = "checkpoints";
-const CONTENTS: [&str; 8] = [CHECKPOINTS, SPLITS, FEATURES, EMBEDDINGS, BASE, TOKENIZER, RECIPE, METRICS];
+const CONTENTS: [&str; 9] = [RESULT, CHECKPOINTS, SPLITS, FEATURES, EMBEDDINGS, BASE, TOKENIZER, RECIPE, METRICS];
 /// Keys that change nothing that a run has learned, and so may always be set anew.
 const FREE_KEYS: [&str; 7] = [
     "eval.",
@@ -86,8 +90,9 @@ impl Run {
     pub fn open(folder: &Path, assignments: &[String], device: &Device) -> Result<Self> {
         let (run, stored) = Self::read(folder, assignments, device)?;
         let changes = run.recipe.changes_from(&stored);
-        let method = format!("{}.", run.recipe.method);
-        let mut free = [&FREE_KEYS[..], &KEYS_OF_USE, &[&method]].concat();
+        let sections: Vec<_> = run.recipe.method.split('+').map(|part| format!("{part}.")).collect();
+        let mut free =
+            [&FREE_KEYS[..], &KEYS_OF_USE, &sections.iter().map(String::as_str).collect::<Vec<_>>()].concat();
         free.extend((run.recipe.model.positions == Positions::Rotary).then_some("model.context"));
         let is_learned = |key: &&String| key.ends_with(".heads") || key.ends_with(".running_text");
         if let Some(key) = first_fixed(&changes, &free).or(changes.iter().find(is_learned)) {
@@ -179,7 +184,7 @@ impl Run {
             .try_fold(backbone, |backbone, encoder| backbone.with_images(encoder.shape(), self.recipe.seed))
     }
 
-    fn save_recipe(&self) -> Result<()> {
+    pub fn save_recipe(&self) -> Result<()> {
         write_atomically(&self.folder.join(RECIPE), self.recipe.to_toml())
     }
 }

@@ -1,6 +1,7 @@
 //! The `tacit` binary as a user or a script drives it.
 
 mod bad_input;
+mod composition;
 mod diffusion;
 #[cfg(feature = "wgpu")]
 mod gpu;
@@ -10,8 +11,10 @@ mod pretrained;
 mod ranks;
 mod recursive;
 mod reinforcement;
+mod report;
 mod scaling;
 mod silent;
+mod stored_runs;
 mod training;
 mod workspace;
 

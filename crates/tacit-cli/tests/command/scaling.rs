@@ -37,8 +37,7 @@ pub fn check_against_one_device(train: impl Fn(&Place, &str)) {
         let flags = format!(
             "{TINY} --set warmup_steps=0 --set train.learning_rate=1e-3 --set train.epsilon=1e-6 --set log_every=1"
         );
-        let arguments =
-            format!("train {run} {flags} --set tokenizer=character --overwrite --checkpoint-every {}", last - 3);
+        let arguments = format!("train {run} {flags} --set tokenizer=char --overwrite --checkpoint-every {}", last - 3);
         let arguments = if run.contains("ladi") { arguments.replace("--batch-size 4", "") } else { arguments };
         place.json(&format!("{arguments} --out whole"));
         train(&place, &format!("{arguments} --out split"));

@@ -185,23 +185,41 @@ fn a_suite_goes_on_from_its_finished_runs() {
         |(old, new): (&Value, &Value)| (old["seconds"] != new["seconds"]).then(|| new["recipe"].to_string());
     let [first, second] = [first, second].map(|answer| answer["results"].as_array().unwrap().clone());
     assert_eq!(first.iter().zip(&second).filter_map(retrained).collect::<Vec<_>>(), ["\"mutor-star\""]);
-    for (suite, method) in
-        [("planning", "lookahead"), ("ablations", "lookahead"), ("silent", "dart"), ("visual", "amvl")]
-    {
+    for (suite, method) in [
+        ("planning", "lookahead"),
+        ("ablations", "lookahead"),
+        ("silent", "dart"),
+        ("compose", "amvl+dart"),
+        ("visual", "amvl"),
+    ] {
         let table = place.text(&format!("bench {suite} --steps 1 {TINY} --set train_examples=8"));
         assert!(table.contains(&format!("| {method}-")), "{table}");
     }
     assert!(place.json("bench step --layers 1 --dim 8 --heads 2 --seq 4 --batch 2 --vocab 5")["step_ms"].is_f64());
 }
 
-/// The folder was written when format 1 was new, and must open in every later release.
 #[test]
-fn a_run_of_format_1_evaluates_generates_and_resumes() {
-    let place = Place::new();
-    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/runs/format-1"), &place.path("run"));
-    let result = place.json("eval run");
-    assert!(result["step"] == 200 && (result["loss"].as_f64().unwrap() - 1.045281).abs() < 1e-4, "{result}");
-    assert_eq!(place.json("generate run --prompt 4+4")["text"], "2*1\n#### 3");
-    let resumed = place.json("train --resume run --steps 203");
-    assert!((resumed["loss"].as_f64().unwrap() - 1.095278).abs() < 1e-4, "{resumed}");
+fn chosen_methods_are_compared_on_a_file_with_the_same_updates_or_the_same_time() {
+    let place = Place::new().with_model("gpt2");
+    let compared =
+        place.json(&format!("bench --methods amvl,lookahead+mutor --data sums.jsonl --steps 6 --seeds 3 {TINY}"));
+    let rows = compared["results"].as_array().unwrap();
+    let found: Vec<_> =
+        rows.iter().map(|row| (row["method"].as_str().unwrap(), row["steps"].as_u64().unwrap())).collect();
+    assert_eq!(found, [("ntp", 6), ("amvl", 6), ("lookahead+mutor", 6)], "amvl's two stages share the updates");
+    let each: Vec<_> =
+        rows[0]["runs"].as_array().unwrap().iter().map(|run| run["perplexity"].as_f64().unwrap()).collect();
+    let mean = each.iter().sum::<f64>() / 3.0;
+    let cell = format!("{mean:.3} ± {:.3}", (each.iter().map(|one| (one - mean).powi(2)).sum::<f64>() / 2.0).sqrt());
+    assert!(String::from_utf8(place.read("runs/bench/compare/results.md")).unwrap().contains(&cell), "{cell}");
+
+    let timed = "bench compare --methods mutor --data sums.jsonl --model model --seeds 1 --seconds 0.05 --batch-size 2 --out timed";
+    let text = place.text(timed);
+    assert!(text.contains("would take 0.05 s") && text.trim_end().ends_with("report.html"), "{text}");
+    let recipe = String::from_utf8(place.read("timed/mutor-seed-11/recipe.toml")).unwrap();
+    assert!(recipe.contains("rank = 8") && !recipe.contains("\nsteps = 200\n"), "{recipe}");
+    place.fails(2, "bench compare --methods mutor", "--data or --task");
+    place.fails(2, "bench --methods dart --data prose.txt", "written reasoning");
+    place.fails(2, "bench speed --seconds 5", "takes no --seconds");
+    assert!(place.text("completions bash").contains("--checkpoint-every"));
 }

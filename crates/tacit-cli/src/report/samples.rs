@@ -1,0 +1,64 @@
+//! Some of a run's answers on its test split, and its thinking on the first.
+
+use std::path::Path;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use burn::prelude::*;
+use serde_json::{Value, json};
+use tacit_core::{Data, Example, Result, Sequence};
+use tacit_data::images;
+
+use super::views;
+use crate::run::Run;
+
+/// The test examples that are answered, and how many right ones and wrong ones are shown.
+const ANSWERED: usize = 32;
+const SHOWN: usize = 3;
+const MOST_CHARACTERS: usize = 600;
+const MOST_IMAGE_BYTES: usize = 200_000;
+
+pub fn of_run(folder: &Path, device: &Device) -> Result<Value> {
+    let mut run = Run::open(folder, &[], device)?;
+    // The folder may be a stranger's, and looking at it must not run their command.
+    let had_program = !std::mem::take(&mut run.recipe.reward.program).is_empty();
+    let (model, data, decoding) = (run.best_model()?.0, run.encode(&run.splits()?.held_out())?, run.recipe.decoding());
+    let count = if data.decoding().is_some() { ANSWERED } else { SHOWN };
+    let sequences = &data.test()[..count.min(data.test().len())];
+    let predictions = model.predict(&Sequence::prompts(sequences), &decoding, run.recipe.eval.batch_size)?;
+    let verdicts = data.verdicts(sequences, &predictions)?;
+
+    let sample = |index: usize| {
+        let (sequence, text) = (&sequences[index], |tokens| run.tokenizer.decode(tokens));
+        let (steps, answer) = data.read(sequence, &predictions[index]);
+        let (prompt, expected) = match &sequence.source {
+            Some(example) => (example.plain_prompt(), example.answer.clone()),
+            None => (text(&sequence.prompt.tokens), text(&sequence.answer)),
+        };
+        json!({
+            "verdict": verdicts[index].map_or("unjudged", |right| if right { "right" } else { "wrong" }),
+            "prompt": shortened(&prompt), "steps": shortened(&steps), "answer": shortened(&answer),
+            "expected": shortened(&expected), "image": sequence.source.as_deref().and_then(picture),
+        })
+    };
+    let verdicts = &verdicts;
+    let of_kind = |kind| (0..sequences.len()).filter(move |&index| verdicts[index] == kind).take(SHOWN);
+    let shown: Vec<_> = [Some(true), Some(false), None].into_iter().flat_map(of_kind).collect();
+    let subject = shown.iter().copied().find(|&index| !sequences[index].answer.is_empty());
+    let mut thinking = Vec::new();
+    if let Some(sequence) = subject.map(|index| &sequences[index]) {
+        thinking
+            .extend(model.views(sequence, &decoding)?.iter().filter_map(|view| views::shown(view, sequence, &data)));
+    }
+    let samples: Vec<_> = shown.into_iter().map(sample).collect();
+    Ok(json!({"shown": samples, "subject": subject.map(sample), "views": thinking, "had_program": had_program}))
+}
+
+pub fn shortened(text: &str) -> String {
+    text.char_indices().nth(MOST_CHARACTERS).map_or(text.into(), |(end, _)| format!("{}…", &text[..end]))
+}
+
+/// A small image as a `data:` URL. It is decoded and written anew, so only pixels reach the page.
+fn picture(example: &Example) -> Option<String> {
+    let png = images::to_png(&*images::of(example).ok()??);
+    (png.len() <= MOST_IMAGE_BYTES).then(|| format!("data:image/png;base64,{}", BASE64_STANDARD.encode(png)))
+}

@@ -1,0 +1,107 @@
+//! GRPO on a method that thinks in slots, after that method's own stages.
+
+use burn::prelude::*;
+use tacit_backbone::{Guests, Host};
+use tacit_core::{
+    Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Token,
+    View,
+};
+
+use crate::{GrpoConfig, Rollout, Scores, answered};
+
+/// A method, and then a stage that learns from the rewards of its answers. Make one with [`GrpoConfig::after`].
+///
+/// Answers are sampled and scored with the method's slots in place, so the gradient reaches its thinking.
+#[derive(Module, Debug)]
+pub struct Reinforced<H> {
+    host: H,
+    #[module(skip)]
+    config: GrpoConfig,
+}
+
+impl GrpoConfig {
+    /// GRPO after the stages of `host`. It adds no weights.
+    pub fn after<H: Host>(&self, host: H) -> Result<Reinforced<H>> {
+        self.check().map(|()| Reinforced { host, config: self.clone() })
+    }
+}
+
+impl<H: Host> Reinforced<H> {
+    /// The method, which answers alone.
+    pub fn host(&self) -> &H {
+        &self.host
+    }
+
+    fn reinforce(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        let (GrpoConfig { answers, policy }, device) = (&self.config, self.host.backbone().device());
+        let repeated = batch.iter().flat_map(|sequence| vec![sequence.prompt.clone(); *answers]);
+        let (prompts, reference) =
+            (Prompt::numbered(&repeated.collect::<Vec<_>>()), policy.reference(&self.host, step));
+        let (rollouts, summary, seed) = policy.round(batch, step, &device, |step| {
+            let (sampler, decoding) = (self.host.valid(), policy.decoding(step, "answers")?);
+            let stepper = sampler.stepper(&Guests::default(), &prompts, &decoding)?;
+            let choices = sampler.backbone().choices(stepper, &prompts, &decoding, Some(decoding.temperature))?;
+            let rollouts: Vec<_> =
+                choices.iter().enumerate().map(|(stem, choices)| Rollout::sampled(stem, choices)).collect();
+            let (rewards, summary) = policy.judge(batch, &rollouts, sampler.backbone(), step)?;
+            Ok((policy.advantaged(&rollouts, &rewards, *answers), summary, decoding.seed))
+        })?;
+        if rollouts.is_empty() {
+            return Ok(summary.figures(&device));
+        }
+        // The seed decides the host's own draws, which scoring must repeat.
+        let (mut decoding, mut written) = (Decoding::greedy(0), Vec::new());
+        decoding.seed = seed;
+        for rollout in &rollouts {
+            let mut sequence = Sequence::new(Vec::new(), rollout.tokens.clone());
+            sequence.prompt = prompts[rollout.stem].clone();
+            written.push(sequence);
+        }
+        let tokens: Vec<_> = rollouts.iter().flat_map(|rollout| rollout.tokens.iter().copied()).collect();
+        let score = |host: &H, entropies| {
+            let states = host.states(&Guests::default(), &written, &decoding)?;
+            Ok(Scores::of(host.backbone(), states, &tokens, policy.temperature, entropies))
+        };
+        let reference = reference.map(|reference| score(&reference, false)).transpose()?;
+        Ok(policy.objective(&rollouts, &score(&self.host, policy.entropy_weight > 0.0)?, reference)
+            + summary.figures(&device))
+    }
+}
+
+impl<H: Host> Method for Reinforced<H> {
+    fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        let supervised = self.host.stages().len();
+        match &answered(batch)[..] {
+            _ if step.training && step.stage >= supervised => self.reinforce(batch, step),
+            [] => Ok(Losses::default()),
+            batch => self.host.loss(batch, step),
+        }
+    }
+
+    fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        self.host.predict(prompts, decoding)
+    }
+
+    fn stages(&self) -> Vec<Stage> {
+        [self.host.stages(), vec![self.config.policy.stage()]].concat()
+    }
+
+    fn begin_stage(self, stage: usize, data: &dyn Data) -> Result<Self> {
+        if stage >= self.host.stages().len() {
+            return Ok(self);
+        }
+        Ok(Self { host: self.host.begin_stage(stage, data)?, config: self.config })
+    }
+
+    fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
+        self.host.thoughts(prompts, decoding)
+    }
+
+    fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
+        self.host.views(sequence, decoding)
+    }
+
+    fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {
+        self.host.figures(examination)
+    }
+}
