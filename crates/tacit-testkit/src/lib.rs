@@ -92,7 +92,7 @@ pub fn check_gradients_on(model: &impl Method, batch: &[Sequence]) {
                     true => Flat::from_parts(flat.shape, flat.values + direction.clone() * step),
                     false => flat,
                 });
-                loss(&moved).into_scalar::<f64>()
+                loss(&moved.train()).into_scalar::<f64>()
             };
             let measured = (loss_at(STEP) - loss_at(-STEP)) / (2.0 * STEP);
             let claimed = (gradient.values.clone() * direction).sum().into_scalar::<f64>();

@@ -98,9 +98,13 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
     let team = &session.team;
     if let Some(ranks) = &team.ranks {
         let sent = safetensors::serialize(carried.clone().filter(|_| !team.leads()), header.metadata());
-        let all = ranks.gather(&sent.map_err(|cause| Error::writing(path, cause))?);
-        for bytes in all.iter().filter(|_| team.leads()) {
-            tensors.extend(Checkpoint::from_bytes(bytes, path)?.into_tensors());
+        let sent = sent.map_err(|cause| Error::writing(path, cause))?;
+        // One rank at a time, as all together can pass what MPI sends at once.
+        for sender in 1..ranks.size() {
+            let all = ranks.gather(if sender == ranks.rank() { &sent } else { &[] });
+            if team.leads() {
+                tensors.extend(Checkpoint::from_bytes(&all[sender], path)?.into_tensors());
+            }
         }
     }
     tensors.extend(carried.map(|(name, flat)| (name, flat.clone())));

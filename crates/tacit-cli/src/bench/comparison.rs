@@ -4,7 +4,8 @@ use std::path::Path;
 
 use serde::Deserialize;
 use serde_json::json;
-use tacit_core::{Error, Result, require};
+use tacit_core::{Error, Example, Result, require};
+use tacit_data::Split;
 
 use super::budget::Budget;
 use super::runner::{FIRST_SEED, Job, Runner, interrupted};
@@ -111,6 +112,14 @@ pub fn compare(arguments: &Bench, folder: &Path) -> Result<Answer> {
         subject.ok_or_else(|| Error::Input("there is nothing to compare on; give --data or --task".into()))?;
     require!(!arguments.methods.is_empty(), "there is nothing to compare; give --methods, such as mutor,lookahead");
     let (mut rows, first) = (Vec::<(String, Vec<Job>)>::new(), arguments.settings.seed.unwrap_or(FIRST_SEED));
+    // Another comparison keeps this one's runs.
+    let last = |path: &String| Path::new(path).file_stem().unwrap_or_default().to_string_lossy().into_owned();
+    let length = arguments
+        .seconds
+        .map(|all| format!("{all}-seconds"))
+        .or(arguments.length.steps.map(|all| format!("{all}-steps")));
+    let setting = [subject].into_iter().chain(&arguments.model).map(last).chain(length).collect::<Vec<_>>().join("-");
+    let mut columns = Vec::new();
     for method in ["ntp"].into_iter().chain(arguments.methods.iter().map(|method| method.trim())) {
         if rows.iter().any(|row| row.0 == method) {
             continue;
@@ -118,7 +127,7 @@ pub fn compare(arguments: &Bench, folder: &Path) -> Result<Answer> {
         registry::method(method)?;
         let job = |count: u64| {
             let draft = Draft::new(method, arguments.task.as_deref().unwrap_or_default());
-            let job = Job::new(method, draft, &[], first.saturating_add(count), arguments)?;
+            let job = Job::new(&format!("{method}-{setting}"), draft, &[], first.saturating_add(count), arguments)?;
             let steps = rows.first().map_or(&job, |plain| &plain.1[0]).recipe.train.steps;
             Ok(Job { budget: arguments.seconds.map_or(Budget::Steps(steps), Budget::Seconds), ..job })
         };
@@ -128,9 +137,13 @@ pub fn compare(arguments: &Bench, folder: &Path) -> Result<Answer> {
         let task = task_of(&recipe)?;
         let splits = splits_of(&mut recipe, task.as_deref())?;
         (registry::method(method)?.admit)(&recipe, &splits)?;
+        // Where there are answers, a perplexity covers the written steps for some methods and not for others.
+        if rows.is_empty() && task.is_none() && splits.examples(Split::Train).all(Example::is_text) {
+            columns.push(("Perplexity".into(), "perplexity".into()));
+        }
         rows.push((method.into(), jobs));
     }
-    let (title, columns) = (format!("On {subject}"), vec![("Perplexity".into(), "perplexity".into())]);
+    let title = format!("On {subject}");
     let table = Table { title, first_seed: first, set: Vec::new(), columns, spreads: true, rows: Vec::new() };
     complete(&[(table, rows)], arguments, folder)
 }

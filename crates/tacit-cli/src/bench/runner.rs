@@ -34,7 +34,13 @@ pub struct Job {
 impl Job {
     /// `draft` with `own` assignments and then the flags'.
     pub fn new(name: &str, draft: Draft, own: &[String], seed: u64, arguments: &Bench) -> Result<Self> {
-        let flags = arguments.settings.with(arguments.length.assignments());
+        // A setting of one of `--methods` is for the runs that have that method.
+        let is_part = |method: &str, section: &str| method.split('+').any(|part| part.trim() == section);
+        let mut flags = arguments.settings.with(arguments.length.assignments());
+        flags.retain(|flag| {
+            let section = flag.split('.').next().unwrap_or_default();
+            is_part(draft.method(), section) || !arguments.methods.iter().any(|method| is_part(method, section))
+        });
         let assignments = [own, &arguments.length.for_all_stages(), &flags, &[format!("seed={seed}")]].concat();
         let recipe = Start::recipe(draft, arguments.data.as_deref(), arguments.model.as_deref(), &assignments)?;
         let budget = arguments.seconds.map_or(Budget::Recipe, Budget::Seconds);
@@ -99,7 +105,10 @@ impl<'a> Runner<'a> {
     }
 
     fn description(&self, job: &Job) -> String {
-        format!("{:?} on {}\n{}", job.budget, self.arguments.hardware.device, job.recipe.to_toml())
+        let (data, device) = (&job.recipe.data, &self.arguments.hardware.device);
+        let inputs = [&data.file, &data.validation_file, &data.test_file].into_iter().chain(&self.arguments.model);
+        let stamps: Vec<_> = inputs.map(|input| stamp(Path::new(input))).collect();
+        format!("{:?} on {device} from {stamps:x?}\n{}", job.budget, job.recipe.to_toml())
     }
 
     fn finished(&self, job: &Job) -> Option<Finished> {
@@ -151,5 +160,19 @@ impl<'a> Runner<'a> {
                 .into_iter()
                 .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })
+    }
+}
+
+/// Changes when a file does, or one in a folder. A name that is no path has 0.
+fn stamp(path: &Path) -> u64 {
+    let Ok(about) = path.metadata() else { return 0 };
+    // A link may lead back to its own folder.
+    match path.read_dir() {
+        Ok(entries) => {
+            let paths =
+                entries.flatten().map(|entry| entry.path()).filter(|path| !(path.is_symlink() && path.is_dir()));
+            paths.fold(0, |all, path| all.wrapping_add(stamp(&path)))
+        }
+        Err(_) => tacit_core::stable_hash(format!("{path:?} {} {:?}", about.len(), about.modified().ok()).as_bytes()),
     }
 }

@@ -99,11 +99,11 @@ impl Draft {
         self
     }
 
-    /// The same, with the model of a run. Without a task or data of its own it takes the run's, and with the same task its settings.
+    /// The same, with the model of a run. Without a task or data of its own it takes the run's, and with the same task or file its settings.
     pub fn with_backbone_of(mut self, run: &Recipe) -> Self {
-        let has_data = self.table.get("data").is_some_and(|data| data.get("file").is_some());
+        let file = self.table.get("data").and_then(|data| data.get("file")?.as_str());
         let (mut theirs, task) = (table_of(run), run.task.as_str());
-        let shares_data = !has_data && ["", task].contains(&self.text("task"));
+        let shares_data = file.is_none_or(|file| file == run.data.file) && ["", task].contains(&self.text("task"));
         theirs.retain(|name, _| {
             ["model", "pretrained", "lora", "image"].contains(&name)
                 || (shares_data && ["task", "data", task].contains(&name))
@@ -116,9 +116,13 @@ impl Draft {
         self
     }
 
+    pub fn method(&self) -> &str {
+        self.text("method")
+    }
+
     /// Its method, or the methods that it combines.
     fn parts(&self) -> Vec<&'static registry::MethodEntry> {
-        registry::parts(self.text("method")).unwrap_or_default()
+        registry::parts(self.method()).unwrap_or_default()
     }
 
     fn is_pretrained(&self) -> bool {
@@ -178,7 +182,7 @@ impl Draft {
         if !self.stored {
             let mut settings = table.clone();
             merge(&mut settings, given.clone());
-            append_rl_stage(&mut table["train"], registry::stages_before_rl(self.text("method"), &settings)?);
+            append_rl_stage(&mut table["train"], registry::stages_before_rl(self.method(), &settings)?);
         }
         merge(&mut table, given);
         let recipe: Result<Recipe> = typed(table.into(), "");
@@ -187,11 +191,8 @@ impl Draft {
     }
 
     fn defaults(&self) -> Result<Table> {
-        require!(
-            !self.text("method").is_empty(),
-            "the recipe names no method; add a line such as method = \"lookahead\""
-        );
-        let parts = registry::parts(self.text("method"))?;
+        require!(!self.method().is_empty(), "the recipe names no method; add a line such as method = \"lookahead\"");
+        let parts = registry::parts(self.method())?;
         let task = Some(self.text("task")).filter(|task| !task.is_empty()).map(registry::task).transpose()?;
         let mut recipe = Recipe { format: FORMAT, ..Recipe::default() };
         let sections = task

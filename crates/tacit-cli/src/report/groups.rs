@@ -1,5 +1,6 @@
 //! From folders to the tables of a report. Runs that differ in their seed alone are one row.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -58,20 +59,24 @@ fn name(folder: &Path) -> String {
 }
 
 fn by_recipe(runs: Vec<PathBuf>) -> Result<Vec<Group>> {
-    let mut groups: Vec<(Recipe, Vec<PathBuf>)> = Vec::new();
-    for folder in runs {
+    let (mut groups, mut seen) = (Vec::<(Recipe, Vec<PathBuf>, Vec<u64>)>::new(), HashSet::new());
+    for folder in runs.into_iter().filter(|folder| seen.insert(folder.canonicalize().ok())) {
         let mut recipe = Draft::read_stored(&folder.join(RECIPE))?.resolve(&[])?;
-        recipe.seed = 0;
-        match groups.iter_mut().find(|group| group.0 == recipe) {
-            Some((_, folders)) => folders.extend((!folders.contains(&folder)).then_some(folder)),
-            None => groups.push((recipe, vec![folder])),
+        let seed = std::mem::take(&mut recipe.seed);
+        // With the same seed too, they differ in what a recipe does not hold, such as the run that they started from.
+        match groups.iter_mut().find(|group| group.0 == recipe && !group.2.contains(&seed)) {
+            Some((_, folders, seeds)) => {
+                folders.push(folder);
+                seeds.push(seed);
+            }
+            None => groups.push((recipe, vec![folder], vec![seed])),
         }
     }
     let label = |recipe: &Recipe, folder: &Path| match name(folder) {
         name if name.contains(&recipe.method) => name,
         name => format!("{name} ({})", recipe.method),
     };
-    Ok(groups.into_iter().map(|(recipe, folders)| Group::new(label(&recipe, &folders[0]), folders)).collect())
+    Ok(groups.into_iter().map(|(recipe, folders, _)| Group::new(label(&recipe, &folders[0]), folders)).collect())
 }
 
 fn of_suite(suite: &Path) -> Result<Vec<Section>> {

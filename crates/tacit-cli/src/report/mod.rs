@@ -29,13 +29,14 @@ pub fn write(folders: &[PathBuf], to: &Path, device: &Device) -> Result<()> {
 }
 
 fn contents(Section { title, text, groups }: &Section, device: &Device) -> Value {
+    let (name, key, scale, digits) = measure(groups);
     let row = |(index, group): (usize, &Group)| {
         let of = |key, scale, digits, spreads| cell(&each(&group.figures, key), scale, digits, spreads);
         json!({
             "label": group.label, "colour": charts::colour(index), "seeds": group.folders.len(),
             "unfinished": group.folders.len() - group.figures.len(),
             "cells": [
-                of("accuracy", 100.0, 1, true), of("perplexity", 1.0, 2, true), of("step", 1.0, 0, false),
+                of(key, scale, digits, true), of("step", 1.0, 0, false),
                 of("seconds", 1.0, 0, false), of("latency_ms", 1.0, 2, false), of("parameters", 1.0, 0, false),
             ],
             "samples": samples::of_run(&group.folders[0], device).unwrap_or_else(|error| {
@@ -45,16 +46,20 @@ fn contents(Section { title, text, groups }: &Section, device: &Device) -> Value
         })
     };
     json!({
-        "title": title, "text": text, "groups": groups.iter().enumerate().map(row).collect::<Vec<_>>(),
+        "title": title, "measure": name, "text": text, "groups": groups.iter().enumerate().map(row).collect::<Vec<_>>(),
         "costs": costs(groups), "curves": curves(groups),
     })
 }
 
-/// Accuracy, or without answers perplexity, against each cost.
-fn costs(groups: &[Group]) -> Vec<Chart> {
+/// The name, key, scale and digits of the figure that runs are compared by: accuracy, or without answers perplexity.
+fn measure(groups: &[Group]) -> (&'static str, &'static str, f64, usize) {
     let has_accuracy = groups.iter().any(|group| !each(&group.figures, "accuracy").is_empty());
-    let (name, key, scale) =
-        if has_accuracy { ("Accuracy, %", "accuracy", 100.0) } else { ("Perplexity", "perplexity", 1.0) };
+    if has_accuracy { ("Accuracy, %", "accuracy", 100.0, 1) } else { ("Perplexity", "perplexity", 1.0, 2) }
+}
+
+/// That figure against each cost.
+fn costs(groups: &[Group]) -> Vec<Chart> {
+    let (name, key, scale, _) = measure(groups);
     let against = |(title, cost): (&str, &str)| {
         let point = |(colour, group): (usize, &Group)| {
             let results: Vec<_> = each(&group.figures, key).into_iter().map(|result| scale * result).collect();

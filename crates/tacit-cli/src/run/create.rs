@@ -5,7 +5,7 @@ use std::path::Path;
 
 use burn::prelude::*;
 use tacit_core::{Error, Example, Result, require};
-use tacit_data::{Split, TrainedTokenizer};
+use tacit_data::{Split, Splits, TrainedTokenizer};
 use tacit_train::write_atomically;
 
 use super::{CHECKPOINTS, CONTENTS, METRICS, RECIPE, Ready, Run, SPLITS, require_idle};
@@ -93,6 +93,9 @@ impl Run {
         let texts = encoder::adopt(&mut recipe, folder, device)?;
         let mut run = Self::new(recipe, folder, base, vision, device)?;
         from.map(|from| run.require_same_start(from)).transpose()?;
+        if let Some(Ok(theirs)) = from.map(|from| Splits::load(&from.join(SPLITS))) {
+            theirs.warn_of_overlap([Split::Validation, Split::Test].into_iter().flat_map(|split| splits.rows(split)));
+        }
         let data = run.dataset(&splits, texts.clone())?;
         (method.fit)(&mut run.recipe, &splits, &data)?;
         let model = run.new_model(Purpose::Start)?;

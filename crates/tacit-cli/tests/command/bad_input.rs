@@ -19,7 +19,7 @@ fn bad_input_exits_with_2_before_anything_is_written() {
         ("ntp-star --set frozen=head", "backbone.tokens"),
         ("ntp-star --set context=8", "set model.context to"),
         ("ntp-star --steps 0", "train.steps is 0"),
-        ("ntp-star --device tpu", "use cpu, wgpu or cuda"),
+        ("ntp-star --device tpu", "use cpu, wgpu[:N] or cuda"),
         ("ntp-star --device cuda:99", "--device cpu"),
         ("mutor-star --set mutor.weight=1.5", "mutor.weight is 1.5"),
         ("--method ntp", "give --task or --data"),

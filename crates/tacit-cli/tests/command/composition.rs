@@ -187,5 +187,10 @@ fn l2d_trains_beside_the_frozen_backbone_of_a_mutor_run() {
             "{base}"
         );
     }
+    place.json(&format!("train --method ntp --data sums.jsonl --steps 1 {TINY} --out plain"));
+    place.write("copy.jsonl", place.read("sums.jsonl"));
+    let wider = "train --method l2d --model plain --data copy.jsonl --steps 1 --set held_out=0.3";
+    let log = String::from_utf8(place.command(wider).output().unwrap().stderr).unwrap();
+    assert!(log.contains("also in the training data"), "{log}");
     place.fails(2, "train --method l2d --model path", "does not answer without l2d");
 }

@@ -15,7 +15,7 @@ fn a_run_resumed_in_the_middle_of_a_carried_state_is_exact() {
     let tensors = |run: &str| {
         let bytes = place.read(&format!("{run}/checkpoints/step-00000021.safetensors"));
         let start = 8 + u64::from_le_bytes(*bytes.first_chunk().unwrap()) as usize;
-        assert!(String::from_utf8_lossy(&bytes[..start]).contains("carry/0/learners.high"));
+        assert!(String::from_utf8_lossy(&bytes[..start]).contains("carry/0/0/learners.high"));
         bytes[start..].to_vec()
     };
     assert!(tensors("whole") == tensors("parts"));

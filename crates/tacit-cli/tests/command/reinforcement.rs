@@ -11,7 +11,7 @@ use tacit_train::{Session, TrainConfig, Trainer, load_start};
 
 use super::*;
 
-/// Data that gives this many batches, and then fails.
+/// Data that gives this many passes, and then fails.
 struct Limited(AtomicU64);
 
 impl Data for Limited {
@@ -56,10 +56,10 @@ fn check_resume(model: impl Method) {
     let last =
         String::from_utf8_lossy(&place.read(&format!("whole/checkpoints/step-{steps:08}.safetensors"))).into_owned();
     assert!(
-        last.contains("carry/0/shared/reference") && !last.contains("carry/1/shared"),
+        last.contains("carry/0/0/shared/reference") && !last.contains("carry/0/1/shared"),
         "the reference is kept once"
     );
-    assert_eq!((0..steps).take_while(|_| fit("parts", 1).is_err()).count(), steps - 1);
+    assert_eq!((0..steps).take_while(|_| fit("parts", 2).is_err()).count(), steps - 1);
     for file in ["metrics.jsonl", "checkpoints/start.safetensors", &format!("checkpoints/step-{steps:08}.safetensors")]
     {
         assert!(place.read(&format!("whole/{file}")) == place.read(&format!("parts/{file}")), "{file} differs");

@@ -25,6 +25,14 @@ fn a_report_joins_seeds_and_keeps_the_users_text_as_text() {
     }
     assert_eq!(page.matches("<details").count(), 2, "two seeds are one row");
 
+    copy(&place.path("plain"), &place.path("twin"));
+    place.json("report plain twin ./plain --to page.html");
+    assert_eq!(
+        String::from_utf8(place.read("page.html")).unwrap().matches("<details").count(),
+        2,
+        "one seed is not two"
+    );
+
     place.fails(2, "report plain --to plain/recipe.toml", ".html");
     place.fails(2, "report digits --to page.html", "neither a run nor a finished suite");
     // A run that cannot be opened still has its table and curves.

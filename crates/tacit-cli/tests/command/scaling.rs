@@ -6,10 +6,7 @@ use super::*;
 /// out only some rows, and LaDi-RL drops groups and updates twice on each batch.
 const RUNS: [(&str, u64); 3] = [
     ("--method mutor --data uneven.jsonl --steps 6 --set accumulation=2", 6),
-    (
-        "gram-queens --steps 6 --set queens.size=6 --set heads=2 --set grid_width=6 --set coverage_samples=1 --set rollouts=0.75",
-        6,
-    ),
+    ("gram-queens --steps 6 --set queens.size=6 --set heads=2 --set coverage_samples=1 --set rollouts=0.75", 6),
     (
         "--method ladi --data uneven.jsonl --set stage_steps=3,60 --set train.steps=4 --set ladi.latents=4 --set policy.updates=2 \
          --set policy.kl_weight=0.1 --set stage_batch_sizes=4,4 --set stage_rates=1e-3,5e-3 --set train.batch_size=4",
@@ -35,7 +32,7 @@ pub fn check_against_one_device(train: impl Fn(&Place, &str)) {
     let place = place();
     for (run, last) in RUNS {
         let flags = format!(
-            "{TINY} --set warmup_steps=0 --set train.learning_rate=1e-3 --set train.epsilon=1e-6 --set log_every=1"
+            "{TINY} --set decay=constant --set warmup_steps=0 --set train.learning_rate=1e-3 --set train.epsilon=1e-6 --set log_every=1"
         );
         let arguments = format!("train {run} {flags} --set tokenizer=char --overwrite --checkpoint-every {}", last - 3);
         let arguments = if run.contains("ladi") { arguments.replace("--batch-size 4", "") } else { arguments };

@@ -62,10 +62,11 @@ fn train(place: &Place, method: &str) {
             "slots=2 channels=4 perceiver.width=8 perceiver.heads=1 perceiver.layers=1 denoiser.width=8 denoiser.heads=1 denoiser.layers=1"
         }
         "grpo" => "grpo.answers=4 policy.kl_weight=0.1",
+        "dart" => "drop_last_step=false",
+        _ if method == "dart+mutor" => "drop_last_step=false",
         _ => "",
     };
-    let shared =
-        "model.width=8 model.heads=1 model.layers=1 tokenizer=char eval.max_tokens=12 warmup_steps=0 window=12";
+    let shared = "model.width=8 model.mlp_width=8 model.heads=1 model.layers=1 tokenizer=char eval.max_tokens=12 warmup_steps=0 data.window=12";
     let settings: String =
         shared.split(' ').chain(own.split_whitespace()).map(|setting| format!(" --set {setting}")).collect();
     place.write("lines.txt", "The tide comes in twice a day.\n".repeat(20));

@@ -201,8 +201,9 @@ fn a_suite_goes_on_from_its_finished_runs() {
 #[test]
 fn chosen_methods_are_compared_on_a_file_with_the_same_updates_or_the_same_time() {
     let place = Place::new().with_model("gpt2");
-    let compared =
-        place.json(&format!("bench --methods amvl,lookahead+mutor --data sums.jsonl --steps 6 --seeds 3 {TINY}"));
+    let compared = place.json(&format!(
+        "bench --methods amvl,lookahead+mutor --data prose.txt --steps 6 --set mutor.weight=0.2 {TINY}"
+    ));
     let rows = compared["results"].as_array().unwrap();
     let found: Vec<_> =
         rows.iter().map(|row| (row["method"].as_str().unwrap(), row["steps"].as_u64().unwrap())).collect();
@@ -216,8 +217,12 @@ fn chosen_methods_are_compared_on_a_file_with_the_same_updates_or_the_same_time(
     let timed = "bench compare --methods mutor --data sums.jsonl --model model --seeds 1 --seconds 0.05 --batch-size 2 --out timed";
     let text = place.text(timed);
     assert!(text.contains("would take 0.05 s") && text.trim_end().ends_with("report.html"), "{text}");
-    let recipe = String::from_utf8(place.read("timed/mutor-seed-11/recipe.toml")).unwrap();
+    let recipe = String::from_utf8(place.read("timed/mutor-sums-model-0.05-seconds-seed-11/recipe.toml")).unwrap();
     assert!(recipe.contains("rank = 8") && !recipe.contains("\nsteps = 200\n"), "{recipe}");
+    let seconds = || place.json(timed)["results"][0]["seconds"].clone();
+    let before = [seconds(), seconds()];
+    place.write("sums.jsonl", [place.read("sums.jsonl"), b"\n".into()].concat());
+    assert!(before[0] == before[1] && seconds() != before[0], "a changed file is trained on again");
     place.fails(2, "bench compare --methods mutor", "--data or --task");
     place.fails(2, "bench --methods dart --data prose.txt", "written reasoning");
     place.fails(2, "bench speed --seconds 5", "takes no --seconds");
