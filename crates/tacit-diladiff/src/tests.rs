@@ -154,6 +154,26 @@ fn the_regularisers_act_in_the_papers_shares() {
 }
 
 #[test]
+fn each_stage_uses_its_regularisers_its_self_conditioning_and_its_tangent() {
+    let loss = |stage, config: DiladiffConfig| {
+        let model = perturbed(begun(config.init(masked(of_length(7)), 0).unwrap(), 4));
+        let (mut step, batch) = (Step::training(0, 0), Rewarding::VARIED.training(0..24).unwrap());
+        (step.stage, step.progress) = (stage, 0.1);
+        values(model.loss(&batch, &mut step).unwrap().total().unwrap())
+    };
+    let changes = [
+        (1, DiladiffConfig { feature_mask: 0.0, feature_noise: 0.0, ..small() }),
+        (1, DiladiffConfig { latent_mask: 0.0, latent_dropout: 0.0, ..small() }),
+        (2, DiladiffConfig { self_conditioning: 0.0, ..small() }),
+        (3, DiladiffConfig { self_conditioning: 0.0, ..small() }),
+        (3, DiladiffConfig { tangent_warm_up: 1e-3, ..small() }),
+    ];
+    for (stage, changed) in changes {
+        assert!(distance(&loss(stage, changed.clone()), &loss(stage, small())) > 1e-5, "{changed:?}");
+    }
+}
+
+#[test]
 fn the_mean_flow_target_is_right_on_a_flow_with_a_known_average_velocity() {
     // Where dz/dt = 2 t z, z at r is z exp(r² - t²).
     let (device, times, ends) = (Device::flex(), [0.9, 0.5, 0.6], [0.1, 0.2, 0.3]);
