@@ -153,14 +153,18 @@ impl Lookahead {
         // Equations 6 and 7. A thought near the end keeps all τ latents, or it would give away the length.
         let mut rows = self.config.latent_slots(&anchor_slots, self.config.latents);
         for (row, layout) in rows.iter_mut().zip(layouts) {
-            for (latent, step) in row.iter_mut().zip((1..=self.config.latents).cycle()) {
-                let target =
-                    self.config.distance(step).and_then(|distance| layout.token(latent.sight.token + distance));
-                *latent = latent.predicting(target, LATENT);
-            }
+            self.aim(row, layout);
             row.extend(&layout.slots[shared(layout)..]);
         }
         Ok(Thoughts { outputs, cache: prompts, rows, pass: pass(3).with_vectors(LATENT, table) })
+    }
+
+    /// Gives the latents of whole thoughts their targets.
+    fn aim(&self, latents: &mut [Slot], layout: &Layout) {
+        for (latent, step) in latents.iter_mut().zip((1..=self.config.latents).cycle()) {
+            let target = self.config.distance(step).and_then(|distance| layout.token(latent.sight.token + distance));
+            *latent = latent.predicting(target, LATENT);
+        }
     }
 
     /// The tokens of `layout` that generation would think after.
@@ -266,9 +270,9 @@ impl Host for Lookahead {
         guests.teach(Seat::After, &self.backbone, batch, &Step::evaluation(), &mut layouts, &mut Pass::default())?;
         let anchors = self.generated_anchors(&layouts[0], &sequence.prompt, decoding);
         let anchors = [anchors.iter().map(|&at| layouts[0].slots[at]).collect()];
-        Ok(View::Attention(
-            [layouts.remove(0).slots, self.config.latent_slots(&anchors, self.config.latents).concat()].concat(),
-        ))
+        let mut latents = self.config.latent_slots(&anchors, self.config.latents).concat();
+        self.aim(&mut latents, &layouts[0]);
+        Ok(View::Attention([layouts.remove(0).slots, latents].concat()))
     }
 }
 

@@ -2,9 +2,21 @@
 
 use super::*;
 
+/// Nearly all of these tests' time goes into compiling kernels, so they tune little and Mesa does not optimise.
+fn on_gpu(place: &Place, arguments: &str) -> Value {
+    place.write(
+        "cubecl.toml",
+        "[autotune]\nlevel = 'minimal'\nbench = { min_samples = 1, max_samples = 1, short_circuit_samples = 1 }",
+    );
+    let mut command = place.command(&format!("{arguments} --device wgpu --json"));
+    let Output { status, stdout, stderr } = command.env("GALLIVM_PERF", "nopt").output().unwrap();
+    assert!(status.success(), "{arguments}: {}", String::from_utf8_lossy(&stderr));
+    serde_json::from_slice(&stdout).unwrap()
+}
+
 #[test]
 fn every_method_agrees_with_the_cpu() {
-    let compared = Place::new().json("bench agreement --device wgpu");
+    let compared = on_gpu(&Place::new(), "bench agreement");
     let rows = compared["results"].as_array().unwrap();
     assert!(
         rows.len() > 25 && rows.iter().all(|row| row["Gradient"].as_f64().is_some_and(|gap| gap > 0.0 && gap < 1e-3)),
@@ -18,8 +30,9 @@ fn a_run_moves_between_the_cpu_and_a_gpu() {
     for run in ["stays", "moves"] {
         place.json(&format!("train --method mutor --data uneven.jsonl --steps 2 {TINY} --set warmup_steps=0 --set train.epsilon=1e-6 --out {run}"));
     }
-    let [here, there] = [("stays", "cpu"), ("moves", "wgpu")].map(|(run, device)| {
-        let resumed = place.json(&format!("train --resume {run} --steps 4 --device {device}"));
+    let [here, there] = ["stays", "moves"].map(|run| {
+        let resume = format!("train --resume {run} --steps 4");
+        let resumed = if run == "moves" { on_gpu(&place, &resume) } else { place.json(&resume) };
         let back = [place.json(&format!("eval {run}")), place.json(&format!("train --resume {run} --steps 6"))];
         [&resumed["loss"], &resumed["test_loss"], &back[0]["loss"], &back[1]["loss"]].map(|loss| loss.as_f64().unwrap())
     });
