@@ -165,3 +165,11 @@ fn mangled_problems_and_answers_are_judged() {
         assert!(fuzz(&example.answer, |bytes| judge(&problem, &String::from_utf8_lossy(bytes))) < all / 2, "{problem}");
     }
 }
+
+#[test]
+fn a_sudoku_whose_answer_has_a_blank_is_not_augmented() {
+    let (task, mut rng) = (SudokuConfig::four().init().unwrap(), Streams::new(0).rng());
+    let example = task.generate(&mut rng);
+    assert!(task.augment(&example, &mut rng).is_some());
+    assert!(task.augment(&Example::new(&example.prompt, &example.prompt), &mut rng).is_none());
+}

@@ -118,6 +118,10 @@ impl Task for Sudoku {
 
     fn augment(&self, example: &Example, rng: &mut Rng) -> Option<Example> {
         let (puzzle, solution) = self.grids(&example.prompt, &example.answer)?;
+        // Steps toward an answer with a blank would never end.
+        if solution.0.contains(&0) {
+            return None;
+        }
         let [mut puzzle, solution] = Grid::shuffled([&puzzle, &solution], rng);
         let clues: Vec<_> =
             shuffled_labels(puzzle.0.len(), rng).into_iter().filter(|&cell| puzzle.0[cell] > 0).collect();
