@@ -14,14 +14,22 @@ fn on_gpu(place: &Place, arguments: &str) -> Value {
     serde_json::from_slice(&stdout).unwrap()
 }
 
-#[test]
-fn every_method_agrees_with_the_cpu() {
-    let compared = on_gpu(&Place::new(), "bench agreement");
+/// Kernels are compiled on one thread, so the methods come in two tests.
+fn check_agreement(methods: &str) {
+    let compared = on_gpu(&Place::new(), &format!("bench agreement --methods {methods}"));
     let rows = compared["results"].as_array().unwrap();
-    assert!(
-        rows.len() > 25 && rows.iter().all(|row| row["Gradient"].as_f64().is_some_and(|gap| gap > 0.0 && gap < 1e-3)),
-        "{compared}"
-    );
+    let agrees = |row: &Value| row["Gradient"].as_f64().is_some_and(|gap| gap > 0.0 && gap < 1e-3);
+    assert!(rows.len() >= methods.split(',').count() && rows.iter().all(agrees), "{compared}");
+}
+
+#[test]
+fn slot_and_recursive_methods_agree_with_the_cpu() {
+    check_agreement("ntp,pause,mtp,looped,cot,lookahead,mutor,dart,amvl,gram,trm,hrm");
+}
+
+#[test]
+fn reinforcement_and_diffusion_methods_agree_with_the_cpu() {
+    check_agreement("grpo,ladi,i2b,l2d,star-ldm,mdlm,diladiff");
 }
 
 #[test]
