@@ -41,7 +41,8 @@ impl AmvlConfig {
             true => side.detached(),
             false => side.clone(),
         };
-        let ([beta, gamma], count) = (self.weights_at(progress), prior.mean.dims()[0]);
+        let [beta, gamma] = self.weights_at(progress);
+        let count = prior.mean.dims()[0];
         let forward = held(posterior, StopGradient::Forward).divergence_from(prior);
         let reverse = held(prior, StopGradient::Reverse).divergence_from(posterior);
         let losses = Losses::default().with(FORWARD_KL, forward, count).with(REVERSE_KL, reverse, count);
@@ -114,7 +115,8 @@ impl Latents {
 
     /// Puts `latents` and their markers between each prompt and its answer.
     pub(crate) fn inject(&self, latents: Tensor<2>, layouts: &mut [Layout], pass: &mut Pass<'_>) {
-        let (slots, marker) = (self.config.slots, |row| [Input::Vector { source: MARKER, row }]);
+        let slots = self.config.slots;
+        let marker = |row| [Input::Vector { source: MARKER, row }];
         for (index, layout) in layouts.iter_mut().enumerate() {
             let injected = (index * slots..(index + 1) * slots).map(|row| Input::Vector { source: LATENT, row });
             layout.insert_before_answer(marker(0).into_iter().chain(injected).chain(marker(slots + 1)));
@@ -150,7 +152,8 @@ impl Latents {
         if self.config.deterministic || temperature == 0.0 {
             return from.mean.clone();
         }
-        let (rows, width) = (streams.map(|streams| streams.named(LATENT)), self.config.slots * self.config.channels);
+        let rows = streams.map(|streams| streams.named(LATENT));
+        let width = self.config.slots * self.config.channels;
         from.sample(noise_rows(rows, width, &from.mean.device()).reshape(from.mean.dims()) * temperature)
     }
 }

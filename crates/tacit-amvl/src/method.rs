@@ -69,7 +69,9 @@ impl Amvl {
         batch: &[Sequence],
         step: &Step<'_>,
     ) -> Result<Losses> {
-        let (backbone, mut layouts, mut pass) = (&self.backbone, questions.layouts.clone(), Pass::new(step.dropout(3)));
+        let backbone = &self.backbone;
+        let mut layouts = questions.layouts.clone();
+        let mut pass = Pass::new(step.dropout(3));
         rename_targets(&mut layouts, term);
         self.guest.inject(latents, &mut layouts, &mut pass);
         let theirs = guests.teach(Seat::After, backbone, batch, step, &mut layouts, &mut pass)?;
@@ -85,7 +87,8 @@ impl Amvl {
     ) -> Result<Vec<Prediction>> {
         let expected = [prompts.len() * self.guest.config.slots, self.guest.config.channels];
         require!(latents.dims() == expected, "the latents are {:?}; give {expected:?}", latents.dims());
-        let (Questions { mut layouts, cache }, mut pass) = (questions, Pass::default());
+        let Questions { mut layouts, cache } = questions;
+        let mut pass = Pass::default();
         self.guest.inject(latents, &mut layouts, &mut pass);
         self.backbone.decode(
             Continuation::after(&self.backbone, cache, &after_prompts(&layouts), pass)?,
@@ -105,7 +108,8 @@ impl Host for Amvl {
     }
 
     fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let (backbone, latents) = (&self.backbone, &self.guest);
+        let backbone = &self.backbone;
+        let latents = &self.guest;
         if latents.config.warm_up && step.stage == 0 {
             return backbone.loss_among(&Guests::default(), batch, step, |_, _| {});
         }
@@ -147,9 +151,11 @@ impl Method for Amvl {
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
         let batch = std::slice::from_ref(sequence);
-        let (prior, posterior) = (self.prior(&Sequence::prompts(batch))?, self.posterior(batch)?);
+        let prior = self.prior(&Sequence::prompts(batch))?;
+        let posterior = self.posterior(batch)?;
         let beside = |title, sides: [Tensor<2>; 2]| {
-            let (sides, channels) = (sides.map(tacit_ops::read), self.guest.config.channels);
+            let sides = sides.map(tacit_ops::read);
+            let channels = self.guest.config.channels;
             let rows = (0..self.guest.config.slots).flat_map(|slot| {
                 ["prior", "posterior"].into_iter().zip(&sides).map(move |(side, all)| {
                     (format!("{side}, slot {}", slot + 1), all[slot * channels..][..channels].to_vec())

@@ -49,9 +49,11 @@ pub struct Surroundings<'a> {
 
 impl Block {
     pub fn new(config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
-        let (width, head) = (config.width, config.head_channels());
+        let width = config.width;
+        let head = config.head_channels();
         let layer = |name, dims, bias| Linear::new(dims, bias, config.init_std, streams.named(name), device);
-        let (qkv_bias, mlp_bias) = (config.bias != Bias::None, config.bias == Bias::All);
+        let qkv_bias = config.bias != Bias::None;
+        let mlp_bias = config.bias == Bias::All;
         Self {
             attention_norm: Norm::new(width, config, device),
             query: layer("query", [config.heads * head, width], qkv_bias),
@@ -151,7 +153,8 @@ impl Block {
 
 impl Mlp {
     pub fn new(width: usize, config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
-        let (inner, bias) = (config.inner_width(), config.bias == Bias::All);
+        let inner = config.inner_width();
+        let bias = config.bias == Bias::All;
         let layer = |name, dims| Linear::new(dims, bias, config.init_std, streams.named(name), device);
         Self {
             norm: Norm::new(width, config, device),
@@ -181,7 +184,8 @@ impl Mlp {
 impl Manner<'_> {
     /// Normalises and rotates each head's queries or keys.
     fn by_head(&self, norm: &Option<Norm>, rotation: Option<&Rotation>, x: Tensor<3>) -> Tensor<3> {
-        let (dims, channels) = (x.dims(), self.config.head_channels() as i64);
+        let dims = x.dims();
+        let channels = self.config.head_channels() as i64;
         let x = norm.iter().fold(x, |x, norm| norm.forward(x.reshape([-1, channels]), self.config).reshape(dims));
         rotation.into_iter().fold(x, rope)
     }

@@ -67,7 +67,9 @@ impl Layer {
             return self.parts.push(new);
         }
         let [batch, slots, width] = new.keys.dims();
-        let (start, end, device) = (self.filled, self.filled + slots, new.keys.device());
+        let start = self.filled;
+        let end = self.filled + slots;
+        let device = new.keys.device();
         let empty = |capacity| Tensor::<3>::zeros([batch, capacity, width], &device);
         let buffer = match self.buffer.take() {
             None => KeyValues::new(empty(end + room), empty(end + room)),

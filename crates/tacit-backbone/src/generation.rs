@@ -119,10 +119,12 @@ impl Backbone {
         scored_at: Option<f64>,
     ) -> Result<Vec<Vec<Choice>>> {
         decoding.check_unguided()?;
-        let (streams, end) = (Streams::new(decoding.seed).named("sampling"), self.vocabulary().end);
+        let streams = Streams::new(decoding.seed).named("sampling");
+        let end = self.vocabulary().end;
         let mut generators: Vec<_> =
             Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(streams).rng()).collect();
-        let (mut chosen, mut goes_on) = (vec![Vec::<Choice>::new(); prompts.len()], vec![true; prompts.len()]);
+        let mut chosen = vec![Vec::<Choice>::new(); prompts.len()];
+        let mut goes_on = vec![true; prompts.len()];
         let mut rows: Vec<usize> = (0..prompts.len()).collect();
         for written in 1..=decoding.max_tokens {
             let draws: Vec<_> = rows.iter().map(|&row| draw(decoding, &mut generators[row])).collect();

@@ -67,7 +67,8 @@ impl<'a> Grid<'a> {
         let cached = cache.sights.first().map_or(0, Vec::len);
         let keys = cached + self.length + extra;
         let mut visible = vec![false; self.rows.len() * count * keys];
-        let (mut picks, mut positions) = (Vec::new(), Vec::new());
+        let mut picks = Vec::new();
+        let mut positions = Vec::new();
         for (row, (slots, lines)) in self.rows.iter().zip(visible.chunks_exact_mut(count * keys)).enumerate() {
             for (&index, line) in chosen[row].iter().zip(lines.chunks_exact_mut(keys)) {
                 let sight = slots[index].sight;

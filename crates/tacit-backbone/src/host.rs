@@ -46,7 +46,8 @@ pub trait Host: Method {
 
     /// The slots of one sequence, its guests' too.
     fn attention(&self, guests: &Guests<'_>, sequence: &Sequence, decoding: &Decoding) -> Result<View> {
-        let (backbone, batch) = (self.backbone(), std::slice::from_ref(sequence));
+        let backbone = self.backbone();
+        let batch = std::slice::from_ref(sequence);
         let mut layouts = backbone.layouts(batch)?;
         let mut pass = self.lay_out(guests, &Sequence::prompts(batch), decoding, &mut layouts)?;
         guests.teach(Seat::After, backbone, batch, &Step::evaluation(), &mut layouts, &mut pass)?;
@@ -83,7 +84,8 @@ impl Backbone {
         step: &Step<'_>,
         own: impl FnOnce(&mut [Layout], &mut Pass<'_>),
     ) -> Result<Losses> {
-        let (mut layouts, mut pass) = (self.layouts(batch)?, self.pass_over(batch, step.dropout(0))?);
+        let mut layouts = self.layouts(batch)?;
+        let mut pass = self.pass_over(batch, step.dropout(0))?;
         let before = guests.teach(Seat::Before, self, batch, step, &mut layouts, &mut pass)?;
         own(&mut layouts, &mut pass);
         let after = guests.teach(Seat::After, self, batch, step, &mut layouts, &mut pass)?;

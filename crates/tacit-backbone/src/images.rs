@@ -23,14 +23,17 @@ impl Backbone {
     ///
     /// Call it after [`Self::with_lora`], which freezes what is there.
     pub fn with_images(mut self, [slots, channels]: [usize; 2], seed: u64) -> Result<Self> {
-        let (config, device, streams) = (self.config(), self.device(), Streams::new(seed).named(IMAGE));
+        let config = self.config();
+        let device = self.device();
+        let streams = Streams::new(seed).named(IMAGE);
         require!(
             (1..config.context).contains(&slots),
             "an image takes {slots} slots and the context holds {}; give it fewer, or raise model.context",
             config.context
         );
         require_within!("an image slot's channels", channels, 1..=1 << 20);
-        let (width, std) = (config.width, config.init_std);
+        let width = config.width;
+        let std = config.init_std;
         // Features are near unit size, and should come out near the size of an embedding.
         self.projector = Some(Projector {
             up: Linear::new([width, channels], true, (channels as f64).powf(-0.5), streams.named("up"), &device),

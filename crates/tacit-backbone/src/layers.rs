@@ -47,7 +47,8 @@ impl Linear {
 
     /// Adds an adapter that at first changes nothing. Its spread is that of PEFT's.
     pub(crate) fn adapt(&mut self, rank: usize, scale: f64, streams: Streams) {
-        let ([outputs, inputs], device) = (self.weight.val().dims(), self.weight.val().device());
+        let [outputs, inputs] = self.weight.val().dims();
+        let device = self.weight.val().device();
         let down = normal([rank, inputs], (3.0 * inputs as f64).powf(-0.5), streams, &device);
         self.lora = Some(Adapter { down, up: normal([outputs, rank], 0.0, streams, &device), scale });
     }

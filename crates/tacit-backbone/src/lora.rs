@@ -68,7 +68,9 @@ impl Backbone {
         if config.rank == 0 {
             return Ok(self);
         }
-        let (mut backbone, streams, mut count) = (self.no_grad(), Streams::new(seed).named("lora"), 0);
+        let mut backbone = self.no_grad();
+        let streams = Streams::new(seed).named("lora");
+        let mut count = 0;
         for (_, layer) in backbone
             .blocks
             .iter_mut()

@@ -114,7 +114,9 @@ impl Backbone {
     /// A new, small transformer over the same vocabulary and context, for a method's encoder or decoder.
     pub fn companion(&self, layers: usize, width: usize, streams: Streams) -> Result<Self> {
         require!(width >= 16 && width.is_multiple_of(16), "a width of {width} has no heads of 16; use 32, 64 or 256");
-        let (heads, context, init_std) = (width / 16, self.config.context, 0.6 / (width as f64).sqrt());
+        let heads = width / 16;
+        let context = self.config.context;
+        let init_std = 0.6 / (width as f64).sqrt();
         let config = BackboneConfig { layers, width, heads, context, init_std, ..BackboneConfig::default() };
         config.init(self.vocabulary, streams.key(), &self.device())
     }
@@ -138,7 +140,8 @@ impl Backbone {
     ///
     /// `token` is a spare row of the vocabulary, or the one after its last. The embeddings are untied.
     pub fn with_input_token(self, token: Token, input: Tensor<2>) -> Result<Self> {
-        let (mut backbone, size) = (self.valid(), self.vocabulary.size);
+        let mut backbone = self.valid();
+        let size = self.vocabulary.size;
         require_within!("the new token", token, 0..=size);
         let put = |table: Tensor<2>, row: Tensor<2>| {
             Param::from_tensor(if token < size {
@@ -150,7 +153,8 @@ impl Backbone {
         // Its logit is then the mean of all logits, which never wins.
         backbone.unembedding = Some(put(backbone.head(), backbone.head().mean_dim(0)));
         backbone.tokens = put(backbone.tokens.val(), input.without_autodiff() / self.config.embedding_scale);
-        (backbone.config.tied_embeddings, backbone.vocabulary.size) = (false, size.max(token + 1));
+        backbone.config.tied_embeddings = false;
+        backbone.vocabulary.size = size.max(token + 1);
         Ok(backbone)
     }
 
@@ -175,11 +179,13 @@ impl Backbone {
 
     fn admit(&self, prompt: &Prompt, answer: &[usize]) -> Result<()> {
         // The last token of an answer is only predicted, so it takes no place.
-        let (length, context) = (prompt.length() + answer.len().saturating_sub(1), self.config.context);
+        let length = prompt.length() + answer.len().saturating_sub(1);
+        let context = self.config.context;
         require!(!prompt.tokens.is_empty(), "a prompt is empty; give it at least one token");
         let other_fix = if self.config.positions == Positions::Learned { "" } else { " or raise model.context" };
         require!(length <= context, "{length} tokens do not fit in a context of {context}; shorten them{other_fix}");
-        let (largest, size) = (prompt.tokens.iter().chain(answer).max().copied().unwrap_or(0), self.vocabulary.size);
+        let largest = prompt.tokens.iter().chain(answer).max().copied().unwrap_or(0);
+        let size = self.vocabulary.size;
         require!(largest < size, "token {largest} is outside the vocabulary of {size}; use the model's own tokenizer");
         Ok(())
     }
@@ -191,11 +197,14 @@ impl Backbone {
     }
 
     fn run(&self, cache: &Cache, grid: Grid<'_>, pass: &Pass<'_>) -> Result<Output> {
-        let (config, batch, cached_rows) = (&self.config, grid.rows.len(), cache.sights.len());
+        let config = &self.config;
+        let batch = grid.rows.len();
+        let cached_rows = cache.sights.len();
         require!(batch > 0 && [0, batch].contains(&cached_rows), "{batch} rows cannot run on a cache of {cached_rows}");
         let streams = pass.dropout.filter(|_| config.dropout > 0.0);
         let key_rotation = config.rotation(&grid.positions());
-        let (every, wanted) = (grid.chosen(Read::All), grid.chosen(pass.read));
+        let every = grid.chosen(Read::All);
+        let wanted = grid.chosen(pass.read);
         let depth = self.blocks.len() * pass.loops;
         let prunes = !pass.keep_layers && pass.hooks.is_none() && wanted != every && depth > 0;
 
@@ -203,12 +212,14 @@ impl Backbone {
         if let Some(streams) = streams {
             x = dropout(x, streams.named("embedding").dropout(config.dropout), None);
         }
-        let (mut layers, mut memory, mut known_queries) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut layers = Vec::new();
+        let mut memory = Vec::new();
+        let mut known_queries = HashMap::new();
         layers.extend(pass.keep_layers.then(|| x.clone()));
         for (layer, block) in self.blocks.iter().cycle().take(depth).enumerate() {
             let extra = pass.hooks.and_then(|hooks| hooks.extra_memory(layer));
-            let (extra_keys, pruned) =
-                (extra.as_ref().map_or(0, |extra| extra.keys.dims()[1]), prunes && layer + 1 == depth);
+            let extra_keys = extra.as_ref().map_or(0, |extra| extra.keys.dims()[1]);
+            let pruned = prunes && layer + 1 == depth;
             let queries = known_queries
                 .entry((extra_keys, pruned))
                 .or_insert_with(|| grid.queries(if pruned { &wanted } else { &every }, cache, extra_keys, config));
@@ -224,7 +235,8 @@ impl Backbone {
         }
 
         let stride = x.dims()[1];
-        let (mut picks, mut targets) = (Vec::new(), Vec::new());
+        let mut picks = Vec::new();
+        let mut targets = Vec::new();
         for (row, indices) in wanted.iter().enumerate() {
             picks.extend(
                 indices.iter().enumerate().map(|(rank, &index)| row * stride + if prunes { rank } else { index }),
@@ -243,7 +255,8 @@ impl Backbone {
         let tables: Vec<_> =
             [self.tokens.val()].into_iter().chain(pass.vectors.iter().map(|(_, table)| table.clone())).collect();
         // Each table is looked up once; `places` then says where in which look-up a slot's vector is.
-        let (mut lookups, mut places) = (vec![Vec::new(); tables.len()], Vec::new());
+        let mut lookups = vec![Vec::new(); tables.len()];
+        let mut places = Vec::new();
         let sizes: Vec<_> = tables.iter().map(|table| table.dims()[0]).collect();
         for slot in grid.places() {
             let (table, row) = match slot.map_or(Input::Token(0), |slot| slot.input) {

@@ -58,7 +58,8 @@ fn scored(token: Token, logits: &[f32], temperature: f64) -> Choice {
 }
 
 fn on_device(logits: Tensor<2>, decoding: &Decoding, draws: &[f64], scored_at: Option<f64>) -> Vec<Choice> {
-    let ([_, size], shifted) = (logits.dims(), logits.clone() - logits.clone().max_dim(1));
+    let [_, size] = logits.dims();
+    let shifted = logits.clone() - logits.clone().max_dim(1);
     let tokens = if decoding.temperature == 0.0 {
         logits.argmax(1)
     } else {
@@ -78,7 +79,8 @@ fn on_device(logits: Tensor<2>, decoding: &Decoding, draws: &[f64], scored_at: O
         let logs = burn::tensor::activation::log_softmax(shifted / temperature, 1);
         columns.extend([logs.clone().gather(1, tokens), (logs.clone().exp() * logs).sum_dim(1).neg()]);
     }
-    let (width, all) = (columns.len(), read(Tensor::cat(columns, 1)));
+    let width = columns.len();
+    let all = read(Tensor::cat(columns, 1));
     let score = |row: &[f32], column: usize| row.get(column).copied().map_or(0.0, f64::from);
     all.chunks(width)
         .map(|row| Choice { token: row[0] as Token, log_probability: score(row, 1), entropy: score(row, 2) })
@@ -87,9 +89,10 @@ fn on_device(logits: Tensor<2>, decoding: &Decoding, draws: &[f64], scored_at: O
 
 /// 1 for the fewest best tokens that have this `share` of the `mass`. Burn sorts on the host, so this searches a cut-off.
 fn best(scaled: &Tensor<2>, mass: Tensor<2>, share: f64) -> Tensor<2> {
-    let (needed, above) =
-        (mass.clone().sum_dim(1) * share, |cut: Tensor<2>| (scaled.clone() - cut).greater_equal_elem(0.0).float());
-    let (mut cut, mut step) = (needed.full_like(LOWEST), -LOWEST);
+    let needed = mass.clone().sum_dim(1) * share;
+    let above = |cut: Tensor<2>| (scaled.clone() - cut).greater_equal_elem(0.0).float();
+    let mut cut = needed.full_like(LOWEST);
+    let mut step = -LOWEST;
     for _ in 0..HALVINGS {
         step /= 2.0;
         let suffices = (mass.clone() * above(cut.clone() + step)).sum_dim(1).greater_equal(needed.clone());
@@ -102,7 +105,8 @@ fn best(scaled: &Tensor<2>, mass: Tensor<2>, share: f64) -> Tensor<2> {
 ///
 /// It finds a block and then a place in that, as a running sum on a GPU takes the square of its length.
 fn by_running_sum(weights: Tensor<2>, draws: &[f64]) -> Tensor<2, Int> {
-    let ([rows, size], device) = (weights.dims(), weights.device());
+    let [rows, size] = weights.dims();
+    let device = weights.device();
     let side = size.isqrt() + 1;
     let padded = Tensor::cat(vec![weights, Tensor::zeros([rows, side * side - size], &device)], 1);
     let blocks = padded.reshape([rows, side, side]);
@@ -111,7 +115,8 @@ fn by_running_sum(weights: Tensor<2>, draws: &[f64]) -> Tensor<2, Int> {
         (running - wanted).lower_elem(0.0).int().sum_dim(1).clamp_max(side as i32 - 1)
     };
     let sums = blocks.clone().sum_dim(2).reshape([rows, side]);
-    let (running, draws) = (sums.clone().cumsum(1), draws.iter().map(|&draw| draw as f32).collect::<Vec<_>>());
+    let running = sums.clone().cumsum(1);
+    let draws = draws.iter().map(|&draw| draw as f32).collect::<Vec<_>>();
     let wanted = running.clone().narrow(1, side - 1, 1) * Tensor::from_data(TensorData::new(draws, [rows, 1]), &device);
     let block = first_to_reach(running.clone(), wanted.clone());
     let within = blocks.gather(1, block.clone().unsqueeze_dim::<3>(2).expand([rows, 1, side])).reshape([rows, side]);
@@ -132,7 +137,8 @@ fn on_host(logits: &[f32], decoding: &Decoding, draw: f64) -> Token {
         let mut mass = None;
         if decoding.top_k == 0 {
             // Tokens this light weigh less together than the tail that is cut, so they need not be sorted.
-            let (all, count) = (total(&candidates), candidates.len() as f64);
+            let all = total(&candidates);
+            let count = candidates.len() as f64;
             let lightest = (1.0 - decoding.top_p) * all / count;
             candidates.retain(|&(_, weight)| weight >= lightest);
             mass = Some(all);
@@ -150,7 +156,8 @@ fn on_host(logits: &[f32], decoding: &Decoding, draw: f64) -> Token {
 
 /// The logits under [`Decoding::repetition_penalty`], given each row's tokens so far. One that is seen twice counts once.
 pub fn penalised(logits: Tensor<2>, seen: impl Iterator<Item = Vec<Token>>, decoding: &Decoding) -> Tensor<2> {
-    let (dims, penalty) = (logits.dims(), decoding.repetition_penalty as f32);
+    let dims = logits.dims();
+    let penalty = decoding.repetition_penalty as f32;
     if penalty == 1.0 {
         return logits;
     }
@@ -179,8 +186,11 @@ mod tests {
     fn check(temperature: f64, top_k: usize, top_p: f64, expected: [f64; 4]) {
         let logits =
             Tensor::<2>::from_data([[0.1f32, 0.4, 0.2, 0.3].map(f32::ln)], &Device::flex()).repeat_dim(0, 20_000);
-        let (mut decoding, mut rng) = (Decoding::greedy(1), Streams::new(0).rng());
-        (decoding.temperature, decoding.top_k, decoding.top_p) = (temperature, top_k, top_p);
+        let mut decoding = Decoding::greedy(1);
+        let mut rng = Streams::new(0).rng();
+        decoding.temperature = temperature;
+        decoding.top_k = top_k;
+        decoding.top_p = top_p;
         let draws: Vec<_> = (0..20_000).map(|_| draw(&decoding, &mut rng)).collect();
         for way in [choose, on_device] {
             let mut shares = [0.0; 4];
@@ -197,7 +207,8 @@ mod tests {
     #[test]
     fn host_and_device_choose_and_score_alike() {
         let logits = tacit_core::noise_rows((0..200).map(Streams::new), 333, &Device::flex()) * 3.0;
-        let (mut decoding, mut rng) = (Decoding::greedy(1), Streams::new(0).rng());
+        let mut decoding = Decoding::greedy(1);
+        let mut rng = Streams::new(0).rng();
         decoding.temperature = 0.8;
         let draws: Vec<_> = (0..200).map(|_| draw(&decoding, &mut rng)).collect();
         let [host, device] = [choose, on_device].map(|way| way(logits.clone(), &decoding, &draws, Some(0.8)));

@@ -28,7 +28,8 @@ impl Backbone {
         x: Tensor<3>,
         path: &dyn SidePath,
     ) -> Result<Tensor<3>> {
-        let (mut grid, config) = (Grid::new(rows.iter().map(AsRef::as_ref).collect()), self.config());
+        let mut grid = Grid::new(rows.iter().map(AsRef::as_ref).collect());
+        let config = self.config();
         grid.length = grid.length.max(x.dims()[1]);
         let expected = [cache.sights.len(), grid.length, config.width];
         require!(

@@ -58,7 +58,8 @@ impl BackboneConfig {
 impl Stack {
     /// Takes and returns `[batch, slots, width]`. A slot's index is its rotary position.
     pub fn forward(&self, mut x: Tensor<3>, dropout: Option<Streams>, precision: Precision) -> Tensor<3> {
-        let ([batch, slots, _], config) = (x.dims(), &self.config);
+        let [batch, slots, _] = x.dims();
+        let config = &self.config;
         let manner = |layer: usize| {
             let dropout = dropout.filter(|_| config.dropout > 0.0).map(|streams| streams.at(layer as u64));
             Manner { config, precision, layer, dropout, hooks: None }

@@ -29,7 +29,8 @@ impl MultiTokenConfig {
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<MultiToken> {
         require_within!("mtp.horizon", self.horizon, 2..=128);
         require_within!("mtp.weight", self.weight, 0.0..=1000.0);
-        let (config, streams) = (backbone.config(), Streams::new(seed).named("future heads"));
+        let config = backbone.config();
+        let streams = Streams::new(seed).named("future heads");
         let layer =
             |index| Linear::new([config.width; 2], true, config.init_std, streams.at(index), &backbone.device());
         let heads =
@@ -56,10 +57,12 @@ struct Head {
 
 impl Method for MultiToken {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let (layouts, precision) = (self.backbone.layouts(batch)?, self.backbone.precision());
+        let layouts = self.backbone.layouts(batch)?;
+        let precision = self.backbone.precision();
         let output =
             self.backbone.forward(&Cache::default(), &layouts, &self.backbone.pass_over(batch, step.dropout(0))?)?;
-        let (hidden, mut targets) = (output.hidden, output.targets); // [anchors, width]
+        let hidden = output.hidden;
+        let mut targets = output.targets; // [anchors, width]
         let mut states = vec![hidden.clone()];
         for (head, offset) in self.heads.iter().zip(2..) {
             let inner = gelu(head.up.forward(hidden.clone(), None, precision));

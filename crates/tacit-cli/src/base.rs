@@ -40,9 +40,13 @@ impl Base {
     /// Opens the recipe's pretrained model, and writes its shape into the recipe.
     pub fn adopt(recipe: &mut Recipe) -> Result<Self> {
         let model = Pretrained::open(&recipe.pretrained.model, &recipe.pretrained.revision, &hub())?;
-        let (asked, default, mut shape) = (&recipe.model, BackboneConfig::default(), model.config().clone());
-        (shape.dropout, shape.bidirectional_prompt) = (asked.dropout, asked.bidirectional_prompt);
-        (shape.init_std, shape.activation_checkpointing) = (asked.init_std, asked.activation_checkpointing);
+        let asked = &recipe.model;
+        let default = BackboneConfig::default();
+        let mut shape = model.config().clone();
+        shape.dropout = asked.dropout;
+        shape.bidirectional_prompt = asked.bidirectional_prompt;
+        shape.init_std = asked.init_std;
+        shape.activation_checkpointing = asked.activation_checkpointing;
         // A table of positions has its size, but rotary positions can be used in part.
         if shape.positions == Positions::Rotary {
             shape.context = shape.context.min(asked.context);
@@ -53,7 +57,8 @@ impl Base {
                 allowed.iter().find(|(name, _)| *name == key).map_or(String::new(), |(_, value)| value.to_string());
             return Err(Error::Input(format!("model.{key} is {value}, but {} has {own}; leave it out", model.name())));
         }
-        (recipe.model, recipe.pretrained.model) = (shape, model.name().into());
+        recipe.model = shape;
+        recipe.pretrained.model = model.name().into();
         Ok(Self::Pretrained(model.into()))
     }
 
@@ -91,7 +96,8 @@ impl Base {
         purpose: Purpose,
         device: &Device,
     ) -> Result<Backbone> {
-        let (vocabulary, trains_all) = (tokenizer.vocabulary(), recipe.lora.rank == 0);
+        let vocabulary = tokenizer.vocabulary();
+        let trains_all = recipe.lora.rank == 0;
         if trains_all && [Purpose::Start, Purpose::Resume].contains(&purpose) {
             // The weights, their gradients and AdamW's two moments.
             let hint = if recipe.pretrained.model.is_empty() {
@@ -115,7 +121,8 @@ impl Base {
 
 /// The very weights that a run started from.
 pub fn pinned(recipe: &Recipe) -> Result<Pretrained> {
-    let (name, revision) = (&recipe.pretrained.model, &recipe.pretrained.revision);
+    let name = &recipe.pretrained.model;
+    let revision = &recipe.pretrained.revision;
     let is_lost = revision.starts_with("sha256:") && !Path::new(name).is_dir();
     require!(
         !is_lost,

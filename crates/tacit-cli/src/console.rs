@@ -147,7 +147,9 @@ pub fn progress_display(name: &str) -> impl Fn(Progress) + Send + Sync + use<> {
     let template = "{prefix} {bar:24} {pos}/{len}  {msg}";
     let bar = BARS.add(ProgressBar::no_length().with_prefix(name.to_owned()));
     bar.set_style(ProgressStyle::with_template(template).expect("the template is valid"));
-    let (name, has_bar, clocks) = (name.to_owned(), io::stderr().is_terminal() && !bar.is_hidden(), Mutex::new(None));
+    let name = name.to_owned();
+    let has_bar = io::stderr().is_terminal() && !bar.is_hidden();
+    let clocks = Mutex::new(None);
     move |Progress { step, steps, loss, .. }| {
         let mut clocks = clocks.lock().unwrap_or_else(PoisonError::into_inner);
         let (first_step, start, last_line) = clocks.get_or_insert_with(|| (step, Instant::now(), Instant::now()));

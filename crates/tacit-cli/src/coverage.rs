@@ -27,7 +27,9 @@ pub fn figures(
     if problems.is_empty() {
         return Ok(Vec::new());
     }
-    let (prompts, mut decoding, mut rounds) = (Sequence::prompts(sequences), recipe.decoding(), vec![first.to_vec()]);
+    let prompts = Sequence::prompts(sequences);
+    let mut decoding = recipe.decoding();
+    let mut rounds = vec![first.to_vec()];
     // A model that repeats a whole round is deterministic.
     while rounds.len() < recipe.eval.coverage_samples
         && (rounds.len() < 2 || rounds[0] != rounds[1] || prompts.len() < 100)

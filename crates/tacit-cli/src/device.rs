@@ -29,7 +29,8 @@ pub fn open(name: &str) -> Result<Device> {
 
 /// The first of a list of devices, which holds the model, and the team of them or of this job's ranks.
 pub fn open_team(names: &str) -> Result<(Device, Team)> {
-    let (devices, ranks) = (names.split(',').map(open).collect::<Result<Vec<_>>>()?, cluster::team());
+    let devices = names.split(',').map(open).collect::<Result<Vec<_>>>()?;
+    let ranks = cluster::team();
     require!(
         devices.len() == 1 || ranks.shards() == 1,
         "each rank takes one device; give --device one, and start a rank for each GPU"

@@ -12,12 +12,15 @@ use crate::base::hub;
 /// The perplexity of the texts under a pretrained model, each given its prefix; `None` if all are empty.
 pub fn perplexity(scorer: &str, pairs: &[(String, String)], device: &Device) -> Result<Option<f64>> {
     let model = Pretrained::open(scorer, "", &hub())?;
-    let (tokenizer, mut sum, mut count) = (model.tokenizer(false)?, 0.0, 0);
+    let tokenizer = model.tokenizer(false)?;
+    let mut sum = 0.0;
+    let mut count = 0;
     let backbone = model.load(model.config(), tokenizer.vocabulary(), device)?;
     let mut sequences = Vec::new();
     for (prefix, text) in pairs {
         // The end token stands for the start of a document. A token that spans the joint counts as the text's.
-        let (given, whole) = (tokenizer.text(prefix)?, tokenizer.text(&format!("{prefix}{text}"))?);
+        let given = tokenizer.text(prefix)?;
+        let whole = tokenizer.text(&format!("{prefix}{text}"))?;
         let shared = given.iter().zip(&whole).take_while(|(a, b)| a == b).count();
         let prompt = [&[tokenizer.vocabulary().end], &whole[..shared]].concat();
         sequences.extend((shared < whole.len()).then(|| Sequence::new(prompt, whole[shared..].into())));

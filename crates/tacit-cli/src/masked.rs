@@ -60,8 +60,8 @@ pub fn fit(recipe: &mut Recipe, splits: &Splits, data: &Dataset) -> Result<()> {
     let fresh = if data.train().is_empty() { data.training(0..4096)? } else { Vec::new() };
     let all = || [data.train(), &fresh, data.validation(), data.test()].into_iter().flatten();
     let length = |sequence: &Sequence| sequence.answer.len() + if texts > 0 { sequence.prompt.tokens.len() } else { 0 };
-    let (longest, asked) =
-        (all().map(length).max().unwrap_or(1), recipe.part_of_method_settings::<MdlmConfig>()?.length);
+    let longest = all().map(length).max().unwrap_or(1);
+    let asked = recipe.part_of_method_settings::<MdlmConfig>()?.length;
     let too_long = all().filter(|sequence| asked > 0 && length(sequence) > asked).count();
     require!(
         too_long == 0,

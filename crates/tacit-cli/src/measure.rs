@@ -68,7 +68,8 @@ pub fn measure(
 }
 
 fn latency_ms(model: &dyn Model, sequences: &[Sequence], decoding: &Decoding) -> Result<f64> {
-    let (start, mut times) = (Instant::now(), Vec::new());
+    let start = Instant::now();
+    let mut times = Vec::new();
     for sequence in sequences.iter().take(TIMED_PROMPTS) {
         let asked = Instant::now();
         model.predict(std::slice::from_ref(&sequence.prompt), decoding, 1)?;

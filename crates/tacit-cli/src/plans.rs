@@ -64,7 +64,8 @@ pub fn direction(steering: &Steering) -> Option<Direction<'_>> {
 /// A run's best model, steered if the flags say so.
 pub fn steered_or_plain(run: &Run, steering: &Steering) -> Result<Box<dyn Model>> {
     let Some(direction) = direction(steering) else { return Ok(run.best_model()?.0) };
-    let (model, folder) = (open(run)?, classifier_folder(&run.folder, steering.classifier.as_ref()));
+    let model = open(run)?;
+    let folder = classifier_folder(&run.folder, steering.classifier.as_ref());
     let path = folder.join(ABOUT);
     require!(path.is_file(), "{} holds no classifier; train one with `tacit classifier`", folder.display());
     let damaged = |cause| Error::Input(format!("{} is damaged ({cause}); train the classifier again", path.display()));

@@ -20,8 +20,9 @@ pub fn figures(
     rewards: Vec<Option<f64>>,
     recipe: &Recipe,
 ) -> Result<Map<String, Value>> {
-    let (prompts, mut decoding, count) =
-        (Sequence::prompts(sequences), recipe.decoding(), recipe.eval.samples as usize);
+    let prompts = Sequence::prompts(sequences);
+    let mut decoding = recipe.decoding();
+    let count = recipe.eval.samples as usize;
     let mut rounds = vec![(first, rewards)];
     while rounds.len() < count {
         decoding.seed = Streams::new(decoding.seed).key();

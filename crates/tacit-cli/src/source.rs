@@ -75,7 +75,8 @@ pub fn splits_of(recipe: &mut Recipe, task: Option<&dyn Task>) -> Result<Splits>
     // Running text is trained from one token on, so a longer prompt must be read as it was then.
     if splits.examples(Split::Train).all(Example::is_text) {
         log::info!("no column holds answers, so the data is learned as running text");
-        (recipe.model.bidirectional_prompt, recipe.pretrained.chat_template) = (false, false);
+        recipe.model.bidirectional_prompt = false;
+        recipe.pretrained.chat_template = false;
     }
     Ok(splits)
 }

@@ -52,14 +52,16 @@ impl Vision {
         }
         let vision = Self::open(config, device)?;
         if let Self::Pretrained(encoder) = &vision {
-            (config.encoder, config.encoder_revision) = (encoder.name().into(), encoder.revision().into());
+            config.encoder = encoder.name().into();
+            config.encoder_revision = encoder.revision().into();
         }
         Ok(vision)
     }
 
     /// The very encoder that a run was trained with.
     pub fn of_run(config: &ImageConfig, device: &Device) -> Result<Self> {
-        let (name, revision) = (&config.encoder, &config.encoder_revision);
+        let name = &config.encoder;
+        let revision = &config.encoder_revision;
         require!(
             !revision.starts_with("sha256:") || Path::new(name).is_dir(),
             "this run needs the image encoder that was in {name}; say where it is now with --set image.encoder=FOLDER"

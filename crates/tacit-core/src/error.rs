@@ -51,11 +51,13 @@ macro_rules! require {
 #[macro_export]
 macro_rules! require_within {
     ($name:expr, $value:expr, $low:literal ..= $high:expr) => {
-        let (value, high) = ($value, $high);
+        let value = $value;
+        let high = $high;
         $crate::require!(($low..=high).contains(&value), "{} is {value}; use a value from {} to {high}", $name, $low);
     };
     ($name:expr, $value:expr, $low:literal .. $high:expr) => {
-        let (value, high) = ($value, $high);
+        let value = $value;
+        let high = $high;
         $crate::require!(
             ($low..high).contains(&value),
             "{} is {value}; use at least {} and less than {high}",

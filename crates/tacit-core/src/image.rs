@@ -61,7 +61,8 @@ impl Pixels {
             let first = size[axis].checked_sub(crop[axis]).expect("the crop fits") / 2;
             (first..first + crop[axis]).map(|at| filter.taps(at, self.size()[axis], size[axis])).collect::<Vec<_>>()
         });
-        let (top, bottom) = (down[0].0.start, down[crop[1] - 1].0.end);
+        let top = down[0].0.start;
+        let bottom = down[crop[1] - 1].0.end;
         let rows = self.values[top * self.width..bottom * self.width].chunks(self.width);
         let narrowed: Vec<_> = rows.flat_map(|row| across.iter().map(|taps| blend(taps, |x| row[x]))).collect();
         let pixel = |taps, x| blend(taps, |y| narrowed[(y - top) * crop[0] + x]);
@@ -70,7 +71,8 @@ impl Pixels {
 
     /// Its square patches in row order, each as `[3, side, side]`, with `level(channel, value)` for each value.
     pub fn patches(&self, side: usize, level: impl Fn(usize, u8) -> f32) -> Vec<f32> {
-        let ([columns, rows], mut values) = (self.size().map(|length| length / side), Vec::new());
+        let [columns, rows] = self.size().map(|length| length / side);
+        let mut values = Vec::new();
         for patch in 0..rows * columns {
             let corner = (patch / columns * self.width + patch % columns) * side;
             for (channel, y) in (0..3).flat_map(|channel| (0..side).map(move |y| (channel, y))) {
@@ -89,7 +91,8 @@ impl Filter {
     fn taps(self, at: usize, old: usize, new: usize) -> Taps {
         let scale = old as f64 / new as f64;
         // In shrinking, the filter widens so that every pixel counts.
-        let (centre, stretch) = ((at as f64 + 0.5) * scale, scale.max(1.0));
+        let centre = (at as f64 + 0.5) * scale;
+        let stretch = scale.max(1.0);
         let reach = stretch * if self == Self::Bilinear { 1.0 } else { 2.0 };
         let sources = (centre - reach + 0.5) as usize..old.min((centre + reach + 0.5) as usize);
         let weight = |source: usize| match (self, ((source as f64 + 0.5 - centre) / stretch).abs()) {

@@ -151,7 +151,8 @@ impl Layout {
     /// If the prompt is empty.
     pub fn of_prompt(prompt: &Prompt, bidirectional: bool) -> Self {
         assert!(!prompt.tokens.is_empty(), "a prompt needs a token");
-        let (last, patches) = (prompt.length() - 1, prompt.length() - prompt.tokens.len());
+        let last = prompt.length() - 1;
+        let patches = prompt.length() - prompt.tokens.len();
         let tokens: Vec<_> =
             std::iter::repeat_n(None, patches).chain(prompt.tokens.iter().copied().map(Some)).collect();
         let slot = |(index, token): (usize, &Option<Token>)| {
@@ -172,10 +173,12 @@ impl Layout {
     ///
     /// Each sees those before it, and the last predicts the answer's first token.
     pub fn insert_before_answer(&mut self, inputs: impl IntoIterator<Item = Input>) {
-        let (answer, before) = (self.prompt_length..self.tokens.len() - 1, self.slots.len());
+        let answer = self.prompt_length..self.tokens.len() - 1;
+        let before = self.slots.len();
         for input in inputs {
             let lead = &mut self.slots[self.lead];
-            let (sight, target) = (lead.sight.after(lead.sight.after + 1), lead.target.take());
+            let sight = lead.sight.after(lead.sight.after + 1);
+            let target = lead.target.take();
             let slot = Slot { input, position: lead.position + 1, sight, target };
             self.lead = self.slots.len();
             self.slots.push(slot);

@@ -56,7 +56,8 @@ impl Losses {
         let Some(term) = self.terms.iter_mut().find(|term| term.name == name) else {
             return self.with(name, Tensor::zeros([1], device), count);
         };
-        (term.mean, term.count) = (term.mean.clone() * (term.count as f64 / count as f64), count);
+        term.mean = term.mean.clone() * (term.count as f64 / count as f64);
+        term.count = count;
         self
     }
 

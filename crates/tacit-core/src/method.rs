@@ -142,7 +142,8 @@ pub struct Step<'a> {
 impl Step<'_> {
     /// A training step in a loop of your own.
     pub fn training(seed: u64, number: u64) -> Self {
-        let (streams, carry) = (Streams::new(seed).at(number), Carry::default());
+        let streams = Streams::new(seed).at(number);
+        let carry = Carry::default();
         Self { streams, training: true, stage: 0, progress: 0.0, update: 0, carry, data: None, others: [0, 0] }
     }
 

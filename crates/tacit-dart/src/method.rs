@@ -57,7 +57,8 @@ impl DartConfig {
 /// If there is no layer, or the two sides differ in shape.
 pub fn distillation(student: Vec<Tensor<2>>, teacher: Vec<Tensor<2>>) -> Tensor<1> {
     let by_layer = |states: Vec<Tensor<2>>| Tensor::stack::<3>(states, 0).flatten::<2>(1, 2); // [layers, batch * width]
-    let (student, teacher) = (by_layer(student), by_layer(teacher).detach());
+    let student = by_layer(student);
+    let teacher = by_layer(teacher).detach();
     assert_eq!(student.dims(), teacher.dims());
     let spread = (teacher.clone().var(1) + VARIANCE_FLOOR).sqrt(); // [layers, 1]
     ((student - teacher).abs().mean_dim(1) / spread).mean()
@@ -84,7 +85,8 @@ impl Dart {
 
     /// `[Q, Z, separator, Y]` for each sequence, and the index of its separator.
     fn written_layouts(&self, batch: &[Sequence]) -> Result<(Vec<Layout>, Vec<usize>)> {
-        let (mut written, mut separators) = (batch.to_vec(), Vec::new());
+        let mut written = batch.to_vec();
+        let mut separators = Vec::new();
         for sequence in &mut written {
             let chain = self.config.chain(&sequence.steps).concat();
             separators.push(sequence.prompt.length() + chain.len());
@@ -121,8 +123,10 @@ impl Host for Dart {
 
     /// Guests join the silent path.
     fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let (backbone, is_warming_up) = (&self.backbone, self.config.warm_up && step.stage == 0);
-        let (mut layouts, mut pass) = (backbone.layouts(batch)?, backbone.pass_over(batch, step.dropout(0))?);
+        let backbone = &self.backbone;
+        let is_warming_up = self.config.warm_up && step.stage == 0;
+        let mut layouts = backbone.layouts(batch)?;
+        let mut pass = backbone.pass_over(batch, step.dropout(0))?;
         pass.keep_layers = !is_warming_up;
 
         let (written, separators) = self.written_layouts(batch)?;

@@ -32,7 +32,9 @@ struct Factors {
 impl DartConfig {
     /// A module for `backbone` that at first changes nothing; `None` if `rem` says so.
     pub fn new_rem(&self, backbone: &Backbone, seed: u64) -> Option<Rem> {
-        let (shape, device, rank) = (backbone.config(), backbone.device(), self.rem_rank);
+        let shape = backbone.config();
+        let device = backbone.device();
+        let rank = self.rem_rank;
         let outputs = match self.rem {
             RemKind::Input => shape.width,
             RemKind::Lora => shape.key_heads() * shape.head_channels(),
@@ -46,7 +48,8 @@ impl DartConfig {
             };
             (0..shape.layers).map(factors).collect()
         };
-        let (scale, precision) = (self.rem_alpha / rank as f64, backbone.precision());
+        let scale = self.rem_alpha / rank as f64;
+        let precision = backbone.precision();
         Some(Rem { keys: layers("keys"), values: layers("values"), kind: self.rem, scale, precision })
     }
 }

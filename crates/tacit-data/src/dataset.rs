@@ -37,7 +37,8 @@ pub struct Dataset {
 impl Dataset {
     /// A task's problems, one token to a symbol. `seed` orders the training stream.
     pub fn from_task(task: Arc<dyn Task>, config: &DataConfig, context: usize, seed: u64) -> Result<Self> {
-        let (splits, tokenizer) = (Splits::from_task(&*task, config)?, TrainedTokenizer::for_task(&*task)?);
+        let splits = Splits::from_task(&*task, config)?;
+        let tokenizer = TrainedTokenizer::for_task(&*task)?;
         Self::new(&splits, Some(task), Arc::new(tokenizer), None, config, context, seed)
     }
 
@@ -154,7 +155,8 @@ impl Dataset {
 
     /// The same as text.
     pub fn read(&self, sequence: &Sequence, prediction: &Prediction) -> (String, String) {
-        let (tokenizer, (steps, answer)) = (self.tokenizer(), self.parts(sequence, prediction));
+        let tokenizer = self.tokenizer();
+        let (steps, answer) = self.parts(sequence, prediction);
         (tokenizer.decode(steps).trim().into(), tokenizer.decode(answer).trim().into())
     }
 
@@ -169,7 +171,8 @@ impl Dataset {
 
     /// Number `index` of the training stream, augmented and blanked as the settings ask.
     fn varied(&self, mut sequence: Sequence, index: u64) -> Result<Sequence> {
-        let (config, mut rng) = (&self.encoder.config, self.streams.named("variation").at(index).rng());
+        let config = &self.encoder.config;
+        let mut rng = self.streams.named("variation").at(index).rng();
         if let (true, Some(task), Some(example)) = (config.augment, &self.task, &sequence.source)
             && let Some(other) = task.augment(example, &mut rng).filter(|other| !self.held_out.contains(&other.prompt))
         {
@@ -186,7 +189,8 @@ impl Dataset {
             return range.into_par_iter().map(|index| self.fresh(&**task, index)).collect();
         }
         require!(!self.train.is_empty(), "there is nothing to train on; give some examples");
-        let (count, mut latest) = (self.train.len() as u64, self.order.lock().unwrap_or_else(PoisonError::into_inner));
+        let count = self.train.len() as u64;
+        let mut latest = self.order.lock().unwrap_or_else(PoisonError::into_inner);
         let sequence = |index: u64| {
             latest.take_if(|(epoch, _)| *epoch != index / count);
             let (_, order) = latest.get_or_insert_with(|| {

@@ -46,7 +46,8 @@ impl Encoder {
         let too_long =
             || rows.iter().zip(&encoded).filter(|(_, parts)| parts.iter().any(|part| self.length(part) > self.context));
         if let Some((row, parts)) = too_long().next() {
-            let (count, context) = (too_long().count(), self.context);
+            let count = too_long().count();
+            let context = self.context;
             let longest = too_long().map(|(_, parts)| self.length(&parts[0])).max().unwrap_or(0);
             if self.config.too_long == TooLong::Refuse || count == rows.len() {
                 return Err(Error::Input(format!(
@@ -84,7 +85,8 @@ impl Encoder {
             return Ok(sequences);
         }
         let cut: Vec<_> = sequences.into_par_iter().map(|sequence| self.cut(sequence)).collect();
-        let (short, all) = (cut.iter().filter(|parts| parts.is_empty()).count(), cut.len());
+        let short = cut.iter().filter(|parts| parts.is_empty()).count();
+        let all = cut.len();
         require!(
             short < all,
             "every text of the {what} is too short for a prefix and a continuation; give longer ones"
@@ -100,7 +102,8 @@ impl Encoder {
         if window.source.is_some() {
             return vec![window];
         }
-        let (tokens, end) = ([window.prompt.tokens, window.answer].concat(), self.tokenizer.vocabulary().end);
+        let tokens = [window.prompt.tokens, window.answer].concat();
+        let end = self.tokenizer.vocabulary().end;
         let texts: Vec<_> = tokens.chunks(1).map(|token| self.tokenizer.decode(token)).collect();
         let last_word = (0..tokens.len()).rposition(|at| tokens[at] != end && !texts[at].trim().is_empty());
         let anywhere: Vec<_> = (1..=last_word.unwrap_or(0)).collect();
@@ -118,7 +121,8 @@ impl Encoder {
         let vocabulary = self.tokenizer.vocabulary();
         let mut sequence = Sequence::new(Vec::new(), Vec::new());
         sequence.prompt = self.tokenizer.prompt(&example)?;
-        (sequence.prompt.puzzle, sequence.prompt.class) = (example.puzzle, example.class.clone());
+        sequence.prompt.puzzle = example.puzzle;
+        sequence.prompt.class = example.class.clone();
         if let Some(pixels) = images::of(&example)? {
             let blind = || {
                 Error::Input("this example has an image and the model reads none; train one on data with images".into())

@@ -120,7 +120,8 @@ pub(crate) fn key(example: &Example) -> u64 {
 
 /// An image as a PNG file.
 pub fn to_png(pixels: &Pixels) -> Vec<u8> {
-    let ([width, height], mut bytes) = (pixels.size().map(|length| length as u32), Vec::new());
+    let [width, height] = pixels.size().map(|length| length as u32);
+    let mut bytes = Vec::new();
     let written =
         PngEncoder::new(&mut bytes).write_image(pixels.values().as_flattened(), width, height, ExtendedColorType::Rgb8);
     written.expect("pixels are whole rows, and memory takes any write");

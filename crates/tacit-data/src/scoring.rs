@@ -46,10 +46,13 @@ fn is_number(text: &str) -> bool {
 
 /// The last number's length in `text`, and its plainest spelling. Digits stay text, so none is rounded.
 fn last_number(text: &str) -> Option<(usize, String)> {
-    let (bytes, mut at, mut last) = (text.as_bytes(), 0, None);
+    let bytes = text.as_bytes();
+    let mut at = 0;
+    let mut last = None;
     let digits = |from: usize| bytes.iter().skip(from).take_while(|byte| byte.is_ascii_digit()).count();
     while at < bytes.len() {
-        let (start, whole_digits) = (at, digits(at));
+        let start = at;
+        let whole_digits = digits(at);
         at += whole_digits;
         while (1..=3).contains(&whole_digits) && bytes.get(at) == Some(&b',') && digits(at + 1) == 3 {
             at += 4;
@@ -63,8 +66,8 @@ fn last_number(text: &str) -> Option<(usize, String)> {
             continue;
         }
         let whole = text[start..point].replace(',', "");
-        let (whole, fraction) =
-            (whole.trim_start_matches('0'), text[point..at].trim_end_matches('0').trim_end_matches('.'));
+        let whole = whole.trim_start_matches('0');
+        let fraction = text[point..at].trim_end_matches('0').trim_end_matches('.');
         // In "3-4" the dash is no sign.
         let before = text[..start].trim_end_matches('$');
         let signed = before.strip_suffix(['-', '−']).filter(|rest| !rest.ends_with(char::is_alphanumeric));

@@ -92,7 +92,10 @@ impl Splits {
         for (split, count) in
             Split::ALL.into_iter().zip([config.train_examples, config.validation_examples, config.test_examples])
         {
-            let (rows, mut seen, mut drawn, mut repeats) = (&mut splits.0[split as usize], HashSet::new(), 0, 0);
+            let rows = &mut splits.0[split as usize];
+            let mut seen = HashSet::new();
+            let mut drawn = 0;
+            let mut repeats = 0;
             while rows.len() < count {
                 let indices = drawn..drawn + count - rows.len();
                 drawn = indices.end;
@@ -251,8 +254,8 @@ impl Splits {
         let mut splits = Self::default();
         for split in Split::ALL {
             let path = folder.join(format!("{}.jsonl", split.name()));
-            let (text, file) =
-                (fs::read_to_string(&path).map_err(|cause| Error::reading(&path, cause))?, Place::of_file(&path));
+            let text = fs::read_to_string(&path).map_err(|cause| Error::reading(&path, cause))?;
+            let file = Place::of_file(&path);
             for (line, number) in text.lines().zip(1..) {
                 let damaged = |cause| {
                     Error::Input(format!("the run's data is damaged ({cause}); restore it from a copy"))

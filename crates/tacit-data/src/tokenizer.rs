@@ -42,7 +42,8 @@ impl TrainedTokenizer {
 
     /// A tokenizer of at most `size` tokens for these examples.
     pub fn train<'a>(kind: TokenizerKind, size: usize, examples: impl Iterator<Item = &'a Example>) -> Result<Self> {
-        let (examples, mut special): (Vec<_>, _) = (examples.collect(), SPECIAL);
+        let examples: Vec<_> = examples.collect();
+        let mut special = SPECIAL;
         if examples.iter().all(|example| example.is_text()) {
             special[SEPARATOR] = NO_SEPARATOR;
         }
@@ -246,7 +247,8 @@ mod tests {
     #[test]
     fn text_survives_each_kind_and_its_stored_form() {
         for kind in [TokenizerKind::Char, TokenizerKind::Word, TokenizerKind::Bpe] {
-            let (tokenizer, json) = (trained(kind), trained(kind).to_json().unwrap());
+            let tokenizer = trained(kind);
+            let json = trained(kind).to_json().unwrap();
             let tokens = tokenizer.text(TEXT).unwrap();
             assert!(tokens.iter().all(|&token| token > UNKNOWN), "text became a special token");
             let stored = TrainedTokenizer::from_json(&json).unwrap();

@@ -29,13 +29,15 @@ impl Reversal {
         noise: impl Fn(u64) -> Tensor<2>,
         mut denoise: impl FnMut(Tensor<2>, f64) -> Result<Tensor<2>>,
     ) -> Result<Tensor<2>> {
-        let (mut z, mut before): (_, Option<(Tensor<2>, f64)>) = (noise(0), None);
+        let mut z = noise(0);
+        let mut before: Option<(Tensor<2>, f64)> = None;
         for ((time, next), draw) in flow::intervals(steps).zip(1..) {
             let mut data = denoise(z.clone(), time)?;
             if next == 0.0 {
                 return Ok(data);
             }
-            let (from, to) = (schedule.level(time), schedule.level(next));
+            let from = schedule.level(time);
+            let to = schedule.level(next);
             let length = to.log_snr - from.log_snr;
             if matches!(self, Self::DpmSolver | Self::DpmSolverSde)
                 && let Some((earlier, earlier_length)) = before.replace((data.clone(), length))

@@ -38,7 +38,8 @@ impl Solver {
         steps: usize,
         mut field: impl FnMut(Tensor<2>, &[f64]) -> Result<Tensor<2>>,
     ) -> Result<Tensor<2>> {
-        let (size, rows) = ((to - from) / steps as f64, x.dims()[0]);
+        let size = (to - from) / steps as f64;
+        let rows = x.dims()[0];
         for t in (0..steps).map(|step| from + step as f64 * size) {
             let first = field(x.clone(), &vec![t; rows])?;
             let mut ahead = |slope: &Tensor<2>, share: f64| {
@@ -70,15 +71,19 @@ pub fn solve_adaptively(
     max_steps: usize,
     mut field: impl FnMut(Tensor<2>, &[f64]) -> Result<Tensor<2>>,
 ) -> Result<(Tensor<2>, Vec<usize>)> {
-    let (rows, device) = (x.dims()[0], x.device());
+    let rows = x.dims()[0];
+    let device = x.device();
     // Both are shares of the whole way.
-    let (mut left, mut sizes, mut evaluations) = (vec![1.0f64; rows], vec![FIRST_STEP; rows], vec![0; rows]);
+    let mut left = vec![1.0f64; rows];
+    let mut sizes = vec![FIRST_STEP; rows];
+    let mut evaluations = vec![0; rows];
     for tries in (1..=max_steps.max(1)).rev() {
         let least: Vec<_> = left.iter().map(|left| left / tries as f64).collect();
         (0..rows).for_each(|row| sizes[row] = sizes[row].clamp(least[row], left[row]));
         let times =
             |share: f64| (0..rows).map(|row| to + (from - to) * (left[row] - share * sizes[row])).collect::<Vec<_>>();
-        let (steps, first) = (column(&sizes, &device) * (to - from), field(x.clone(), &times(0.0))?);
+        let steps = column(&sizes, &device) * (to - from);
+        let first = field(x.clone(), &times(0.0))?;
         let euler = first * steps.clone();
         let change = (field(x.clone() + euler.clone(), &times(1.0))? * steps + euler.clone()) / 2.0;
         let errors = ((change.clone() - euler) / (x.clone().abs() + 1.0)).square().mean_dim(1).sqrt() / tolerance;
@@ -87,7 +92,8 @@ pub fn solve_adaptively(
         for (row, error) in tacit_ops::read(errors).into_iter().map(f64::from).enumerate() {
             evaluations[row] += 2 * usize::from(left[row] > 0.0);
             if error <= 1.0 || sizes[row] <= least[row] {
-                (taken[row], left[row]) = (1.0, left[row] - sizes[row]);
+                taken[row] = 1.0;
+                left[row] = left[row] - sizes[row];
             }
             // The error goes with the square of the step. One that is no number shortens it.
             sizes[row] *= if error.is_nan() { 0.2 } else { (0.9 / error.sqrt()).clamp(0.2, 5.0) };

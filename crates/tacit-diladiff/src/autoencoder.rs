@@ -16,7 +16,8 @@ use crate::DiladiffConfig;
 /// are alike, and each of `slots` vectors of a latent starts out tied to its own part.
 fn parts(count: usize, width: usize, slots: usize, device: &Device) -> Param<Tensor<2>> {
     let wave = |at: usize| {
-        let (share, pair) = (((at / width) as f64 + 0.5) / count as f64, at % width / 2);
+        let share = ((at / width) as f64 + 0.5) / count as f64;
+        let pair = at % width / 2;
         let angle = PI * share * slots as f64 * (2 * pair + 1) as f64 / width as f64;
         (SQRT_2 * if (at % width).is_multiple_of(2) { angle.sin() } else { angle.cos() }) as f32
     };
@@ -44,7 +45,8 @@ impl Perceiver {
         streams: Streams,
         device: &Device,
     ) -> Self {
-        let (shape, layers) = (config.perceiver, || (0..config.perceiver.layers as u64).map(|layer| streams.at(layer)));
+        let shape = config.perceiver;
+        let layers = || (0..config.perceiver.layers as u64).map(|layer| streams.at(layer));
         Self {
             input: projection([shape.width, feature_width], 1.0, streams.named("input"), device),
             positions: parts(places, shape.width, config.slots, device),
@@ -68,7 +70,9 @@ impl Perceiver {
     }
 
     fn read(&self, features: Tensor<3>, lengths: &[usize]) -> Tensor<3> {
-        let ([batch, places, _], slots, parts) = (features.dims(), self.queries.dims()[0], self.positions.dims()[0]);
+        let [batch, places, _] = features.dims();
+        let slots = self.queries.dims()[0];
+        let parts = self.positions.dims()[0];
         // A text encoder has tokens of its own, so a feature's position is its share of the text.
         let of_row =
             |&length: &usize| (0..places).map(move |place| (2 * place.min(length - 1) + 1) * parts / (2 * length));
@@ -110,8 +114,10 @@ pub struct Conditioned<'a> {
 
 impl Bridge {
     pub fn new(config: &DiladiffConfig, backbone: &Backbone, length: usize, streams: Streams) -> Self {
-        let (shape, device) = (backbone.config(), backbone.device());
-        let (width, mut layers) = (shape.width, vec![0, shape.layers - 1]);
+        let shape = backbone.config();
+        let device = backbone.device();
+        let width = shape.width;
+        let mut layers = vec![0, shape.layers - 1];
         layers.dedup();
         let heads = if width.is_multiple_of(shape.heads) { shape.heads } else { 1 };
         Self {
@@ -140,7 +146,8 @@ impl Bridge {
 impl Hooks for Conditioned<'_> {
     fn block_input(&self, layer: usize, x: Tensor<3>) -> Tensor<3> {
         let Some(index) = self.bridge.layers.iter().position(|&other| other == layer) else { return x };
-        let (count, length) = (x.dims()[1], self.bridge.places.dims()[0]);
+        let count = x.dims()[1];
+        let length = self.bridge.places.dims()[0];
         // Counted from the end, since a prompt may stand before the text.
         let places: Vec<_> = (0..count).map(|place| (place + length).saturating_sub(count)).collect();
         let asked = normalised(x.clone()) + tacit_ops::gather_rows(self.bridge.places.val(), &places).unsqueeze::<3>();
@@ -157,7 +164,8 @@ struct Damage {
 }
 
 fn damaged(x: Tensor<2>, draws: &[Streams], damage: impl Fn(Streams) -> Damage) -> Tensor<2> {
-    let ([_, count], device) = (x.dims(), x.device().without_autodiff());
+    let [_, count] = x.dims();
+    let device = x.device().without_autodiff();
     let damages: Vec<_> = draws.iter().map(|&draw| damage(draw)).collect();
     let mut factors = Vec::new();
     for (draw, &Damage { kept, masked, .. }) in draws.iter().zip(&damages) {
@@ -173,7 +181,8 @@ fn damaged(x: Tensor<2>, draws: &[Streams], damage: impl Fn(Streams) -> Damage) 
 impl DiladiffConfig {
     /// Lines 4 to 8 of algorithm 1, on standardised features `[batch, places, width]`.
     pub(crate) fn damage_features(&self, features: Tensor<3>, draws: &[Streams]) -> Tensor<3> {
-        let (dims, noise) = (features.dims(), self.feature_noise as f32);
+        let dims = features.dims();
+        let noise = self.feature_noise as f32;
         let flat = damaged(features.flatten(1, 2), draws, |draw| match draw.rng().random_bool(0.5) {
             true => Damage { kept: 1.0, masked: self.feature_mask, noise: 0.0 },
             false => Damage { kept: (1.0 - noise * noise).sqrt(), masked: 0.0, noise },

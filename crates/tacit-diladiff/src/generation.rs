@@ -8,7 +8,8 @@ use crate::{Diladiff, LATENT, PriorKind};
 impl Diladiff {
     /// Draws a latent for each prompt, `[prompts, slots · channels]`. The prior reads no prompt: they only seed it.
     pub fn draw_latents(&self, prompts: &[Prompt], seed: u64) -> Result<Tensor<2>> {
-        let (config, device) = (&self.config, self.devices().remove(0));
+        let config = &self.config;
+        let device = self.devices().remove(0);
         let draws: Vec<_> =
             Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(Streams::new(seed).named(LATENT))).collect();
         let noise = |index| config.noise(draws.iter().map(|draw| draw.at(index)), &device);
@@ -36,7 +37,8 @@ impl Diladiff {
         require!(count >= 2, "a path between two texts has at least 2 points; ask for more");
         let ends = self.encode(&ends)?;
         let shares: Vec<_> = (0..count).map(|point| point as f64 / (count - 1) as f64).collect();
-        let (first, last) = (ends.clone().narrow(0, 0, 1), ends.narrow(0, 1, 1));
+        let first = ends.clone().narrow(0, 0, 1);
+        let last = ends.narrow(0, 1, 1);
         let line = first.clone() + (last - first.clone()) * tacit_diffusion::column(&shares, &first.device());
         Ok(tacit_diffusion::normalised(line.reshape([-1, self.config.channels as i64])).reshape([count as i64, -1]))
     }
@@ -44,7 +46,9 @@ impl Diladiff {
     /// The share of a text's tokens that are the likeliest where all is masked: with its own latent, and with that of
     /// the text half the list away. The end tokens that fill it up do not count.
     pub(crate) fn recovery(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
-        let (masked, mut others, mut figures) = (self.masked(), sequences.to_vec(), Figures::new());
+        let masked = self.masked();
+        let mut others = sequences.to_vec();
+        let mut figures = Figures::new();
         others.rotate_left(sequences.len() / 2);
         let counted = |sequence: &Sequence| match masked.config.running_text {
             true => 0..sequence.prompt.tokens.len() + sequence.answer.len(),
@@ -52,7 +56,8 @@ impl Diladiff {
         };
         let total: usize = sequences.iter().map(|sequence| counted(sequence).len()).sum();
         for (batch, others) in sequences.chunks(batch_size).zip(others.chunks(batch_size)) {
-            let (mut canvases, mut truth) = (Vec::new(), Vec::new());
+            let mut canvases = Vec::new();
+            let mut truth = Vec::new();
             for sequence in batch {
                 let mut canvas = masked.filled(sequence)?;
                 truth.extend(canvas[counted(sequence)].iter().flatten().copied());

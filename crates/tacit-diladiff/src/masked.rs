@@ -48,8 +48,10 @@ impl Mdlm {
 
     /// The prompt, and masks in all of the text's other places.
     pub(crate) fn blank(&self, prompt: &Prompt) -> Result<Canvas> {
-        let (&MdlmConfig { length, running_text, .. }, given) = (&self.config, prompt.tokens.len());
-        let (places, context) = (length + if running_text { 0 } else { given }, self.backbone.config().context);
+        let &MdlmConfig { length, running_text, .. } = &self.config;
+        let given = prompt.tokens.len();
+        let places = length + if running_text { 0 } else { given };
+        let context = self.backbone.config().context;
         require!(prompt.image.is_none(), "masked diffusion reads no images; use another method");
         require!(given < places, "the prompt has {given} tokens and a whole text {length}; shorten it");
         require!(places <= context, "a prompt and its text take {places} places of {context}; raise model.context");
@@ -58,9 +60,11 @@ impl Mdlm {
 
     /// The prompt and the answer, filled up with end tokens.
     pub(crate) fn filled(&self, sequence: &Sequence) -> Result<Canvas> {
-        let (mut canvas, given, end) =
-            (self.blank(&sequence.prompt)?, sequence.prompt.tokens.len(), self.backbone.vocabulary().end);
-        let (count, room) = (sequence.answer.len(), canvas.len() - given);
+        let mut canvas = self.blank(&sequence.prompt)?;
+        let given = sequence.prompt.tokens.len();
+        let end = self.backbone.vocabulary().end;
+        let count = sequence.answer.len();
+        let room = canvas.len() - given;
         require!(
             count <= room,
             "a text has {count} tokens, and the model writes {room}; train one with a greater length"
@@ -89,17 +93,23 @@ impl Mdlm {
         let is_read = |row, slot: &Slot| wanted(row, slot.position);
         let mut pass = Pass::new(dropout).with_vectors(MASKED, self.mask.val()).reading(Read::Where(&is_read));
         // The bridge counts places from the end of a row.
-        (pass.hooks, pass.bucketed) = (hooks, hooks.is_none());
+        pass.hooks = hooks;
+        pass.bucketed = hooks.is_none();
         Ok(self.backbone.forward(&Cache::default(), &rows, &pass)?.hidden)
     }
 
     /// Both losses. Drawing the number of masks uniformly, and weighing by its inverse, is the 1 / t bound with t
     /// integrated out, and has no unbounded weight.
     pub(crate) fn losses(&self, batch: &[Sequence], step: &Step<'_>, hooks: Option<&dyn Hooks>) -> Result<Losses> {
-        let (mut canvases, mut targets, mut weights, length) = (Vec::new(), Vec::new(), Vec::new(), self.config.length);
+        let mut canvases = Vec::new();
+        let mut targets = Vec::new();
+        let mut weights = Vec::new();
+        let length = self.config.length;
         for (row, sequence) in batch.iter().enumerate() {
-            let (mut canvas, mut rng) = (self.filled(sequence)?, step.of_row(row, sequence).named(MASKED).rng());
-            let (count, first) = (rng.random_range(1..=length), canvas.len() - length);
+            let mut canvas = self.filled(sequence)?;
+            let mut rng = step.of_row(row, sequence).named(MASKED).rng();
+            let count = rng.random_range(1..=length);
+            let first = canvas.len() - length;
             let mut places = sample(&mut rng, length, count).into_vec();
             places.sort_unstable();
             targets.extend(places.into_iter().filter_map(|place| canvas[first + place].take()));

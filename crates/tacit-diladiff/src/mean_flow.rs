@@ -67,7 +67,9 @@ impl DiladiffConfig {
         progress: f64,
     ) -> Tensor<1> {
         let (times, ends): (Vec<_>, Vec<_>) = draws.iter().map(|&draw| self.two_times(draw)).unzip();
-        let (schedule, teacher, frozen) = (self.schedule(), teacher.valid(), student.valid());
+        let schedule = self.schedule();
+        let teacher = teacher.valid();
+        let frozen = student.valid();
         let z = schedule.levels(&times).noised(latents.clone(), self.noise(draws.iter().copied(), &latents.device()));
         let guess = teacher.first_guess(&z, &times, self.self_conditioning.ceil(), draws);
         let velocity =
@@ -76,7 +78,8 @@ impl DiladiffConfig {
         let earlier = frozen.first_guess(&z, &times, self.self_conditioning, draws);
         let data = student.forward(z.clone(), &times, &ends, earlier.clone());
         // Only the network's part of the tangent warms up, so that at first the target is the teacher's prediction.
-        let (still, warmth) = (data.clone().without_autodiff(), (progress / self.tangent_warm_up).min(1.0));
+        let still = data.clone().without_autodiff();
+        let warmth = (progress / self.tangent_warm_up).min(1.0);
         let target = mean_flow_target(z.clone(), velocity, [&times, &ends], |z, times| {
             let moved = frozen.forward(z.clone(), times, &ends, earlier.clone());
             average_velocity(schedule, z, moved * warmth + still.clone() * (1.0 - warmth), [times, &ends])

@@ -52,8 +52,9 @@ impl DiladiffConfig {
     /// Gives a masked model, trained or not, the other parts, which follow from `seed`.
     pub fn init(&self, masked: Mdlm, seed: u64) -> Result<Diladiff> {
         self.check()?;
-        let (device, streams, length) =
-            (masked.backbone.device(), Streams::new(seed).named("diladiff"), masked.config.length);
+        let device = masked.backbone.device();
+        let streams = Streams::new(seed).named("diladiff");
+        let length = masked.config.length;
         let features =
             [length, if self.feature_width == 0 { masked.backbone.config().width } else { self.feature_width }];
         let [teacher, student] =
@@ -99,7 +100,8 @@ impl Diladiff {
 
     /// The frozen features of each text, row after row, `[places, width]`, and how many each has.
     fn features(&self, batch: &[Sequence]) -> Result<(Tensor<2>, Vec<usize>)> {
-        let (width, length) = (self.config.feature_width, self.masked.length);
+        let width = self.config.feature_width;
+        let length = self.masked.length;
         if let Some(reader) = &self.reader {
             let canvases = batch.iter().map(|sequence| reader.filled(sequence)).collect::<Result<Vec<_>>>()?;
             let states =
@@ -124,7 +126,9 @@ impl Diladiff {
     /// The Perceiver's latents. With `draws`, the features are damaged first.
     fn encode_with(&self, perceiver: &Perceiver, batch: &[Sequence], draws: Option<&[Streams]>) -> Result<Tensor<2>> {
         let (rows, lengths) = self.features(batch)?;
-        let (longest, mut picks, mut first) = (lengths.iter().copied().max().unwrap_or(0), Vec::new(), 0);
+        let longest = lengths.iter().copied().max().unwrap_or(0);
+        let mut picks = Vec::new();
+        let mut first = 0;
         for &length in &lengths {
             picks.extend((0..longest).map(|place| first + place.min(length - 1)));
             first += length;

@@ -28,7 +28,8 @@ pub struct Denoiser {
 
 impl Denoiser {
     pub fn new(config: &DiladiffConfig, is_student: bool, streams: Streams, device: &Device) -> Self {
-        let (width, channels) = (config.denoiser.width, config.channels);
+        let width = config.denoiser.width;
+        let channels = config.channels;
         Self {
             time: TimeEmbedding::new(width, 1.0, streams.named("time"), device),
             // It starts at zero, so that the student starts as its teacher.
@@ -44,7 +45,8 @@ impl Denoiser {
 
     /// The prediction at `times` for a step to `ends`, which a teacher ignores. `earlier` is zero where there is none.
     pub fn forward(&self, noisy: Tensor<2>, times: &[f64], ends: &[f64], earlier: Tensor<2>) -> Tensor<2> {
-        let (levels, device) = (self.schedule.levels(times), noisy.device());
+        let levels = self.schedule.levels(times);
+        let device = noisy.device();
         let scaled = |times: Vec<f64>| times.into_iter().map(|time| time * TIME_SCALE).collect::<Vec<_>>();
         let mut time = self.time.forward(&scaled(levels.angles()), &device);
         if let Some(gap) = &self.gap {
@@ -106,7 +108,8 @@ pub fn gamma_sample(
     flow::intervals(steps).zip(1..).fold(noise(0), |z, ((time, next), draw)| {
         let end = (1.0 - gamma * gamma).sqrt() * next;
         let [from, low, to] = [time, end, next].map(|time| schedule.level(time));
-        let ([kept, added], shrink) = (from.toward(low), to.signal / low.signal);
+        let [kept, added] = from.toward(low);
+        let shrink = to.signal / low.signal;
         let z = z.clone() * kept + denoise(z, time, end) * added;
         if end == next { z } else { z * shrink + noise(draw) * (1.0 - shrink * shrink).max(0.0).sqrt() }
     })

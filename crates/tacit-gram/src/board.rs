@@ -33,7 +33,8 @@ impl Lesson {
 
     /// The form in which a verifier takes it.
     pub fn sequence(&self, vocabulary: Vocabulary) -> Sequence {
-        let (prompt, answer) = (written(&self.board.cells, vocabulary.end), written(&self.target, vocabulary.end));
+        let prompt = written(&self.board.cells, vocabulary.end);
+        let answer = written(&self.target, vocabulary.end);
         Sequence::new([prompt, &[vocabulary.separator]].concat(), [answer, &[vocabulary.end]].concat())
     }
 }
@@ -42,7 +43,8 @@ impl Gram {
     /// A prompt's board. Refuses what this model cannot hold.
     pub fn board(&self, prompt: &Prompt) -> Result<Board> {
         require!(prompt.image.is_none(), "a recursive model reads no image; write the picture as cells");
-        let (puzzle, puzzles) = (prompt.puzzle.unwrap_or(0), self.config.puzzles);
+        let puzzle = prompt.puzzle.unwrap_or(0);
+        let puzzles = self.config.puzzles;
         require!(
             puzzles == 0 || prompt.puzzle.is_some_and(|puzzle| puzzle < puzzles),
             "this model knows {puzzles} puzzles, and the prompt is of none of them; train on its demonstrations too"
@@ -64,7 +66,8 @@ impl Gram {
     }
 
     fn filled(&self, tokens: &[Token], what: &str) -> Result<Vec<Token>> {
-        let (cells, Vocabulary { size, end, .. }) = (self.config.cells, self.vocabulary);
+        let cells = self.config.cells;
+        let Vocabulary { size, end, .. } = self.vocabulary;
         require!(
             tokens.len() <= cells,
             "{what} has {} tokens and the board has {cells} cells; shorten it, or train with more cells",

@@ -37,7 +37,8 @@ impl Episodes {
         streams: &[Streams],
         (first, all): (usize, usize),
     ) -> Self {
-        let (steps, rows) = (model.config.supervision_steps, fresh.len());
+        let steps = model.config.supervision_steps;
+        let rows = fresh.len();
         let clock = |row: usize, left: usize| {
             let mut rng = streams[row].named("exploration").rng();
             let explores = rng.random_bool(model.config.exploration);
@@ -47,16 +48,19 @@ impl Episodes {
             let clocks = (0..rows).map(|row| clock(row, steps - (first + row) * steps / all)).collect();
             return Self { lessons: fresh.to_vec(), state: model.start(streams), clocks };
         };
-        let (mut sources, mut starting): (Vec<_>, _) = ((0..rows).collect(), Vec::new());
+        let mut sources: Vec<_> = (0..rows).collect();
+        let mut starting = Vec::new();
         for row in 0..rows {
             if episodes.clocks[row].left == 0 {
-                (episodes.lessons[row], episodes.clocks[row]) = (fresh[row].clone(), clock(row, steps));
+                episodes.lessons[row] = fresh[row].clone();
+                episodes.clocks[row] = clock(row, steps);
                 sources[row] = rows + starting.len();
                 starting.push(streams[row]);
             }
         }
         if !starting.is_empty() {
-            let (old, new) = (episodes.state, model.start(&starting));
+            let old = episodes.state;
+            let new = model.start(&starting);
             let merged = |old, new| pick(Tensor::cat(vec![old, new], 0), &sources);
             episodes.state = State { high: merged(old.high, new.high), low: merged(old.low, new.low) };
         }
@@ -82,7 +86,8 @@ impl Episodes {
 
     /// `None` at the start, and after a change of the batch size.
     fn take(model: &Gram, carry: &mut Carry, name: &str, rows: usize) -> Option<Self> {
-        let (cells, dims) = (model.config.cells, model.dims(rows));
+        let cells = model.config.cells;
+        let dims = model.dims(rows);
         let mut part =
             |part: &str, shape: &[usize]| carry.0.remove(&format!("{name}.{part}")).filter(|flat| flat.shape == shape);
         let state = State { high: part("high", &dims)?.into_tensor(), low: part("low", &dims)?.into_tensor() };

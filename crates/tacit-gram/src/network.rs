@@ -67,7 +67,8 @@ impl GramConfig {
     /// A model whose blocks have this `shape`, and whose weights follow from `seed`.
     pub fn init(&self, shape: &BackboneConfig, vocabulary: Vocabulary, seed: u64, device: &Device) -> Result<Gram> {
         self.check()?;
-        let (streams, width) = (Streams::new(seed).named("gram"), shape.width);
+        let streams = Streams::new(seed).named("gram");
+        let width = shape.width;
         let slots = self.leading_slots() + self.cell_slots();
         let stack = |name| shape.init_stack(self.mixing, slots, streams.named(name), device);
         let low = stack("low")?;
@@ -145,7 +146,8 @@ impl Gram {
 
     /// `e_y` for the posterior, `[batch, slots, width]`.
     pub(crate) fn encode_answers(&self, answers: &[&[Token]]) -> Tensor<3> {
-        let ([batch, _, width], cells) = (self.dims(answers.len()), self.embed(&self.answers, answers));
+        let [batch, _, width] = self.dims(answers.len());
+        let cells = self.embed(&self.answers, answers);
         match self.config.leading_slots() {
             0 => cells,
             leading => Tensor::cat(vec![Tensor::zeros([batch, leading, width], &self.device()), cells], 1),
@@ -169,7 +171,8 @@ impl Gram {
 
     /// Equations 4 and 5: `K` low-level updates, then `u_t` in the place of `h`.
     pub(crate) fn refine(&self, State { high, mut low }: State, input: Tensor<3>, dropout: Option<Streams>) -> State {
-        let (steps, injected) = (self.config.inner_steps, high.clone() + input);
+        let steps = self.config.inner_steps;
+        let injected = high.clone() + input;
         let dropout = |call: usize| dropout.map(|streams| streams.at(call as u64));
         for step in 0..steps {
             let x = low + injected.clone();
@@ -196,7 +199,8 @@ impl Gram {
 
     /// What the head reads for each cell, `[batch * cells, channels]`.
     pub(crate) fn features(&self, high: Tensor<3>) -> Tensor<2> {
-        let ([batch, _, width], slots) = (high.dims(), self.config.cell_slots());
+        let [batch, _, width] = high.dims();
+        let slots = self.config.cell_slots();
         let states = high.narrow(1, self.config.leading_slots(), slots).reshape([batch * slots, width]);
         self.patches.iter().fold(states, |states, patches| patches.decode(states))
     }

@@ -63,7 +63,8 @@ impl Patches {
 
     /// Two-level images as `[batch, patches, width]`. An even token is -1 and an odd one is 1.
     pub fn encode(&self, images: &[&[Token]], device: &Device) -> Tensor<3> {
-        let ([side, patch], batch) = (self.sides, images.len());
+        let [side, patch] = self.sides;
+        let batch = images.len();
         let levels: Vec<f32> = images.concat().iter().map(|token| (token % 2) as f32 * 2.0 - 1.0).collect();
         let mut x = Tensor::<4>::from_data(TensorData::new(levels, [batch, 1, side, side]), device);
         for Convolution { weight, bias, norm } in &self.blocks {
@@ -81,9 +82,11 @@ impl Patches {
 
     /// States `[batch * patches, width]` as the features of each pixel in row order, `[batch * pixels, channels]`.
     pub fn decode(&self, states: Tensor<2>) -> Tensor<2> {
-        let ([side, patch], pixels) = (self.sides, states.dims()[0] * self.sides[1].pow(2));
+        let [side, patch] = self.sides;
+        let pixels = states.dims()[0] * self.sides[1].pow(2);
         let place = |pixel: usize| {
-            let (row, column) = (pixel / side, pixel % side);
+            let row = pixel / side;
+            let column = pixel % side;
             ((row / patch * (side / patch) + column / patch) * patch + row % patch) * patch + column % patch
         };
         let features = self.expansion.forward(states, None, Precision::F32).reshape([pixels, self.channels]);

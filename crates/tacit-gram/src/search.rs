@@ -43,7 +43,8 @@ impl Gram {
         decoding.check_unguided()?;
         require!(!self.device().is_autodiff(), "a model in training cannot generate; call this on model.valid()");
         let boards = prompts.iter().map(|prompt| self.board(prompt)).collect::<Result<Vec<_>>>()?;
-        let (width, root) = (self.config.trajectories, Streams::new(decoding.seed).named("trajectories"));
+        let width = self.config.trajectories;
+        let root = Streams::new(decoding.seed).named("trajectories");
         let mut rows = Vec::new();
         for (prompt, board) in Prompt::numbered(prompts).iter().zip(&boards) {
             let streams = prompt.streams(root);
@@ -59,9 +60,10 @@ impl Gram {
         let config = &self.config;
         let depth = if config.depth == 0 { config.supervision_steps } else { config.depth };
         let (boards, all): (Vec<_>, Vec<_>) = rows.iter().copied().unzip();
-        let (mut state, mut input) = (self.start(&all), self.encode(&boards));
-        let (mut running, mut ended): (Vec<_>, _) =
-            ((0..rows.len()).collect(), vec![Trajectory::default(); rows.len()]);
+        let mut state = self.start(&all);
+        let mut input = self.encode(&boards);
+        let mut running: Vec<_> = (0..rows.len()).collect();
+        let mut ended = vec![Trajectory::default(); rows.len()];
         for steps in 1..=depth {
             let streams: Vec<_> = running.iter().map(|&row| all[row].at(steps as u64)).collect();
             for index in 0..config.outer_steps {
@@ -85,7 +87,8 @@ impl Gram {
             if kept.is_empty() {
                 break;
             }
-            (state, input) = (state.map(|x| pick(x, &kept)), pick(input, &kept));
+            state = state.map(|x| pick(x, &kept));
+            input = pick(input, &kept);
             running = kept.iter().map(|&at| running[at]).collect();
         }
         ended
@@ -93,7 +96,8 @@ impl Gram {
 
     /// Equation 3: each row's cells.
     pub(crate) fn read(&self, state: &State, decoding: &Decoding, streams: &[Streams]) -> Vec<Vec<Token>> {
-        let (cells, mut draws) = (self.config.cells, Vec::new());
+        let cells = self.config.cells;
+        let mut draws = Vec::new();
         for mut rng in streams.iter().map(|streams| streams.named("cells").rng()) {
             draws.extend((0..cells).map(|_| draw(decoding, &mut rng)));
         }

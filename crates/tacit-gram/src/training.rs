@@ -60,16 +60,19 @@ impl Gram {
         let input = self.encode(&lessons.iter().map(|lesson| &lesson.board).collect::<Vec<_>>());
         let State { mut high, low } = self.refine(before, input, dropout); // [batch, slots, width]
 
-        let (mut cells, mut targets) = (Vec::new(), Vec::new());
+        let mut cells = Vec::new();
+        let mut targets = Vec::new();
         for (row, lesson) in lessons.iter().enumerate() {
             let counted = lesson.counted(self.vocabulary.end);
             cells.extend((0..counted.len()).map(|cell| row * self.config.cells + cell));
             targets.extend(counted);
         }
-        let (mut losses, count) = (Losses::default(), targets.len());
+        let mut losses = Losses::default();
+        let count = targets.len();
         if let (Some(prior), Some(posterior)) = (&self.prior, &self.posterior) {
             let answers = self.encode_answers(&lessons.iter().map(|lesson| &lesson.target[..]).collect::<Vec<_>>());
-            let (prior, posterior) = (prior.forward(high.clone()), posterior.forward(high.clone() + answers));
+            let prior = prior.forward(high.clone());
+            let posterior = posterior.forward(high.clone() + answers);
             high = self.guided(high, posterior.sample(self.noise(&branches(streams, earlier), "guidance")));
             let divergence = posterior.divergence_from(&prior, self.config.kl_balance) / count as f64;
             losses = losses.with(KL, divergence, count).weighted(KL, self.config.beta);
@@ -84,7 +87,9 @@ impl Gram {
     ///
     /// The reward is 1 for an answer that `data` accepts, and otherwise the share of right cells.
     fn judge_losses(&self, lessons: &[Lesson], states: &[State], data: Option<&dyn Data>) -> Losses {
-        let (last, rows, device) = (&states[states.len() - 1], lessons.len(), self.device());
+        let last = &states[states.len() - 1];
+        let rows = lessons.len();
+        let device = self.device();
         let reward = |(lesson, cells): (&Lesson, Vec<_>)| {
             let accepts = |data: &dyn Data| data.is_right(&lesson.sequence(self.vocabulary), &self.prediction(&cells));
             let counted = lesson.counted(self.vocabulary.end);
@@ -114,7 +119,8 @@ impl Gram {
 
     /// One update of deep supervision, which goes on from the carry and leaves the next.
     fn train_on(&self, fresh: &[Lesson], streams: &[Streams], step: &mut Step<'_>) -> Losses {
-        let (plain, (first, all)) = (self.valid(), step.place(fresh.len()));
+        let plain = self.valid();
+        let (first, all) = step.place(fresh.len());
         let learners = Episodes::resume(&plain, &mut step.carry, LEARNERS, fresh, streams, (first, all));
         // Under the posterior nearly every answer is right, so the judge needs trajectories of its own.
         let all_rollouts = (all as f64 * self.config.rollouts).ceil() as usize;
@@ -130,7 +136,8 @@ impl Gram {
             let rollouts =
                 Episodes::resume(&plain, &mut step.carry, ROLLOUTS, &fresh[..rows], &streams, (first, all_rollouts));
             states = self.roll_out(&rollouts.lessons, rollouts.state.clone(), self.config.outer_steps, &streams);
-            let (judged, end) = (self.judge_losses(&rollouts.lessons, &states, step.data), &states[states.len() - 1]);
+            let judged = self.judge_losses(&rollouts.lessons, &states, step.data);
+            let end = &states[states.len() - 1];
             rollouts.store(end.clone(), &self.halts(end), &mut step.carry, ROLLOUTS);
             judged
         };
@@ -140,8 +147,10 @@ impl Gram {
 
     /// The bound of every supervision step from `z_0`, averaged.
     fn measure(&self, lessons: &[Lesson], streams: &[Streams]) -> Losses {
-        let (model, steps) = (self.valid(), self.config.supervision_steps);
-        let (mut state, mut each) = (model.start(streams), Vec::new());
+        let model = self.valid();
+        let steps = self.config.supervision_steps;
+        let mut state = model.start(streams);
+        let mut each = Vec::new();
         for step in 0..steps {
             let (losses, mut states) = model.supervise(lessons, state, &branches(streams, step), None);
             state = states.remove(states.len() - 1);
@@ -170,7 +179,9 @@ impl Method for Gram {
         // A trajectory's draws do not depend on where it stops, so these are the steps of one.
         let row = |depth| {
             let mut model = self.clone();
-            (model.config.depth, model.config.trajectories, model.config.halt_above) = (depth, 1, 1.0);
+            model.config.depth = depth;
+            model.config.trajectories = 1;
+            model.config.halt_above = 1.0;
             Ok((format!("step {depth}"), model.predict(std::slice::from_ref(&sequence.prompt), decoding)?.remove(0)))
         };
         let rows = (1..=self.config.supervision_steps.min(16)).map(row).collect::<Result<_>>()?;

@@ -87,23 +87,28 @@ fn gpt2(options: &Options<'_>) -> Result<BackboneConfig> {
         .iter()
         .try_for_each(|key| options.only(key, &[json!(false)]))?;
     let mut config = BackboneConfig::default();
-    (config.layers, config.width, config.heads) =
-        (options.get("n_layer")?, options.get("n_embd")?, options.get("n_head")?);
-    (config.mlp_width, config.context, config.positions) =
-        (options.or("n_inner", 0)?, options.get("n_positions")?, Positions::Learned);
+    config.layers = options.get("n_layer")?;
+    config.width = options.get("n_embd")?;
+    config.heads = options.get("n_head")?;
+    config.mlp_width = options.or("n_inner", 0)?;
+    config.context = options.get("n_positions")?;
+    config.positions = Positions::Learned;
     config.norm_epsilon = options.or("layer_norm_epsilon", 1e-5)?;
     Ok(config)
 }
 
 fn llama_like(options: &Options<'_>, family: Family) -> Result<BackboneConfig> {
     let mut config = BackboneConfig::default();
-    (config.layers, config.width) = (options.get("num_hidden_layers")?, options.get("hidden_size")?);
-    (config.heads, config.mlp_width) = (options.get("num_attention_heads")?, options.get("intermediate_size")?);
-    (config.key_value_heads, config.context) =
-        (options.or("num_key_value_heads", 0)?, options.get("max_position_embeddings")?);
+    config.layers = options.get("num_hidden_layers")?;
+    config.width = options.get("hidden_size")?;
+    config.heads = options.get("num_attention_heads")?;
+    config.mlp_width = options.get("intermediate_size")?;
+    config.key_value_heads = options.or("num_key_value_heads", 0)?;
+    config.context = options.get("max_position_embeddings")?;
     config.context = config.context.min(1 << 20);
-    (config.norm, config.norm_epsilon, config.query_key_norm) =
-        (NormKind::Rms, options.or("rms_norm_eps", 1e-6)?, family == Family::Qwen3);
+    config.norm = NormKind::Rms;
+    config.norm_epsilon = options.or("rms_norm_eps", 1e-6)?;
+    config.query_key_norm = family == Family::Qwen3;
     config.head_size = options.or(
         "head_dim",
         if family == Family::Gemma {
@@ -118,7 +123,8 @@ fn llama_like(options: &Options<'_>, family: Family) -> Result<BackboneConfig> {
         // The first Gemma files say `gelu` and mean its tanh form, and transformers reads them so.
         options.only("hidden_act", &[json!("gelu_pytorch_tanh"), json!("gelu")])?;
         options.only("hidden_activation", &[json!("gelu_pytorch_tanh")])?;
-        (config.activation, config.embedding_scale) = (Activation::Geglu, (config.width as f64).sqrt());
+        config.activation = Activation::Geglu;
+        config.embedding_scale = (config.width as f64).sqrt();
     } else {
         options.only("hidden_act", &[json!("silu")])?;
         config.activation = Activation::Swiglu;
@@ -149,9 +155,10 @@ fn llama_like(options: &Options<'_>, family: Family) -> Result<BackboneConfig> {
     match rope.or("rope_type", rope.or("type", String::from("default"))?)?.as_str() {
         "default" => {}
         "llama3" => {
-            (scaling.factor, scaling.original_context) =
-                (rope.get("factor")?, rope.get("original_max_position_embeddings")?);
-            (scaling.low_turns, scaling.high_turns) = (rope.get("low_freq_factor")?, rope.get("high_freq_factor")?);
+            scaling.factor = rope.get("factor")?;
+            scaling.original_context = rope.get("original_max_position_embeddings")?;
+            scaling.low_turns = rope.get("low_freq_factor")?;
+            scaling.high_turns = rope.get("high_freq_factor")?;
         }
         other => {
             return Err(Error::Input(format!(
@@ -185,11 +192,14 @@ pub fn describe(config: &BackboneConfig, vocabulary: usize) -> Result<(Family, V
         _ => (Family::Llama, describe_llama(config)),
     };
     if family != Family::Gpt2 {
-        (json["num_hidden_layers"], json["hidden_size"]) = (config.layers.into(), config.width.into());
-        (json["num_attention_heads"], json["intermediate_size"]) = (config.heads.into(), config.inner_width().into());
+        json["num_hidden_layers"] = config.layers.into();
+        json["hidden_size"] = config.width.into();
+        json["num_attention_heads"] = config.heads.into();
+        json["intermediate_size"] = config.inner_width().into();
         json["max_position_embeddings"] = config.context.into();
     }
-    (json["vocab_size"], json["tie_word_embeddings"]) = (vocabulary.into(), config.tied_embeddings.into());
+    json["vocab_size"] = vocabulary.into();
+    json["tie_word_embeddings"] = config.tied_embeddings.into();
     json["bos_token_id"] = Value::Null;
     Ok((family, json))
 }

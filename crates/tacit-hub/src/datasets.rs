@@ -60,7 +60,8 @@ impl PublicSet {
         );
         let folder = hub.cache.with_file_name("assets").join("tacit").join(&self.name);
         for PublicFile { name, url, sha256 } in &self.files {
-            let (path, mut digest) = (folder.join(name), Sha256::default());
+            let path = folder.join(name);
+            let mut digest = Sha256::default();
             if hash_file(&path, &mut digest).is_ok() && sha256.as_ref().is_none_or(|expected| *expected == hex(digest))
             {
                 continue;

@@ -42,17 +42,19 @@ pub fn hash_file(path: &Path, digest: &mut Sha256) -> Result<()> {
 
 /// Writes a response's body to `path`, if it arrives whole and has the SHA-256 `expected`.
 pub fn save(mut response: Response, path: &Path, expected: Option<&str>, display: Option<&Display>) -> Result<()> {
-    let (folder, name) =
-        (path.parent().unwrap_or(Path::new(".")), path.file_name().unwrap_or_default().to_string_lossy());
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
     let draft = std::fs::create_dir_all(folder)
         .and_then(|()| tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path)));
-    let (mut draft, mut digest) = (draft.map_err(|cause| Error::writing(path, cause))?, Sha256::new());
-    let (mut transfer, mut buffer) =
-        (Transfer { name: &name, done: 0, total: response.content_length(), ended: false }, vec![0; 1 << 18]);
+    let mut draft = draft.map_err(|cause| Error::writing(path, cause))?;
+    let mut digest = Sha256::new();
+    let mut transfer = Transfer { name: &name, done: 0, total: response.content_length(), ended: false };
+    let mut buffer = vec![0; 1 << 18];
     while !transfer.ended {
         let read = response.read(&mut buffer);
         let count = *read.as_ref().unwrap_or(&0);
-        (transfer.done, transfer.ended) = (transfer.done + count as u64, count == 0);
+        transfer.done += count as u64;
+        transfer.ended = count == 0;
         display.iter().for_each(|display| display(transfer));
         read.map_err(|cause| {
             Error::Input(format!(

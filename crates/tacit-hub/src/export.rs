@@ -60,10 +60,11 @@ impl Export {
             if transposed { Flat::new(joined.into_tensor::<2>().transpose()) } else { joined }
         };
         let end = backbone.vocabulary().end;
-        (config["eos_token_id"], config["dtype"], config["torch_dtype"]) =
-            (end.into(), "float32".into(), "float32".into());
-        (config["vocab_size"], config["tie_word_embeddings"]) =
-            (backbone.vocabulary().size.into(), backbone.config().tied_embeddings.into());
+        config["eos_token_id"] = end.into();
+        config["dtype"] = "float32".into();
+        config["torch_dtype"] = "float32".into();
+        config["vocab_size"] = backbone.vocabulary().size.into();
+        config["tie_word_embeddings"] = backbone.config().tied_embeddings.into();
         let generation = json!({"bos_token_id": config["bos_token_id"], "eos_token_id": end, "pad_token_id": end});
         texts.extend([
             ("config.json".into(), format!("{config:#}\n")),
@@ -85,8 +86,8 @@ impl Export {
         revision: Option<&str>,
     ) -> Result<Self> {
         require_plain(backbone)?;
-        let (all, mut modules) =
-            (parameters::values(backbone).into_iter().collect::<BTreeMap<_, _>>(), BTreeMap::<_, Vec<_>>::new());
+        let all = parameters::values(backbone).into_iter().collect::<BTreeMap<_, _>>();
+        let mut modules = BTreeMap::<_, Vec<_>>::new();
         for (layer, down) in all.iter().filter_map(|(name, down)| Some((name.strip_suffix(".lora.down")?, down))) {
             let place = base.family.place(&format!("{layer}.weight"));
             let [down, up] = [down, &all[&format!("{layer}.lora.up")]].map(|flat| flat.clone().into_tensor::<2>());
@@ -95,19 +96,19 @@ impl Export {
         require!(!modules.is_empty(), "this model has no adapters, as every weight was trained; export it whole");
         // GPT-2 has one layer for queries, keys and values. Their adapters become one of higher rank,
         // and the others are filled up with zeros, since PEFT's files have one rank and one scale.
-        let (rank, mut tensors) = (lora.rank * modules.values().map(Vec::len).max().unwrap_or(1), BTreeMap::new());
+        let rank = lora.rank * modules.values().map(Vec::len).max().unwrap_or(1);
+        let mut tensors = BTreeMap::new();
         for (module, parts) in &modules {
-            let (inputs, outputs, device) = (parts[0].1.dims()[1], parts[0].2.dims()[0], parts[0].1.device());
-            let (mut a, mut b) = (
-                Tensor::<2>::zeros([rank, inputs], &device),
-                Tensor::<2>::zeros([parts[0].0.map_or(1, |_| 3) * outputs, rank], &device),
-            );
+            let inputs = parts[0].1.dims()[1];
+            let outputs = parts[0].2.dims()[0];
+            let device = parts[0].1.device();
+            let mut a = Tensor::<2>::zeros([rank, inputs], &device);
+            let mut b = Tensor::<2>::zeros([parts[0].0.map_or(1, |_| 3) * outputs, rank], &device);
             for (index, (third, down, up)) in parts.iter().cloned().enumerate() {
-                let (ranks, first) = (index * lora.rank..(index + 1) * lora.rank, third.unwrap_or(0) * outputs);
-                (a, b) = (
-                    a.slice_assign([ranks.clone(), 0..inputs], down),
-                    b.slice_assign([first..first + outputs, ranks], up),
-                );
+                let ranks = index * lora.rank..(index + 1) * lora.rank;
+                let first = third.unwrap_or(0) * outputs;
+                a = a.slice_assign([ranks.clone(), 0..inputs], down);
+                b = b.slice_assign([first..first + outputs, ranks], up);
             }
             tensors
                 .extend([("A", a), ("B", b)].map(|(side, factor)| {

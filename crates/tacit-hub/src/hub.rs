@@ -170,7 +170,8 @@ impl Snapshot {
     }
 
     fn found(&self, response: Response) -> Result<Option<Response>> {
-        let (id, status) = (&self.id, response.status());
+        let id = &self.id;
+        let status = response.status();
         let is_denied = [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN].contains(&status);
         require!(
             !is_denied,

@@ -20,7 +20,9 @@ impl Export {
     /// A token that the tokenizer lacks must be its first spare one, and is given `new_name`.
     pub fn with_prompt_suffix(mut self, suffix: &[Token], new_name: &str, chat: bool) -> Result<Self> {
         let json = |name: &str| self.texts.get(name).map_or(Ok(json!({})), |text| parse(name, text));
-        let (mut file, mut settings, mut config) = (json(TOKENIZER)?, json(SETTINGS)?, json("config.json")?);
+        let mut file = json(TOKENIZER)?;
+        let mut settings = json(SETTINGS)?;
+        let mut config = json("config.json")?;
         let tokenizer = tokenizers::Tokenizer::from_bytes(file.to_string())
             .map_err(|cause| Error::Input(format!("{TOKENIZER} is damaged ({cause}); restore it")))?;
         let known = |token: Token| tokenizer.id_to_token(token as u32);
@@ -51,7 +53,8 @@ impl Export {
                      train with --set pretrained.chat_template=false"
                 );
                 // Jinja drops one line end at the very end of a template, and this one no longer ends there.
-                let (body, text) = (template.strip_suffix('\n').unwrap_or(template), Value::from(names.concat()));
+                let body = template.strip_suffix('\n').unwrap_or(template);
+                let text = Value::from(names.concat());
                 let ending = format!("{{{{ {text} if add_generation_prompt else '' }}}}");
                 self.texts.insert(TEMPLATE.into(), format!("{body}{ending}"));
             }

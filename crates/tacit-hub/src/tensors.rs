@@ -25,9 +25,12 @@ pub struct Tensors {
 
 fn read_header(path: &Path) -> Result<(u64, Metadata)> {
     let read = || -> std::io::Result<_> {
-        let (mut file, mut length) = (File::open(path)?, [0; 8]);
+        let mut file = File::open(path)?;
+        let mut length = [0; 8];
         file.read_exact(&mut length)?;
-        let (length, size, mut header) = (u64::from_le_bytes(length), file.metadata()?.len(), Vec::new());
+        let length = u64::from_le_bytes(length);
+        let size = file.metadata()?.len();
+        let mut header = Vec::new();
         if length > MAX_HEADER_BYTES {
             return Err(std::io::Error::other("it has no safetensors header; it may be a Git LFS pointer"));
         }

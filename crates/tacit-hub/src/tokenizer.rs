@@ -48,8 +48,9 @@ pub fn chat_template<'a>(file: Option<&'a String>, settings: &'a Value) -> Optio
 impl PretrainedTokenizer {
     pub(crate) fn new(files: &BTreeMap<&str, String>, size: usize, chat: bool) -> Result<Self> {
         let json = |name: &str| files.get(name).map_or(Ok(Value::Null), |text| parse(name, text));
-        let (settings, names, model) =
-            (json("tokenizer_config.json")?, json("special_tokens_map.json")?, json("config.json")?);
+        let settings = json("tokenizer_config.json")?;
+        let names = json("special_tokens_map.json")?;
+        let model = json("config.json")?;
         let damaged = |cause| Error::Input(format!("tokenizer.json is damaged ({cause}); fetch it again"));
         let mut plain = tokenizers::Tokenizer::from_bytes(&files["tokenizer.json"]).map_err(damaged)?;
         plain.with_padding(None).with_truncation(None).map_err(damaged)?;
@@ -84,7 +85,8 @@ impl PretrainedTokenizer {
 
     /// Text that goes on from other text. Some tokenizers put a space before text that stands alone.
     fn continuation(&self, text: &str) -> Result<Vec<Token>> {
-        let (line, both) = (encode(&self.plain, "\n", false)?, encode(&self.plain, &format!("\n{text}"), false)?);
+        let line = encode(&self.plain, "\n", false)?;
+        let both = encode(&self.plain, &format!("\n{text}"), false)?;
         both.strip_prefix(&line[..]).map_or_else(|| encode(&self.plain, text, false), |rest| Ok(rest.to_vec()))
     }
 }

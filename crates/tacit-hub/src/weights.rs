@@ -28,11 +28,13 @@ impl Weights {
     /// The values of the backbone's parameter of this name and shape.
     pub fn parameter(&mut self, parameter: &str, shape: &[usize], device: &Device) -> Result<Tensor<1>> {
         let place = self.family.place(parameter);
-        let (outputs, inputs, parts) =
-            (shape[0], shape.get(1).copied().unwrap_or(1), if place.third.is_some() { 3 } else { 1 });
+        let outputs = shape[0];
+        let inputs = shape.get(1).copied().unwrap_or(1);
+        let parts = if place.third.is_some() { 3 } else { 1 };
         let stored =
             if place.transposed { vec![inputs, parts * outputs] } else { [&[parts * outputs], &shape[1..]].concat() };
-        let (mut values, first) = (self.tensors.values(&place.name, &stored)?, place.third.unwrap_or(0) * outputs);
+        let mut values = self.tensors.values(&place.name, &stored)?;
+        let first = place.third.unwrap_or(0) * outputs;
         if place.transposed {
             values = (0..outputs * inputs)
                 .map(|index| values[index % inputs * parts * outputs + first + index / inputs])
@@ -47,7 +49,9 @@ impl Weights {
     }
 
     pub fn require_all_used(self) -> Result<()> {
-        let (mut tensors, head, tokens) = (self.tensors, self.family.head(), self.family.place("tokens").name);
+        let mut tensors = self.tensors;
+        let head = self.family.head();
+        let tokens = self.family.place("tokens").name;
         if tensors.is_unused(head) {
             let shape = tensors.shape(&tokens).unwrap_or_default().to_vec();
             require!(

@@ -41,7 +41,8 @@ impl I2bConfig {
 
     /// Equation 11 for each prompt. Advantages come first, from all its paths: those that are kept are mostly right.
     pub(crate) fn prune(&self, paths: Vec<Path>, rewards: &[f64], streams: Streams) -> Vec<Path> {
-        let (mut kept, mut rng) = (Vec::new(), streams.rng());
+        let mut kept = Vec::new();
+        let mut rng = streams.rng();
         for (group, advantages) in paths.chunks(self.paths()).zip(rewards.chunks(self.paths()).map(advantages)) {
             if !self.policy.keeps(&advantages) {
                 continue;

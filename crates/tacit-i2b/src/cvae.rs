@@ -20,7 +20,8 @@ impl Cvae {
     /// An encoder for the tokens of `backbone`, with which it shares no weights.
     pub fn new(backbone: &Backbone, config: &I2bConfig, streams: Streams) -> Result<Self> {
         config.check(backbone.config().layers)?;
-        let (dims, device) = ([2 * config.channels, config.encoder_width], backbone.device());
+        let dims = [2 * config.channels, config.encoder_width];
+        let device = backbone.device();
         let encoder = backbone.companion(config.encoder_layers, dims[1], streams);
         let encoder = encoder.map_err(|error| error.at("i2b.encoder_width"))?;
         let head = |name| Linear::new(dims, true, 0.3 / (dims[1] as f64).sqrt(), streams.named(name), &device);
@@ -44,7 +45,8 @@ impl Cvae {
         require!(prompts.iter().all(|prompt| !prompt.tokens.is_empty()), "a context is empty; give it a token");
         let layouts: Vec<_> = prompts.iter().map(|prompt| Layout::of_prompt(prompt, true)).collect();
         let hidden = self.encoder.forward(&Cache::default(), &layouts, &Pass::default().reading(Read::All))?.hidden;
-        let (tokens, mut start) = (hidden.dims()[0], 0);
+        let tokens = hidden.dims()[0];
+        let mut start = 0;
         let mut averaging = vec![0.0f32; prompts.len() * tokens];
         for (row, prompt) in averaging.chunks_mut(tokens).zip(&prompts) {
             row[start..][..prompt.length()].fill(1.0 / prompt.length() as f32);

@@ -25,7 +25,8 @@ impl Injector {
     /// The projections that [`I2bConfig::injection`] needs.
     pub fn new(backbone: &Backbone, config: &I2bConfig, streams: Streams) -> Result<Self> {
         use Injection::*;
-        let (shape, device) = (backbone.config(), backbone.device());
+        let shape = backbone.config();
+        let device = backbone.device();
         config.check(shape.layers)?;
         let layers = if config.injected_layers > 0 { config.injected_layers } else { (3 * shape.layers).div_ceil(7) };
         let layer = |kinds: &[Injection], outputs, size: f64, streams| {

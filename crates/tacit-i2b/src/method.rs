@@ -61,7 +61,8 @@ impl I2b {
     /// The policy's entropy at each token of each answer.
     fn entropies_along(&self, batch: &[Sequence]) -> Result<Vec<Vec<f32>>> {
         let given = |(stem, sequence): (usize, &Sequence)| Rollout::given(stem, sequence.answer.clone());
-        let (policy, given): (_, Vec<_>) = (self.backbone.valid(), batch.iter().enumerate().map(given).collect());
+        let policy = self.backbone.valid();
+        let given: Vec<_> = batch.iter().enumerate().map(given).collect();
         let scores = Stems::new(&policy, &Sequence::prompts(batch))?.score(&given, None, 1.0, true)?;
         let mut all = read(scores.entropies.expect("they were asked for")).into_iter();
         Ok(batch.iter().map(|sequence| all.by_ref().take(sequence.answer.len()).collect()).collect())
@@ -70,7 +71,8 @@ impl I2b {
     /// Equation 19 for each token. A written answer is cut where a roll-out would fork: elsewhere there is
     /// little left for a latent to say.
     fn elbo(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
-        let (separator, prompts) = (self.backbone.vocabulary().separator, Sequence::prompts(batch));
+        let separator = self.backbone.vocabulary().separator;
+        let prompts = Sequence::prompts(batch);
         let rows: Vec<_> = batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence)).collect();
         let written: Vec<_> = batch.iter().map(|sequence| sequence.clone().with_steps_written(separator)).collect();
         self.backbone.layouts(&written)?;
@@ -80,7 +82,8 @@ impl I2b {
         };
         let (starts, continuations): (Vec<_>, Vec<_>) = rows.iter().enumerate().map(cut).unzip();
         let contexts = contexts(&prompts, &starts);
-        let (prior, posterior) = (self.cvae.prior(&contexts)?, self.cvae.posterior(&contexts, &continuations)?);
+        let prior = self.cvae.prior(&contexts)?;
+        let posterior = self.cvae.posterior(&contexts, &continuations)?;
 
         let noise =
             noise_rows(rows.iter().map(|row| row.named(LATENTS)), self.config.channels, &self.backbone.device());
@@ -96,7 +99,8 @@ impl I2b {
 
     /// All `M (K + 1)` paths of each prompt, each original before its branches; and the branches' latents.
     pub(crate) fn branch(&self, prompts: &[Prompt], strength: f64, step: &Step<'_>) -> Result<(Vec<Path>, Tensor<2>)> {
-        let (config, each) = (&self.config, self.config.branches);
+        let config = &self.config;
+        let each = self.config.branches;
         let decoding = config.policy.decoding(step, "originals")?;
         let originals = Stems::new(&self.backbone, prompts)?.sample(config.rollouts, None, &decoding)?;
         let mut rng = step.streams.named("forks").shard().rng();
@@ -105,14 +109,14 @@ impl I2b {
         let asked: Vec<_> = originals.iter().map(|original| prompts[original.stem].clone()).collect();
 
         // Equation 4.
-        let (prior, owners) =
-            (self.cvae.prior(&contexts(&asked, &starts))?, (0..asked.len() * each).map(|row| row / each));
+        let prior = self.cvae.prior(&contexts(&asked, &starts))?;
+        let owners = (0..asked.len() * each).map(|row| row / each);
         let owners: Vec<_> = owners.collect();
         let prior = Gaussian::new(gather_rows(prior.mean, &owners), gather_rows(prior.log_variance, &owners));
         let rows = (0..owners.len()).map(|row| step.streams.named(LATENTS).repeated(config.rollouts * each).row(row));
         let latents = prior.sample(noise_rows(rows, config.channels, &self.backbone.device()));
-        let (stems, steering) =
-            (Stems::within(&self.backbone, &asked, &starts)?, self.injector.steering(latents.clone(), strength));
+        let stems = Stems::within(&self.backbone, &asked, &starts)?;
+        let steering = self.injector.steering(latents.clone(), strength);
         let tails = stems.sample(each, Some(&steering), &config.policy.decoding(step, "branches")?)?;
 
         let mut paths = Vec::new();
@@ -133,9 +137,13 @@ impl I2b {
     fn score(&self, prompts: &[Prompt], round: &Round, latents: Tensor<2>) -> Result<(Vec<(Rollout, usize)>, Scores)> {
         let policy = &self.config.policy;
         let entropies = self.config.score_weight > 0.0 || policy.entropy_weight > 0.0;
-        let (mut heads, mut tails, mut forks, mut rows) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut heads = Vec::new();
+        let mut tails = Vec::new();
+        let mut forks = Vec::new();
+        let mut rows = Vec::new();
         for Path { whole, shared, branch } in &round.paths {
-            let (length, fork) = (whole.tokens.len(), (whole.stem, &whole.tokens[..*shared]));
+            let length = whole.tokens.len();
+            let fork = (whole.stem, &whole.tokens[..*shared]);
             heads.extend((*shared > 0).then(|| (whole.part(0..*shared, whole.stem), length)));
             if let Some(branch) = *branch {
                 let stem = forks.iter().position(|known| *known == fork).unwrap_or(forks.len());
@@ -165,8 +173,11 @@ impl I2b {
     }
 
     fn reinforce(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let (config, policy, device) = (&self.config, &self.config.policy, self.backbone.device());
-        let (prompts, reference) = (Sequence::prompts(batch), policy.reference(self, step));
+        let config = &self.config;
+        let policy = &self.config.policy;
+        let device = self.backbone.device();
+        let prompts = Sequence::prompts(batch);
+        let reference = policy.reference(self, step);
         let round = policy.round(batch, step, &device, |step| {
             let strength = config.strength_at(step.progress);
             let (paths, latents) = self.valid().branch(&prompts, strength, step)?;

@@ -36,8 +36,10 @@ impl L2d {
 impl<'a> Denoiser<'a> {
     pub fn new(model: &'a L2d, prompts: &[Prompt], decoding: &Decoding, counts: &'a mut Vec<usize>) -> Result<Self> {
         decoding.check()?;
-        let (base, streams) = (&model.backbone, Streams::new(decoding.seed).named("diffusion"));
-        let (layouts, mut cache) = (base.prompt_layouts(prompts)?, base.generation_cache(decoding.max_tokens)?);
+        let base = &model.backbone;
+        let streams = Streams::new(decoding.seed).named("diffusion");
+        let layouts = base.prompt_layouts(prompts)?;
+        let mut cache = base.generation_cache(decoding.max_tokens)?;
         let mut rows = Vec::new();
         for (prompt, layout) in Prompt::numbered(prompts).iter().zip(&layouts) {
             let class = model.config.class_row_for(prompt)?;
@@ -58,7 +60,8 @@ impl<'a> Denoiser<'a> {
 
     /// `f(x_t, t, c)`, with equation 7's guidance. Its printed sign is wrong.
     fn evaluate(&self, hidden: &Tensor<2>, tokens: Tensor<2>, times: &[f64]) -> Result<Tensor<2>> {
-        let (base, slots): (_, Vec<_>) = (&self.model.backbone, self.rows.iter().map(|row| vec![row.0]).collect());
+        let base = &self.model.backbone;
+        let slots: Vec<_> = self.rows.iter().map(|row| vec![row.0]).collect();
         let added = |classes: &[usize]| {
             self.model.path.forward(base, &self.cache, &slots, Noisy { tokens: tokens.clone(), times, classes })
         };
@@ -72,15 +75,18 @@ impl<'a> Denoiser<'a> {
 
     /// Sets the logits of the next tokens, from the base's final states `[rows, width]`.
     fn denoise(&mut self, hidden: Tensor<2>) -> Result<()> {
-        let (L2d { backbone: base, path, config }, device) = (self.model, hidden.device());
+        let L2d { backbone: base, path, config } = self.model;
+        let device = hidden.device();
         let streams: Vec<_> = self.rows.iter().map(|(slot, streams, _)| streams.at(slot.position as u64)).collect();
-        let (noise, mut calls) = (noise_rows(streams.iter().copied(), config.channels, &device) * config.noise, 0);
+        let noise = noise_rows(streams.iter().copied(), config.channels, &device) * config.noise;
+        let mut calls = 0;
         // Equation 4, toward the embedding of a sampled token.
         let velocity = |x: Tensor<2>, times: &[f64]| {
             // Each row's temperature falls with its own time.
-            let (logits, mut decoding) =
-                (self.evaluate(&hidden, x.clone(), times)? / column(times, &device), Decoding::greedy(1));
-            (decoding.temperature, calls) = (config.first_temperature, calls + 1);
+            let logits = self.evaluate(&hidden, x.clone(), times)? / column(times, &device);
+            let mut decoding = Decoding::greedy(1);
+            decoding.temperature = config.first_temperature;
+            calls += 1;
             let draws: Vec<_> = streams.iter().map(|streams| draw(&decoding, &mut streams.at(calls).rng())).collect();
             let tokens: Vec<_> = choose(logits, &decoding, &draws, None).iter().map(|choice| choice.token).collect();
             Ok((x - path.embed(base, &tokens)) / column(times, &device))

@@ -41,7 +41,9 @@ impl L2d {
     }
 
     fn diffusion_loss(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
-        let (base, config, mut cache) = (self.backbone.valid(), &self.config, Cache::default());
+        let base = self.backbone.valid();
+        let config = &self.config;
+        let mut cache = Cache::default();
         let layouts = base.layouts(batch)?;
         let main = base.forward(&cache, &layouts, &base.pass_over(batch, None)?)?;
         cache.append(&main);
@@ -49,7 +51,10 @@ impl L2d {
         // Rows are padded with copies of their last place, which are dropped again below.
         let rows: Vec<Vec<Slot>> = layouts.iter().map(|layout| layout.slots[layout.anchors()].to_vec()).collect();
         let longest = bucket(rows.iter().map(Vec::len).max().unwrap_or(0), &base.device());
-        let (mut tokens, mut draws, mut classes, mut real) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut tokens = Vec::new();
+        let mut draws = Vec::new();
+        let mut classes = Vec::new();
+        let mut real = Vec::new();
         for (row, sequence) in batch.iter().enumerate() {
             let streams = step.of_row(row, sequence).named(DIFFUSION);
             let is_hidden = step.training && streams.rng().random_bool(config.class_dropout);
@@ -103,7 +108,8 @@ impl Method for L2d {
     }
 
     fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {
-        let (mut unguided, mut counts) = (examination.decoding.clone(), Vec::new());
+        let mut unguided = examination.decoding.clone();
+        let mut counts = Vec::new();
         unguided.guidance = 1.0;
         let base = examination.accuracy(|batch| self.backbone.generate(&Sequence::prompts(batch), &unguided))?;
         let mut evaluations = self.config.evaluations as f64;

@@ -58,8 +58,12 @@ fn apply<const D: usize>(layer: &Linear, x: Tensor<D>) -> Tensor<D> {
 
 impl Path {
     pub fn new(base: &Backbone, config: &L2dConfig, streams: Streams) -> Self {
-        let (shape, device, condition) = (base.config(), base.device(), config.condition_width);
-        let (width, heads, inner) = (shape.width, shape.heads * shape.head_channels(), shape.inner_width());
+        let shape = base.config();
+        let device = base.device();
+        let condition = config.condition_width;
+        let width = shape.width;
+        let heads = shape.heads * shape.head_channels();
+        let inner = shape.inner_width();
         let layer = |streams, dims: [usize; 2], bias, gain: f64| {
             Linear::new(dims, bias, gain / (dims[1] as f64).sqrt(), streams, &device)
         };
@@ -109,7 +113,8 @@ impl Path {
     /// `w_d(t) f_d(x_t)` for each place beside `rows`: what is added to the base's final states, `[places, width]`.
     pub fn forward(&self, base: &Backbone, cache: &Cache, rows: &[Vec<Slot>], noisy: Noisy<'_>) -> Result<Tensor<2>> {
         let Noisy { tokens, times, classes } = noisy;
-        let (places, width) = (times.len(), base.config().width);
+        let places = times.len();
+        let width = base.config().width;
         let grid = |x: Tensor<2>| x.clone().reshape([rows.len(), places / rows.len(), x.dims()[1]]);
         // This gives every channel of x_t unit variance at every time.
         let sizes: Vec<_> = times.iter().map(|t| (1.0 - t).hypot(self.noise * t)).collect();
@@ -134,7 +139,8 @@ struct Side<'a> {
 
 impl Side<'_> {
     fn modulation(&self, layer: usize, sublayer: Sublayer, part: usize) -> Tensor<3> {
-        let (all, half) = (self.modulations[layer].clone(), usize::from(sublayer == Sublayer::Mlp));
+        let all = self.modulations[layer].clone();
+        let half = usize::from(sublayer == Sublayer::Mlp);
         let width = all.dims()[2] / 6;
         all.narrow(2, (3 * half + part) * width, width)
     }

@@ -20,7 +20,8 @@ fn differences(blocks: Tensor<2>, size: usize) -> Tensor<4> {
 
 /// The distance of each pair within each group: `[groups, pairs]`.
 pub(crate) fn pair_distances(blocks: Tensor<2>, size: usize) -> Tensor<2> {
-    let (groups, squares) = (blocks.dims()[0] / size, differences(blocks, size).square().sum_dim(3));
+    let groups = blocks.dims()[0] / size;
+    let squares = differences(blocks, size).square().sum_dim(3);
     let pairs = (0..groups * size * size).filter(|index| index / size % size < index % size).collect::<Vec<_>>();
     gather_rows(squares, &pairs).sqrt().reshape([groups, pairs.len() / groups])
 }
@@ -32,7 +33,8 @@ pub(crate) fn pair_distances(blocks: Tensor<2>, size: usize) -> Tensor<2> {
 /// # Panics
 /// Unless `size` is at least 2 and divides the number of blocks.
 pub fn repulsion(blocks: Tensor<2>, size: usize) -> Tensor<2> {
-    let (dims, pairs) = (blocks.dims(), size * (size - 1) / 2);
+    let dims = blocks.dims();
+    let pairs = size * (size - 1) / 2;
     assert!(size > 1 && dims[0].is_multiple_of(size), "whole groups of two or more");
     // Burn sorts on the host, so each distance counts the others that are no longer.
     let distances = pair_distances(blocks.clone(), size);
@@ -104,7 +106,8 @@ impl LadiConfig {
         let rows = |streams: Streams| (0..count).map(move |row| streams.repeated(self.latents).row(row));
         let latest = self.window_range.min(self.rollout_steps - 1) - self.window;
         let first = if self.regression { 0 } else { streams.named("window").rng().random_range(0..=latest) };
-        let (mut blocks, mut moves) = (self.starting_noise(rows(streams.named("start")), device), Vec::new());
+        let mut blocks = self.starting_noise(rows(streams.named("start")), device);
+        let mut moves = Vec::new();
         for (index, (t, next)) in self.intervals(self.rollout_steps).into_iter().enumerate() {
             let velocity = questions.velocity(blocks.clone(), &[t], None)?;
             // Equation 5, scaled by the step so that more steps do not push harder.

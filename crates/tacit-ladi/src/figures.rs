@@ -11,8 +11,10 @@ use crate::{Ladi, LadiConfig};
 
 impl Ladi {
     pub(crate) fn use_of_latents(&self, examination: &Examination<'_>) -> Result<Figures> {
-        let (decoding, all) = (examination.decoding, examination.batches.concat());
-        let (mut exact, mut count) = (0, 0);
+        let decoding = examination.decoding;
+        let all = examination.batches.concat();
+        let mut exact = 0;
+        let mut count = 0;
         for batch in &examination.batches {
             let chains = chains(batch);
             let longest = chains.iter().map(Vec::len).max().unwrap_or(0);
@@ -27,7 +29,8 @@ impl Ladi {
             self.answer_from(&Sequence::prompts(batch), self.vae().encode(&chains(batch))?.mean, decoding)
         };
         figures.insert("chain_latent_accuracy", examination.accuracy(from_chain)?);
-        let (prompts, done) = (Sequence::prompts(&all), Cell::new(0));
+        let prompts = Sequence::prompts(&all);
+        let done = Cell::new(0);
         let from_next = |batch: &[Sequence]| {
             let start = done.replace(done.get() + batch.len());
             let others: Vec<_> = prompts.iter().cycle().skip(start + 1).take(batch.len()).cloned().collect();
@@ -40,7 +43,8 @@ impl Ladi {
         // Each prompt takes a whole group of blocks, so few are used. Both runs draw the same noise.
         let first = examination.batches[0];
         let prompts = Sequence::prompts(&first[..first.len().div_ceil(4)]);
-        let (size, device) = (self.config.latents, self.backbone.device());
+        let size = self.config.latents;
+        let device = self.backbone.device();
         let questions = self.ask(&prompts, None)?.repeated(size);
         for (repulsion, [distance, length]) in [
             (self.config.repulsion, ["latent_distance", "latent_size"]),

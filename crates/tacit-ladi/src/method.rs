@@ -88,7 +88,9 @@ impl Ladi {
     }
 
     fn cold_start(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
-        let (config, device, draws) = (&self.config, self.backbone.device(), self.config.flow_draws);
+        let config = &self.config;
+        let device = self.backbone.device();
+        let draws = self.config.flow_draws;
         self.backbone.layouts(batch)?;
         let blocks = self.vae.valid().encode(&chains(batch))?.mean; // [batch, slots * channels]
         let questions = self.ask(&Sequence::prompts(batch), step.dropout(0))?;
@@ -154,7 +156,9 @@ impl Method for Ladi {
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
-        let (prompts, mut labels, mut guesses) = (std::slice::from_ref(&sequence.prompt), Vec::new(), Vec::new());
+        let prompts = std::slice::from_ref(&sequence.prompt);
+        let mut labels = Vec::new();
+        let mut guesses = Vec::new();
         self.denoise(&self.ask(prompts, None)?, prompts, decoding, |t, blocks, velocity| {
             labels.push(format!("t = {t:.2}"));
             guesses.push(Sampler::Ode.step(t, 0.0).mean(blocks.clone(), velocity.clone()));

@@ -32,7 +32,9 @@ pub struct Bridge {
 
 impl Bridge {
     pub fn new(backbone: &Backbone, config: &LadiConfig, streams: Streams) -> Self {
-        let (width, std, device) = (backbone.config().width, backbone.config().init_std, backbone.device());
+        let width = backbone.config().width;
+        let std = backbone.config().init_std;
+        let device = backbone.device();
         let layer = |name, dims: [usize; 2], gain: f64| {
             Linear::new(dims, true, gain / (dims[1] as f64).sqrt(), streams.named(name), &device)
         };
@@ -77,7 +79,8 @@ pub struct Questions<'a> {
 impl<'a> Questions<'a> {
     /// The given ones, in that order. One may be named more than once.
     pub fn select(&self, rows: impl IntoIterator<Item = usize>) -> Self {
-        let (rows, mut cache): (Vec<_>, _) = (rows.into_iter().collect(), self.cache.clone());
+        let rows: Vec<_> = rows.into_iter().collect();
+        let mut cache = self.cache.clone();
         cache.select_rows(&rows);
         let (prompts, starts) = rows.iter().map(|&row| (self.prompts[row].clone(), self.starts[row])).unzip();
         Self { prompts, starts, cache, ..*self }
@@ -90,7 +93,9 @@ impl<'a> Questions<'a> {
 
     /// The slots of one block `[slots * channels]` behind each question, and their pass.
     fn place(&self, blocks: Tensor<2>, times: &[f64]) -> Result<(Vec<Vec<Slot>>, Pass<'static>)> {
-        let (bridge, [slots, channels], count) = (self.bridge, self.bridge.shape, self.starts.len());
+        let bridge = self.bridge;
+        let [slots, channels] = self.bridge.shape;
+        let count = self.starts.len();
         let expected = [count, slots * channels];
         require!(blocks.dims() == expected, "the blocks are {:?}; give {expected:?}", blocks.dims());
         let row = |(index, start): (usize, &Slot)| {
@@ -106,7 +111,8 @@ impl<'a> Questions<'a> {
 
     /// `v(z_t, Q, t)`, in the blocks' shape. `times` has one for each question, or one for all.
     pub fn velocity(&self, blocks: Tensor<2>, times: &[f64], dropout: Option<Streams>) -> Result<Tensor<2>> {
-        let (dims, (rows, pass)) = (blocks.dims(), self.place(blocks, times)?);
+        let dims = blocks.dims();
+        let (rows, pass) = self.place(blocks, times)?;
         let hidden = self.backbone.forward(&self.cache, &rows, &pass.with_dropout(dropout).reading(Read::All))?.hidden;
         Ok(self.bridge.velocity.forward(hidden, None, Precision::F32).reshape(dims))
     }
@@ -115,7 +121,8 @@ impl<'a> Questions<'a> {
     pub fn concluded(&self, blocks: Tensor<2>, dropout: Option<Streams>) -> Result<Stems<'a>> {
         let (mut rows, pass) = self.place(blocks, &[0.0])?;
         for row in &mut rows {
-            let (last, end) = (row[row.len() - 1], Input::Vector { source: MARKER, row: 1 });
+            let last = row[row.len() - 1];
+            let end = Input::Vector { source: MARKER, row: 1 };
             row.push(Slot::new(end, last.position + 1, last.sight.after(last.sight.after + 1)));
         }
         let pass = pass.with_vectors(MARKER, self.bridge.markers.val()).with_dropout(dropout);

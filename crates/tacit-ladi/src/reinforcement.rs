@@ -43,9 +43,11 @@ impl Move {
 
 impl Ladi {
     fn roll_out(&self, batch: &[Sequence], prompts: &[Prompt], step: &mut Step<'_>) -> Result<Round> {
-        let (config, policy) = (&self.config, &self.config.policy);
+        let config = &self.config;
+        let policy = &self.config.policy;
         let questions = self.ask(prompts, None)?.repeated(config.latents);
-        let (count, device) = (batch.len() * config.latents, self.backbone.device());
+        let count = batch.len() * config.latents;
+        let device = self.backbone.device();
         let (blocks, moves) = config.explore(&questions, count, step.streams.named("exploration"), &device)?;
         let stems = questions.concluded(blocks.clone(), None)?;
         let answers = stems.sample(config.answers, None, &policy.decoding(step, "answers")?)?;
@@ -81,17 +83,22 @@ impl Ladi {
         let given =
             renumbered.flat_map(|(stem, group)| group.iter().map(move |it| Rollout::given(stem, it.tokens.clone())));
         let questions = self.ask(prompts, None)?.select(used.iter().map(|block| block / self.config.latents));
-        let (stems, policy) = (questions.concluded(gather_rows(blocks, &used), None)?, &self.config.policy);
+        let stems = questions.concluded(gather_rows(blocks, &used), None)?;
+        let policy = &self.config.policy;
         stems.score(&given.collect::<Vec<_>>(), None, policy.temperature, policy.entropy_weight > 0.0)
     }
 
     /// Equation 7. As in equations 3 and 6, steps and tokens are summed, and blocks and answers averaged.
     pub(crate) fn reinforce(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let (config, policy, device) = (&self.config, &self.config.policy, self.backbone.device());
-        let (prompts, reference) = (Sequence::prompts(batch), policy.reference(self, step));
+        let config = &self.config;
+        let policy = &self.config.policy;
+        let device = self.backbone.device();
+        let prompts = Sequence::prompts(batch);
+        let reference = policy.reference(self, step);
         let round = policy.round(batch, step, &device, |step| self.valid().roll_out(batch, &prompts, step))?;
         let blocks = step.carry.get::<2>(BLOCKS).expect("a round keeps its blocks");
-        let (all_blocks, alpha) = (blocks.dims()[0], config.latent_weight);
+        let all_blocks = blocks.dims()[0];
+        let alpha = config.latent_weight;
         let mut losses = (round.summary.figures(&device))
             .with_figure("latent_distance", pair_distances(blocks.clone(), config.latents).mean())
             .with_figure("latent_size", blocks.clone().square().sum_dim(1).sqrt().mean());
@@ -106,7 +113,8 @@ impl Ladi {
                 score - taken.score.clone().squeeze_dim(1)
             };
             let log_ratio = Tensor::cat(moves.iter().zip(&means).map(log_ratio).collect(), 0);
-            let (advantages, bounds) = (advantages.repeat(moves.len()), [config.latent_clip; 2]);
+            let advantages = advantages.repeat(moves.len());
+            let bounds = [config.latent_clip; 2];
             let names = [LATENT_POLICY, "latent_clipped_share", "latent_ratio_drift"];
             losses = losses + clipped(log_ratio, &advantages, bounds, names);
             if let Some(reference) = &reference {

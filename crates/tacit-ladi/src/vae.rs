@@ -50,7 +50,8 @@ impl Vae {
         config.check()?;
         let &LadiConfig { slots, channels, vae: VaeConfig { layers, width, .. }, .. } = config;
         let half = |name| backbone.companion(layers, width, streams.named(name)).map_err(|error| error.at("ladi.vae"));
-        let (encoder, decoder) = (half("encoder")?, half("decoder")?);
+        let encoder = half("encoder")?;
+        let decoder = half("decoder")?;
         let layer = |name, dims: [usize; 2], gain: f64| {
             Linear::new(dims, true, gain / (dims[1] as f64).sqrt(), streams.named(name), &backbone.device())
         };
@@ -69,14 +70,15 @@ impl Vae {
 
     /// The posterior of each chain's block: `[chains, slots * channels]`.
     pub fn encode(&self, chains: &[Vec<Token>]) -> Result<Gaussian> {
-        let ([slots, channels], count) = (self.shape, chains.len());
+        let [slots, channels] = self.shape;
+        let count = chains.len();
         let row = |chain: &Vec<Token>| {
             let queries = (0..slots).map(|row| Input::Vector { source: QUERY, row });
             let inputs = queries.chain(chain.iter().copied().map(Input::Token));
             inputs.enumerate().map(|(position, input)| Slot::new(input, position, Sight::of_token(0))).collect()
         };
-        let (rows, is_query): (Vec<Vec<_>>, _) =
-            (chains.iter().map(row).collect(), |_, slot: &Slot| slot.position < slots);
+        let rows: Vec<Vec<_>> = chains.iter().map(row).collect();
+        let is_query = |_, slot: &Slot| slot.position < slots;
         let pass = Pass::default().with_vectors(QUERY, self.queries.val()).reading(Read::Where(&is_query));
         let hidden = self.encoder.forward(&Cache::default(), &rows, &pass)?.hidden; // [chains * slots, width]
         let block =
@@ -96,7 +98,8 @@ impl Vae {
 
     /// The decoder's layouts with each one's block in place, and their pass.
     fn reading(&self, mut layouts: Vec<Layout>, blocks: Tensor<2>) -> Result<(Vec<Layout>, Pass<'static>)> {
-        let ([slots, channels], count) = (self.shape, layouts.len());
+        let [slots, channels] = self.shape;
+        let count = layouts.len();
         require!(
             blocks.dims() == [count, slots * channels],
             "a block has {} numbers; give that many",
@@ -112,7 +115,8 @@ impl Vae {
 
     /// [`CHAIN`] and [`VAE_KL`] on the steps of a batch. Only training adds noise and replaces tokens.
     pub fn loss(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
-        let (vocabulary, chains) = (self.decoder.vocabulary(), chains(batch));
+        let vocabulary = self.decoder.vocabulary();
+        let chains = chains(batch);
         let streams = |purpose| (0..batch.len()).map(move |row| step.streams.named(purpose).row(row));
         let mut shown = chains.clone();
         for (chain, mut rng) in shown.iter_mut().zip(streams("substitution").map(Streams::rng)) {
@@ -122,7 +126,8 @@ impl Vae {
                 }
             }
         }
-        let (posterior, size) = (self.encode(&shown)?, self.shape[0] * self.shape[1]);
+        let posterior = self.encode(&shown)?;
+        let size = self.shape[0] * self.shape[1];
         let noise = |purpose| noise_rows(streams(purpose), size, &posterior.mean.device());
         let blocks = match step.training {
             true => posterior.sample(noise("posterior")) + noise("block") * self.config.noise,

@@ -37,7 +37,8 @@ struct Row {
 impl<'a> Thinker<'a> {
     /// Reads the prompts and has the first thought.
     pub fn new(model: &'a Lookahead, prompts: &[Prompt], decoding: &Decoding) -> Result<Self> {
-        let (backbone, config) = (&model.backbone, &model.config);
+        let backbone = &model.backbone;
+        let config = &model.config;
         let layouts = backbone.prompt_layouts(prompts)?;
         let mut cache =
             backbone.generation_cache(decoding.max_tokens.saturating_add(config.latents * config.thoughts))?;
@@ -49,7 +50,8 @@ impl<'a> Thinker<'a> {
             triggers: triggers(prompt, decoding),
         };
         let rows = layouts.iter().zip(prompts).map(row).collect();
-        let (tokens_alone, hidden) = (Some(cache.clone()), output.hidden.clone());
+        let tokens_alone = Some(cache.clone());
+        let hidden = output.hidden.clone();
         let mut thinker = Self { model, cache, tokens_alone, rows, conclusions: Vec::new(), hidden };
         thinker.think(output.hidden)?;
         thinker.read_conclusions();
@@ -71,7 +73,8 @@ impl<'a> Thinker<'a> {
 
     /// Has a thought in each row where one is due. `first` `[rows, width]` would be its first latent.
     fn think(&mut self, first: Tensor<2>) -> Result<()> {
-        let (model, config) = (self.model, &self.model.config);
+        let model = self.model;
+        let config = &self.model.config;
         let anchors: Vec<Vec<Slot>> =
             self.rows.iter().map(|row| self.is_due(row).then_some(row.last).into_iter().collect()).collect();
         let due: Vec<usize> = (0..anchors.len()).filter(|&row| !anchors[row].is_empty()).collect();
@@ -90,7 +93,8 @@ impl<'a> Thinker<'a> {
         let output = model.backbone.forward(&self.cache, &config.latent_slots(&anchors, config.latents), &pass)?;
         let known: usize = self.conclusions.iter().map(|states| states.dims()[0]).sum();
         for (rank, &row) in due.iter().enumerate() {
-            let (row, start) = (&mut self.rows[row], known + rank * config.decoded_tokens);
+            let row = &mut self.rows[row];
+            let start = known + rank * config.decoded_tokens;
             row.anchors.push(row.last.position);
             row.unread = start..start + config.decoded_tokens;
         }

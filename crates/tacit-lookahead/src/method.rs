@@ -52,7 +52,8 @@ impl LookaheadConfig {
     /// `(j - 1) n + t` of the table [`LATENT`], and sits `j` positions past its anchor. Tokens keep
     /// their own positions.
     pub fn latent_slots(&self, anchors: &[Vec<Slot>], steps: usize) -> Vec<Vec<Slot>> {
-        let (count, mut thought) = (anchors.iter().map(Vec::len).sum::<usize>(), 0);
+        let count = anchors.iter().map(Vec::len).sum::<usize>();
+        let mut thought = 0;
         let mut rows = vec![Vec::new(); anchors.len()];
         for (row, anchors) in rows.iter_mut().zip(anchors) {
             for anchor in anchors {
@@ -80,7 +81,8 @@ pub(crate) struct Context<'a> {
 impl Lookahead {
     /// Equation 5: from each thought's first latent `[thoughts, width]`, the table of all τ.
     pub(crate) fn roll_out(&self, first: Tensor<2>, anchors: &[Vec<Slot>], context: &Context<'_>) -> Result<Tensor<2>> {
-        let (count, mut table) = (first.dims()[0], first);
+        let count = first.dims()[0];
+        let mut table = first;
         for step in 1..self.config.latents {
             // Latents attend both ways, so the whole thought runs again; only the newest is read.
             let mut rows = self.config.latent_slots(anchors, step);
@@ -119,7 +121,8 @@ impl Lookahead {
         start: &Pass<'a>,
         step: &Step<'_>,
     ) -> Result<Thoughts<'a>> {
-        let (backbone, mut outputs) = (&self.backbone, Vec::new());
+        let backbone = &self.backbone;
+        let mut outputs = Vec::new();
         let pairs = || layouts.iter().zip(anchors);
         let anchor_slots: Vec<Vec<Slot>> =
             pairs().map(|(layout, at)| at.iter().map(|&at| layout.slots[at]).collect()).collect();
@@ -137,7 +140,8 @@ impl Lookahead {
                 layouts.iter().zip(&contexts).map(|(layout, slots)| slots.split_at(shared(layout))).unzip();
             let output = backbone.forward(&prompts, &given, &at_anchors(0))?;
             prompts.append(&output);
-            let (mut cache, mut first) = (prompts.clone(), output.hidden.clone());
+            let mut cache = prompts.clone();
+            let mut first = output.hidden.clone();
             outputs.push(output);
             if rest.iter().any(|slots| !slots.is_empty()) {
                 let output = backbone.forward(&cache, &rest, &at_anchors(1))?;
@@ -169,7 +173,8 @@ impl Lookahead {
 
     /// The tokens of `layout` that generation would think after.
     fn generated_anchors(&self, layout: &Layout, prompt: &Prompt, decoding: &Decoding) -> Vec<usize> {
-        let (places, triggers) = (layout.anchors(), triggers(prompt, decoding));
+        let places = layout.anchors();
+        let triggers = triggers(prompt, decoding);
         places
             .clone()
             .filter(|&at| at == places.start || self.config.is_triggered(triggers, at))
@@ -179,7 +184,9 @@ impl Lookahead {
 
     /// What each latent of the first thought predicts, as the thought grows.
     fn growth(&self, prompt: &Prompt) -> Result<View> {
-        let (backbone, prompts, mut cache) = (&self.backbone, std::slice::from_ref(prompt), Cache::default());
+        let backbone = &self.backbone;
+        let prompts = std::slice::from_ref(prompt);
+        let mut cache = Cache::default();
         let layouts = backbone.prompt_layouts(prompts)?;
         let read = backbone.forward(&cache, &layouts, &backbone.pass_over(prompts, None)?.reading(Read::Last))?;
         cache.append(&read);
@@ -207,7 +214,8 @@ struct Thoughts<'a> {
 
 /// Reorders [every row's first anchor, then every row's later anchors] to go row by row.
 fn row_by_row(anchors: &[Vec<usize>]) -> Vec<usize> {
-    let (mut order, mut later) = (Vec::new(), anchors.len()..);
+    let mut order = Vec::new();
+    let mut later = anchors.len()..;
     for (row, anchors) in anchors.iter().enumerate() {
         order.push(row);
         order.extend(later.by_ref().take(anchors.len() - 1));
@@ -225,7 +233,8 @@ impl Host for Lookahead {
     }
 
     fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let (mut layouts, mut pass) = (self.backbone.layouts(batch)?, self.backbone.pass_over(batch, None)?);
+        let mut layouts = self.backbone.layouts(batch)?;
+        let mut pass = self.backbone.pass_over(batch, None)?;
         let theirs = guests.teach(Seat::After, &self.backbone, batch, step, &mut layouts, &mut pass)?;
         let place =
             |(row, layout)| self.config.anchors(layout, &mut step.of_row(row, &batch[row]).named("anchors").rng());

@@ -123,7 +123,8 @@ impl MutorConfig {
         self.check()?;
         let offsets = self.offsets();
         let choice = rng.random_range(0..offsets.len());
-        let (offset, row) = (offsets[choice], if self.embedding_per_offset { choice } else { 0 });
+        let offset = offsets[choice];
+        let row = if self.embedding_per_offset { choice } else { 0 };
         let mut anchors: Vec<usize> = layout.anchors().collect();
         if self.density < 1.0 {
             let count = (self.density * anchors.len() as f64).ceil() as usize;

@@ -28,7 +28,9 @@ fn rounded(length: usize) -> usize {
 
 /// `x` with rows of zeros up to its bucket.
 pub(crate) fn padded_rows(x: Tensor<2>) -> Tensor<2> {
-    let ([rows, width], device, dtype) = (x.dims(), x.device(), x.dtype());
+    let [rows, width] = x.dims();
+    let device = x.device();
+    let dtype = x.dtype();
     match bucket(rows, &device) - rows {
         0 => x,
         added => Tensor::cat(vec![x, Tensor::<2>::zeros([added, width], &device).cast(dtype)], 0),

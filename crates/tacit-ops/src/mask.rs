@@ -67,9 +67,11 @@ impl Mask {
     /// What is hidden of `keys` keys, `[batch, 1, queries, keys]`, and 1 for each query that sees any, `[batch, queries, 1]`.
     /// One that sees none is shown the first, since a softmax over nothing is not a number. All layers share one upload.
     pub(crate) fn on(&self, device: &Device, keys: usize) -> (Tensor<4, Bool>, Tensor<3>) {
-        let ([batch, queries, real], device) = (self.dims(), device.clone().without_autodiff());
+        let [batch, queries, real] = self.dims();
+        let device = device.clone().without_autodiff();
         let upload = || {
-            let (mut hidden, mut sees_any) = (vec![true; batch * queries * keys], Vec::new());
+            let mut hidden = vec![true; batch * queries * keys];
+            let mut sees_any = Vec::new();
             for (hidden, visible) in hidden.chunks_exact_mut(keys).zip(self.0.visible.chunks_exact(real)) {
                 hidden.iter_mut().zip(visible).for_each(|(hidden, visible)| *hidden = !visible);
                 let sees = visible.contains(&true);

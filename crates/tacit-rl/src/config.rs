@@ -60,7 +60,8 @@ impl PolicyConfig {
     /// The stage of reinforcement learning.
     pub fn stage(&self) -> Stage {
         let mut stage = Stage::new("rl");
-        (stage.updates_per_batch, stage.rewarded) = (self.updates, true);
+        stage.updates_per_batch = self.updates;
+        stage.rewarded = true;
         stage
     }
 
@@ -69,7 +70,8 @@ impl PolicyConfig {
         let mut decoding = step.data.and_then(|data| data.decoding()).ok_or_else(|| {
             Error::Input("reinforcement learning needs prompts and rewards; give it data with answers".into())
         })?;
-        (decoding.temperature, decoding.top_p) = (self.temperature, self.top_p);
+        decoding.temperature = self.temperature;
+        decoding.top_p = self.top_p;
         decoding.seed = step.streams.named(purpose).key();
         Ok(decoding)
     }

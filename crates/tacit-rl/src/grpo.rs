@@ -71,10 +71,13 @@ impl Method for Grpo {
         if step.stage == 0 || !step.training {
             return supervised_loss(&self.backbone, batch, step);
         }
-        let (GrpoConfig { answers, policy }, prompts) = (&self.config, Sequence::prompts(batch));
-        let (device, reference) = (self.backbone.device(), policy.reference(&self.backbone, step));
+        let GrpoConfig { answers, policy } = &self.config;
+        let prompts = Sequence::prompts(batch);
+        let device = self.backbone.device();
+        let reference = policy.reference(&self.backbone, step);
         let (rollouts, summary) = policy.round(batch, step, &device, |step| {
-            let (sampler, decoding) = (self.backbone.valid(), policy.decoding(step, "answers")?);
+            let sampler = self.backbone.valid();
+            let decoding = policy.decoding(step, "answers")?;
             let rollouts = Stems::new(&sampler, &prompts)?.sample(*answers, None, &decoding)?;
             let (rewards, summary) = policy.judge(batch, &rollouts, &sampler, step)?;
             Ok((policy.advantaged(&rollouts, &rewards, *answers), summary))

@@ -38,7 +38,8 @@ pub fn self_bleu<T: Hash + Eq>(samples: &[&[T]]) -> Option<f64> {
         }
         for (precision, counts) in precisions.iter_mut().zip(&counts) {
             let matched: usize = counts.iter().map(|(gram, &times)| times.min(highest[gram][1])).sum();
-            let (all, added) = (counts.values().sum::<usize>(), usize::from(n > 1));
+            let all = counts.values().sum::<usize>();
+            let added = usize::from(n > 1);
             *precision *= (matched + added) as f64 / (all + added).max(1) as f64;
         }
     }

@@ -29,7 +29,8 @@ pub(crate) fn spread(rewards: &[f64]) -> f64 {
 
 /// `(r - mean) / std` within one group. If its rewards are all equal, they are all 0.
 pub fn advantages(rewards: &[f64]) -> Vec<f64> {
-    let (centre, spread) = (mean(rewards.iter().copied()), spread(rewards));
+    let centre = mean(rewards.iter().copied());
+    let spread = spread(rewards);
     rewards.iter().map(|reward| if spread > 0.0 { (reward - centre) / spread } else { 0.0 }).collect()
 }
 
@@ -37,9 +38,11 @@ pub fn advantages(rewards: &[f64]) -> Vec<f64> {
 ///
 /// The figure `names[1]` is the share that is clipped, and `names[2]` the largest `|r - 1|`.
 pub fn clipped(log_ratio: Tensor<1>, advantages: &[f64], [low, high]: [f64; 2], names: [&'static str; 3]) -> Losses {
-    let (ratio, count) = (log_ratio.exp(), advantages.len());
+    let ratio = log_ratio.exp();
+    let count = advantages.len();
     let advantages = constant(advantages.iter().copied(), &ratio.device());
-    let (free, held) = (ratio.clone() * advantages.clone(), ratio.clone().detach());
+    let free = ratio.clone() * advantages.clone();
+    let held = ratio.clone().detach();
     let bound = held.clone().clamp(1.0 - low, 1.0 + high) * advantages;
     let is_clipped = bound.clone().lower(free.clone());
     Losses::default()
@@ -67,11 +70,13 @@ impl PolicyConfig {
     /// # Panics
     /// If `scores` are not those of `rollouts`.
     pub fn objective(&self, rollouts: &[Rollout], scores: &Scores, reference: Option<Scores>) -> Losses {
-        let (new, device) = (scores.log_probabilities.clone(), scores.log_probabilities.device());
+        let new = scores.log_probabilities.clone();
+        let device = scores.log_probabilities.device();
         let old = rollouts.iter().flat_map(|rollout| &rollout.log_probabilities).map(|&log| f64::from(log));
         let advantages: Vec<_> =
             rollouts.iter().flat_map(|rollout| vec![rollout.advantage; rollout.log_probabilities.len()]).collect();
-        let (count, names) = (advantages.len(), [POLICY, "clipped_share", "ratio_drift"]);
+        let count = advantages.len();
+        let names = [POLICY, "clipped_share", "ratio_drift"];
         assert_eq!(new.dims(), [count], "one score for each sampled token");
         let mut losses =
             clipped(new.clone() - constant(old, &device), &advantages, [self.clip_low, self.clip_high], names);

@@ -62,11 +62,13 @@ impl Reward for RewardProgram {
 impl RewardProgram {
     fn ask(&self, attempts: &[Attempt<'_>]) -> Result<Vec<f64>> {
         let line = |Attempt { example, steps, answer, .. }: &Attempt<'_>| {
-            let (prompt, tests) = (&example.prompt, &example.tests);
+            let prompt = &example.prompt;
+            let tests = &example.tests;
             let object = json!({"prompt": prompt, "answer": example.answer, "tests": tests, "steps": steps, "prediction": answer});
             format!("{object}\n")
         };
-        let (mut running, limit) = (self.start()?, attempts.len() * BYTES_FOR_EACH);
+        let mut running = self.start()?;
+        let limit = attempts.len() * BYTES_FOR_EACH;
         let ended = running.converse(attempts.iter().map(line).collect(), limit, self.0.timeout);
         let said = running.stop();
         let rewards = ended.and_then(|(status, printed)| match status.success() {
@@ -90,10 +92,13 @@ impl RewardProgram {
                 self.0.program[0]
             ))
         })?;
-        let (mut stderr, said) = (child.stderr.take().expect("it is piped"), Arc::new(Mutex::new(Vec::new())));
-        let (kept, (open, closed)) = (said.clone(), mpsc::channel::<()>());
+        let mut stderr = child.stderr.take().expect("it is piped");
+        let said = Arc::new(Mutex::new(Vec::new()));
+        let kept = said.clone();
+        let (open, closed) = mpsc::channel::<()>();
         thread::spawn(move || {
-            let (mut piece, _open) = ([0; MESSAGE_BYTES], open);
+            let mut piece = [0; MESSAGE_BYTES];
+            let _open = open;
             while let Ok(length @ 1..) = stderr.read(&mut piece) {
                 let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
                 kept.extend(&piece[..length]);

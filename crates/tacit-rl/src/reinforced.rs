@@ -33,12 +33,14 @@ impl<H: Host> Reinforced<H> {
     }
 
     fn reinforce(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let (GrpoConfig { answers, policy }, device) = (&self.config, self.host.backbone().device());
+        let GrpoConfig { answers, policy } = &self.config;
+        let device = self.host.backbone().device();
         let repeated = batch.iter().flat_map(|sequence| vec![sequence.prompt.clone(); *answers]);
-        let (prompts, reference) =
-            (Prompt::numbered(&repeated.collect::<Vec<_>>()), policy.reference(&self.host, step));
+        let prompts = Prompt::numbered(&repeated.collect::<Vec<_>>());
+        let reference = policy.reference(&self.host, step);
         let (rollouts, summary, seed) = policy.round(batch, step, &device, |step| {
-            let (sampler, decoding) = (self.host.valid(), policy.decoding(step, "answers")?);
+            let sampler = self.host.valid();
+            let decoding = policy.decoding(step, "answers")?;
             let stepper = sampler.stepper(&Guests::default(), &prompts, &decoding)?;
             let choices = sampler.backbone().choices(stepper, &prompts, &decoding, Some(decoding.temperature))?;
             let rollouts: Vec<_> =
@@ -50,7 +52,8 @@ impl<H: Host> Reinforced<H> {
             return Ok(summary.figures(&device));
         }
         // The seed decides the host's own draws, which scoring must repeat.
-        let (mut decoding, mut written) = (Decoding::greedy(0), Vec::new());
+        let mut decoding = Decoding::greedy(0);
+        let mut written = Vec::new();
         decoding.seed = seed;
         for rollout in &rollouts {
             let mut sequence = Sequence::new(Vec::new(), rollout.tokens.clone());

@@ -56,7 +56,8 @@ impl PolicyConfig {
         backbone: &Backbone,
         step: &mut Step<'_>,
     ) -> Result<(Vec<f64>, Summary)> {
-        let (size, end) = (rollouts.len() / batch.len(), backbone.vocabulary().end);
+        let size = rollouts.len() / batch.len();
+        let end = backbone.vocabulary().end;
         let predictions: Vec<_> = rollouts.iter().map(|rollout| rollout.prediction(end)).collect();
         let sequences = batch.iter().flat_map(|sequence| std::iter::repeat_n(sequence, size));
         let rewards = step.rewards(&sequences.zip(&predictions).collect::<Vec<_>>())?;
@@ -105,7 +106,8 @@ impl PolicyConfig {
 
     /// `model` as it was on the first call in this stage, outside autodiff; `None` without a `kl_weight`.
     pub fn reference<M: Module>(&self, model: &M, step: &mut Step<'_>) -> Option<M> {
-        let (kept, key) = (&mut step.carry.0, |name: &str| format!("{}reference/{name}", Carry::SHARED));
+        let kept = &mut step.carry.0;
+        let key = |name: &str| format!("{}reference/{name}", Carry::SHARED);
         (self.kl_weight > 0.0).then(|| {
             for (name, weights) in parameters::trainable(model) {
                 kept.entry(key(&name)).or_insert(weights);

@@ -39,7 +39,8 @@ impl<'a> Stems<'a> {
 
     /// One for each prompt with the start of an answer.
     pub fn within(backbone: &'a Backbone, prompts: &[Prompt], starts: &[&[Token]]) -> Result<Self> {
-        let (mut layouts, mut longer) = (backbone.prompt_layouts(prompts)?, prompts.to_vec());
+        let mut layouts = backbone.prompt_layouts(prompts)?;
+        let mut longer = prompts.to_vec();
         for ((layout, prompt), start) in layouts.iter_mut().zip(&mut longer).zip(starts) {
             extend(&mut layout.slots, start);
             prompt.tokens.extend(*start);
@@ -108,7 +109,10 @@ impl<'a> Stems<'a> {
     ) -> Result<Scores> {
         let fits = |rollout: &Rollout| rollout.stem < self.leads.len() && !rollout.tokens.is_empty();
         require!(!rollouts.is_empty() && rollouts.iter().all(fits), "give roll-outs of these stems, each with a token");
-        let (mut starts, mut distinct, mut tokens, mut picks) = (HashMap::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut starts = HashMap::new();
+        let mut distinct = Vec::new();
+        let mut tokens = Vec::new();
+        let mut picks = Vec::new();
         for (index, rollout) in rollouts.iter().enumerate() {
             let start = *starts.entry((steering.map(|_| index), rollout.stem, &rollout.tokens)).or_insert_with(|| {
                 distinct.push(index);
@@ -126,7 +130,8 @@ impl<'a> Stems<'a> {
             slots
         };
         let owners: Vec<_> = distinct.iter().flat_map(|&index| vec![index; rollouts[index].tokens.len()]).collect();
-        let (mut cache, mut rows) = (self.cache.clone(), distinct.iter().map(row).collect::<Vec<_>>());
+        let mut cache = self.cache.clone();
+        let mut rows = distinct.iter().map(row).collect::<Vec<_>>();
         // On a GPU, empty rows fill the batch up to its bucket.
         rows.resize(bucket(rows.len(), &self.backbone.device()), Vec::new());
         distinct.resize(rows.len(), 0);

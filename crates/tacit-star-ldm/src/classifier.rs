@@ -62,8 +62,10 @@ impl StarLdm {
     /// An untrained classifier of this model's plans, with `layers` blocks of `width` channels. The paper has 4 of 768.
     pub fn classifier(&self, labels: Vec<String>, [layers, width]: [usize; 2], seed: u64) -> Result<Classifier> {
         require!((2..=1000).contains(&labels.len()), "there are {} labels; give 2 to 1000", labels.len());
-        let (shape, streams) = (TransformerConfig::new(layers, width, 1), Streams::new(seed).named("classifier"));
-        let (device, channels) = (self.backbone.device().autodiff(), self.config.channels);
+        let shape = TransformerConfig::new(layers, width, 1);
+        let streams = Streams::new(seed).named("classifier");
+        let device = self.backbone.device().autodiff();
+        let channels = self.config.channels;
         shape.check("classifier")?;
         Ok(Classifier {
             statistics: self.statistics.valid().train(),
@@ -86,7 +88,8 @@ impl StarLdm {
             "the classifier was made for another model's plans; train one for this model"
         );
         let (Direction::Toward(name) | Direction::Away(name)) = direction;
-        let (label, is_toward) = (classifier.index_of(name)?, matches!(direction, Direction::Toward(_)));
+        let label = classifier.index_of(name)?;
+        let is_toward = matches!(direction, Direction::Toward(_));
         let wanted = (0..classifier.labels.len()).filter(|&other| (other == label) == is_toward).collect();
         Ok(Self { steering: Some(Steering { classifier: classifier.valid(), wanted, strength }), ..self })
     }

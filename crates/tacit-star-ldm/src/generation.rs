@@ -18,7 +18,8 @@ pub(crate) struct Stopped {
 
 impl StarLdm {
     pub(crate) fn stop(&self, prompts: &[Prompt], room: usize) -> Result<Stopped> {
-        let (prefixes, pass) = (self.backbone.prompt_layouts(prompts)?, self.backbone.pass_over(prompts, None)?);
+        let prefixes = self.backbone.prompt_layouts(prompts)?;
+        let pass = self.backbone.pass_over(prompts, None)?;
         let mut cache = self.backbone.generation_cache(self.config.slots + room)?;
         if self.config.cache_prefix {
             cache.append(&self.backbone.forward(&cache, &prefixes, &pass)?);

@@ -124,13 +124,15 @@ pub(crate) fn is_soft(slot: &Slot) -> bool {
 
 impl Method for StarLdm {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        let (config, plans) = (&self.config, self.plans_of(batch)?);
+        let config = &self.config;
+        let plans = self.plans_of(batch)?;
         let draws: Vec<_> =
             batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence).named(PLAN)).collect();
         let times: Vec<f64> = draws.iter().map(|draw| draw.named("time").rng().random()).collect();
         let is_kept = |draw: &Streams| !step.training || !draw.named("null").rng().random_bool(config.null_share);
         let kept: Vec<_> = draws.iter().map(is_kept).map(f64::from).collect();
-        let (levels, noise) = (SCHEDULE.levels(&times), self.noise(draws));
+        let levels = SCHEDULE.levels(&times);
+        let noise = self.noise(draws);
 
         let prompt = self.planner.prompt(levels.noised(plans.clone(), noise.clone()), &times);
         // A prefix that attends both ways has seen its own next tokens.
@@ -164,7 +166,8 @@ impl Method for StarLdm {
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
-        let (prompts, mut rows) = (std::slice::from_ref(&sequence.prompt), Vec::new());
+        let prompts = std::slice::from_ref(&sequence.prompt);
+        let mut rows = Vec::new();
         let watch = |time: f64, plan: &Tensor<2>| rows.push((format!("t = {time:.2}"), tacit_ops::read(plan.clone())));
         self.think(&self.stop(prompts, 0)?, prompts, decoding, watch)?;
         Ok(vec![View::Numbers("The plan that each denoising step aims at", rows)])

@@ -35,8 +35,10 @@ pub struct SoftPrompt {
 
 impl Planner {
     pub fn new(backbone: &Backbone, config: &StarLdmConfig, streams: Streams) -> Self {
-        let (device, model, width, slots) =
-            (backbone.device(), backbone.config().width, config.planner.width, config.slots);
+        let device = backbone.device();
+        let model = backbone.config().width;
+        let width = config.planner.width;
+        let slots = config.slots;
         let layer = |name, dims, gain| projection(dims, gain, streams.named(name), &device);
         let [prompter, denoiser] =
             ["prompter", "denoiser"].map(|name| config.planner.init(slots, streams.named(name), &device));

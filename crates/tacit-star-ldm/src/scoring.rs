@@ -39,8 +39,10 @@ impl StarLdm {
 
     /// Scores one choice, which is the sequence's answer. All choices after one prompt get the same noise.
     pub fn score(&self, choice: &Sequence, seed: u64) -> Result<Score> {
-        let (config, streams) = (&self.config, choice.prompt.streams(Streams::new(seed).named("score")));
-        let (plan, start) = (self.plans_of(std::slice::from_ref(choice))?, SCHEDULE.time_of(config.score_log_snr));
+        let config = &self.config;
+        let streams = choice.prompt.streams(Streams::new(seed).named("score"));
+        let plan = self.plans_of(std::slice::from_ref(choice))?;
+        let start = SCHEDULE.time_of(config.score_log_snr);
         let copies = |count, name| {
             (
                 gather_rows(plan.clone(), &vec![0; count]),
@@ -51,10 +53,12 @@ impl StarLdm {
         let language = self.continuation_loss(&vec![choice.clone(); config.language_draws], plans, noise, start)?;
 
         // Evenly spaced times with one random offset are unbiased, and vary less than independent ones.
-        let (count, offset) = (config.plan_draws, streams.rng().random::<f64>());
+        let count = config.plan_draws;
+        let offset = streams.rng().random::<f64>();
         let times: Vec<_> =
             (0..count).map(|draw| start + (1.0 - start) * (draw as f64 + offset) / count as f64).collect();
-        let ((plans, noise), levels) = (copies(count, PLAN), SCHEDULE.levels(&times));
+        let (plans, noise) = copies(count, PLAN);
+        let levels = SCHEDULE.levels(&times);
         let stopped = self.stop(&vec![choice.prompt.clone(); count], 0)?;
         let v = self.predict_v(&stopped, levels.noised(plans.clone(), noise.clone()), &times, 1.0)?;
         let mean = tacit_ops::read_scalar(levels.losses(v, plans, noise, Weighting::Bound).mean());
@@ -63,7 +67,8 @@ impl StarLdm {
 
     /// The continuation's loss with its own plan at each noise, and with the plan of the sequence half the list away.
     pub(crate) fn plan_figures(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
-        let (mut others, mut figures) = (sequences.to_vec(), Figures::new());
+        let mut others = sequences.to_vec();
+        let mut figures = Figures::new();
         others.rotate_left(sequences.len() / 2);
         let tokens = |batch: &[Sequence]| batch.iter().map(|sequence| sequence.answer.len()).sum::<usize>() as f64;
         for (batch, others) in sequences.chunks(batch_size).zip(others.chunks(batch_size)) {

@@ -15,7 +15,11 @@ pub const TOKENS: usize = 11;
 /// A small shape whose weights are large enough for every path to matter.
 pub fn config() -> BackboneConfig {
     let mut config = BackboneConfig::default();
-    (config.layers, config.width, config.heads, config.context, config.init_std) = (2, 16, 2, 32, 0.25);
+    config.layers = 2;
+    config.width = 16;
+    config.heads = 2;
+    config.context = 32;
+    config.init_std = 0.25;
     config
 }
 
@@ -160,7 +164,8 @@ impl Rewarding {
     /// A training step of a stage, on this data.
     pub fn step(&self, stage: usize) -> Step<'_> {
         let mut step = Step::training(5, 0);
-        (step.stage, step.data) = (stage, Some(self as &dyn Data));
+        step.stage = stage;
+        step.data = Some(self as &dyn Data);
         step
     }
 }
@@ -214,7 +219,8 @@ pub fn check_rollouts_ignore_answers(model: &impl Method) {
 pub fn check_batching_on(model: &impl Method, batch: Vec<Sequence>) {
     let model = model.valid();
     let losses = |batch: &[Sequence]| model.loss(batch, &mut Step::evaluation()).unwrap();
-    let (together, alone) = (losses(&batch), batch.chunks(1).map(losses).collect::<Vec<_>>());
+    let together = losses(&batch);
+    let alone = batch.chunks(1).map(losses).collect::<Vec<_>>();
     // A term without weight may be a statistic of the whole batch.
     for term in together.terms().iter().filter(|term| term.weight != 0.0) {
         let parts = alone.iter().flat_map(|losses| losses.terms()).filter(|part| part.name == term.name);
@@ -226,7 +232,8 @@ pub fn check_batching_on(model: &impl Method, batch: Vec<Sequence>) {
     let mut lengths = std::collections::HashSet::new();
     for seed in 0..6 {
         let mut decoding = Decoding::greedy(12);
-        (decoding.temperature, decoding.seed) = (seed as f64, seed);
+        decoding.temperature = seed as f64;
+        decoding.seed = seed;
         let alone: Vec<_> = prompts.chunks(1).flat_map(|prompt| model.predict(prompt, &decoding).unwrap()).collect();
         assert_eq!(model.predict(&prompts, &decoding).unwrap(), alone);
         lengths.extend(alone.iter().map(|prediction| prediction.tokens.len()));

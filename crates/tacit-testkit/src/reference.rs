@@ -132,14 +132,16 @@ impl Reference {
         positions: &[usize],
         sees: &dyn Fn(usize, usize) -> bool,
     ) -> Vec<Vector> {
-        let (block, size) = (format!("blocks.{}", layer % self.config.layers), self.config.width / self.config.heads);
+        let block = format!("blocks.{}", layer % self.config.layers);
+        let size = self.config.width / self.config.heads;
         let head_of = |name: &str, slot: usize, head: usize| {
             let all = self.linear(&format!("{block}.{name}"), &inputs[slot]);
             let head = all[head * (all.len() / size) / self.config.heads * size..][..size].to_vec();
             if name == "value" { head } else { self.rotate(head, positions[slot]) }
         };
         let mix = |query: usize, head: usize| {
-            let (mut sum, mut total) = (vec![0.0; size], 0.0);
+            let mut sum = vec![0.0; size];
+            let mut total = 0.0;
             let seen = (0..inputs.len()).filter(|&key| sees(query, key));
             let extra =
                 self.extra_memory.get(&layer).map(|pair| pair.clone().map(|all| all[head * size..][..size].to_vec()));
@@ -157,8 +159,10 @@ impl Reference {
         let half = head.len() / 2;
         for pair in (0..half).filter(|_| self.config.positions == Positions::Rotary) {
             let (sin, cos) = (position as f64 / self.config.rope_base.powf(pair as f64 / half as f64)).sin_cos();
-            let (a, b) = (head[pair], head[pair + half]);
-            (head[pair], head[pair + half]) = (a * cos - b * sin, a * sin + b * cos);
+            let a = head[pair];
+            let b = head[pair + half];
+            head[pair] = a * cos - b * sin;
+            head[pair + half] = a * sin + b * cos;
         }
         head
     }

@@ -114,9 +114,11 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
 /// Puts `session` where the checkpoint at `path` left off.
 pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: bool) -> Result<Header> {
     let mut checkpoint = Checkpoint::read(path)?;
-    let (header, model): (Header, _) = (checkpoint.header()?, checkpoint.load_into(&session.learnable().method)?);
+    let header: Header = checkpoint.header()?;
+    let model = checkpoint.load_into(&session.learnable().method)?;
     require!(header.position.stage < session.stages().len(), "{} is from a method with more stages", path.display());
-    let (mut tensors, device) = (checkpoint.into_tensors(), model.devices().remove(0));
+    let mut tensors = checkpoint.into_tensors();
+    let device = model.devices().remove(0);
     tensors.values_mut().for_each(|flat| flat.values = flat.values.clone().to_device(&device));
     session.position = header.position;
     session.change_model(|_| model);
@@ -138,7 +140,8 @@ pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: b
         }
     }
     // What a shard carried for its rows has no place in another split. A method then starts those rows anew.
-    let (team, fits) = (&session.team, header.shards == session.team.shards());
+    let team = &session.team;
+    let fits = header.shards == session.team.shards();
     for (name, flat) in tensors {
         let ["carry", owner, pass, name] = name.splitn(4, '/').collect::<Vec<_>>()[..] else { continue };
         let (Ok(owner), Ok(pass)) = (owner.parse::<usize>(), pass.parse()) else { continue };
@@ -203,8 +206,10 @@ pub fn branch(from: &Path, folder: &Path) -> Result<()> {
 /// It takes those of one `part`, or all. Each must have its place in `model`, whose other weights stay as they are.
 pub fn start_from(from: &Path, part: Option<&str>, model: &impl Module, folder: &Path) -> Result<()> {
     let path = best_or_latest(from)?;
-    let (source, own) = (Checkpoint::read(&path)?, weights(model).into_iter().collect::<BTreeMap<_, _>>());
-    let (base, mut source) = (source.header::<Header>()?.base, source.into_tensors());
+    let source = Checkpoint::read(&path)?;
+    let own = weights(model).into_iter().collect::<BTreeMap<_, _>>();
+    let base = source.header::<Header>()?.base;
+    let mut source = source.into_tensors();
     let is_taken = |name: &str| part.is_none_or(|part| parameters::is_within(name, part));
     source.retain(|name, _| name.strip_prefix("weights/").is_some_and(is_taken));
     for (name, flat) in &source {

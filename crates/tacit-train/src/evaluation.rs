@@ -63,13 +63,17 @@ pub(crate) fn in_stage(
     stage: usize,
     team: &Team,
 ) -> Result<Evaluation> {
-    let (model, mut tally, mut predictions, mut rewards) = (model.valid(), Tally::default(), Vec::new(), Vec::new());
+    let model = model.valid();
+    let mut tally = Tally::default();
+    let mut predictions = Vec::new();
+    let mut rewards = Vec::new();
     let mut answered: Vec<_> = sequences.iter().filter(|sequence| !sequence.answer.is_empty()).cloned().collect();
     answered.sort_by_key(|sequence| sequence.prompt.length() + sequence.answer.len());
     let mut judge = || {
         for batch in team.share(&answered).chunks(batch_size.max(1)) {
             let mut step = Step::evaluation();
-            (step.stage, step.data) = (stage, Some(data));
+            step.stage = stage;
+            step.data = Some(data);
             tally.add(&model.loss(batch, &mut step)?);
         }
         if let Some(decoding) = decoding {
@@ -100,7 +104,8 @@ pub fn predict(
     decoding: &Decoding,
     batch_size: usize,
 ) -> Result<Vec<Prediction>> {
-    let (model, mut predictions) = (model.valid(), vec![Prediction::default(); prompts.len()]);
+    let model = model.valid();
+    let mut predictions = vec![Prediction::default(); prompts.len()];
     let (prompts, mut order): (_, Vec<_>) = (Prompt::numbered(prompts), (0..prompts.len()).collect());
     order.sort_by_key(|&index| prompts[index].length());
     for indices in order.chunks(batch_size.max(1)) {

@@ -39,7 +39,10 @@ impl Feed {
         let made = self.ahead.take().filter(|ahead| ahead.0 == now).and_then(|ahead| ahead.1.recv().ok());
         let passes = made.unwrap_or_else(|| fetch(&*self.data, now, team.rank(), team.size()))?;
         if let Some(pool) = &self.pool {
-            let ((sender, receiver), data, rank, size) = (channel(), self.data.clone(), team.rank(), team.size());
+            let (sender, receiver) = channel();
+            let data = self.data.clone();
+            let rank = team.rank();
+            let size = team.size();
             pool.spawn(move || drop(sender.send(fetch(&*data, next, rank, size))));
             self.ahead = Some((next, receiver));
         }

@@ -57,12 +57,13 @@ impl Ranks for World {
     }
 
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
-        let (world, mut lengths) = (SimpleCommunicator::world(), vec![0; self.size()]);
+        let world = SimpleCommunicator::world();
+        let mut lengths = vec![0; self.size()];
         let count = |length: usize| i32::try_from(length).expect("MPI sends less than 2 GiB at once");
         world.all_gather_into(&count(bytes.len()), &mut lengths[..]);
         let start = |rank: usize| lengths[..rank].iter().map(|&length| length as usize).sum::<usize>();
-        let (starts, mut all): (Vec<_>, _) =
-            ((0..lengths.len()).map(start).map(count).collect(), vec![0; start(lengths.len())]);
+        let starts: Vec<_> = (0..lengths.len()).map(start).map(count).collect();
+        let mut all = vec![0; start(lengths.len())];
         world.all_gather_varcount_into(bytes, &mut PartitionMut::new(&mut all[..], &lengths[..], &starts[..]));
         (0..lengths.len()).map(|rank| all[start(rank)..start(rank + 1)].into()).collect()
     }

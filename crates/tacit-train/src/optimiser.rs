@@ -27,7 +27,8 @@ impl Gradient {
     pub fn reduce(&mut self, module: &impl Module, team: &Team) -> tacit_core::Result<()> {
         let Some(ranks) = &team.ranks else { return Ok(()) };
         let had = team.agree(Ok(self.0.iter().map(Option::is_some).collect::<Vec<_>>()))?;
-        let (mut buckets, mut filled) = (Vec::<Vec<_>>::new(), BUCKET);
+        let mut buckets = Vec::<Vec<_>>::new();
+        let mut filled = BUCKET;
         for (index, (gradient, (_, weights))) in self.0.iter_mut().zip(parameters::values(module)).enumerate() {
             if had.iter().any(|rank| rank[index]) {
                 if filled >= BUCKET {
@@ -69,8 +70,8 @@ impl ModuleVisitor for Adder<'_> {
     fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
         self.sums.resize(self.sums.len().max(self.index + 1), None);
         if let Some(gradient) = self.gradients.remove::<D>(param.id) {
-            let (sum, gradient) =
-                (&mut self.sums[self.index], gradient.to_device(&param.val().device().without_autodiff()));
+            let sum = &mut self.sums[self.index];
+            let gradient = gradient.to_device(&param.val().device().without_autodiff());
             *sum = Some(sum.take().into_iter().fold(Flat::new(gradient).values, |new, old| old + new));
         }
         self.index += 1;
@@ -92,7 +93,8 @@ impl Optimiser {
         config: &TrainConfig,
     ) -> M {
         let mut adamw = AdamW::new(step, config.rate_at(step));
-        (adamw.betas, adamw.epsilon) = ([config.beta1, config.beta2], config.epsilon);
+        adamw.betas = [config.beta1, config.beta2];
+        adamw.epsilon = config.epsilon;
         // A GPU clips by itself, or every step would wait for it.
         let mut factor = norm.filter(|_| config.clip > 0.0);
         if let Some(norm) = factor.take_if(|norm| is_cpu(&norm.device())) {

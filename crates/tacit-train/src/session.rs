@@ -75,8 +75,8 @@ impl<M: Method> Session<M> {
     /// The start of training. `seed` decides dropout and a method's own draws.
     pub fn new(model: M, data: Arc<dyn Data>, config: &TrainConfig, seed: u64) -> Result<Self> {
         config.check()?;
-        let (stages, names) =
-            (model.stages(), parameters::trainable(&model).into_iter().map(|(name, _)| name).collect::<Vec<_>>());
+        let stages = model.stages();
+        let names = parameters::trainable(&model).into_iter().map(|(name, _)| name).collect::<Vec<_>>();
         require!(
             !stages.is_empty() && stages.iter().all(|stage| stage.updates_per_batch > 0),
             "the method needs a stage with updates"
@@ -114,7 +114,8 @@ impl<M: Method> Session<M> {
             require!(trains, "train.frozen leaves nothing to train; take a part out of it");
         }
         let feed = Feed::new(data.clone(), !model.devices().iter().all(tacit_ops::is_cpu))?;
-        let (model, position) = (Some(Learnable { method: model }), Position::default());
+        let model = Some(Learnable { method: model });
+        let position = Position::default();
         let mut session = Self {
             model,
             optimiser: Optimiser::default(),
@@ -218,7 +219,8 @@ impl<M: Method> Session<M> {
     pub(crate) fn enter_next_stage(&mut self) -> Result<bool> {
         while self.position.stage_step >= self.settings().steps && self.position.stage + 1 < self.stages.len() {
             let optimiser = std::mem::take(&mut self.optimiser);
-            (self.position.stage, self.position.stage_step) = (self.position.stage + 1, 0);
+            self.position.stage += 1;
+            self.position.stage_step = 0;
             self.carries.clear();
             self.change_model(|model| optimiser.averaged(model));
         }
@@ -232,16 +234,20 @@ impl<M: Method> Session<M> {
 
     /// The batch of the update `ahead` places after the next, if that is in this stage.
     fn request(&self, ahead: u64) -> Request {
-        let (Position { stage, stage_step, examples, .. }, batch_size) = (self.position, self.settings().batch_size);
-        let (&Stage { updates_per_batch, rewarded, .. }, passes) = (&self.stages[stage], self.config.accumulation);
+        let Position { stage, stage_step, examples, .. } = self.position;
+        let batch_size = self.settings().batch_size;
+        let &Stage { updates_per_batch, rewarded, .. } = &self.stages[stage];
+        let passes = self.config.accumulation;
         let batches = (stage_step % updates_per_batch + ahead) / updates_per_batch;
         Request { start: examples + batches * (batch_size * passes) as u64, batch_size, passes, rewarded }
     }
 
     /// Computes the next update, and changes no weight.
     pub(crate) fn prepare(&mut self) -> Result<Pending> {
-        let (Position { step: number, stage, stage_step, .. }, config) = (self.position, self.settings());
-        let (request, team) = (self.request(0), self.team.clone());
+        let Position { step: number, stage, stage_step, .. } = self.position;
+        let config = self.settings();
+        let request = self.request(0);
+        let team = self.team.clone();
         let passes = self.feed.take(request, self.request(1), &team);
         let tokens = |pass: &Vec<Sequence>| match request.rewarded {
             true => pass.len(),
@@ -253,20 +259,25 @@ impl<M: Method> Session<M> {
             sizes.iter().map(|rank| rank[pass]).sum::<usize>() as f64 / sizes.concat().iter().sum::<usize>() as f64
         };
 
-        let (rows, shards) = (config.batch_size / team.shards(), team.rank()..team.rank() + team.local_shards());
-        let (mut gradient, mut tally, mut carries) = (Gradient::default(), Tally::default(), Carries::new());
+        let rows = config.batch_size / team.shards();
+        let shards = team.rank()..team.rank() + team.local_shards();
+        let mut gradient = Gradient::default();
+        let mut tally = Tally::default();
+        let mut carries = Carries::new();
         for (pass, sequences) in passes?.into_iter().enumerate() {
             let batch = |(shard, part): (usize, &[Sequence])| {
                 let mut step =
                     Step::training(self.seed, number).between(shard * rows, config.batch_size - (shard + 1) * rows);
                 step.streams = step.streams.at(pass as u64);
-                (step.stage, step.progress) = (stage, stage_step as f64 / config.steps as f64);
+                step.stage = stage;
+                step.progress = stage_step as f64 / config.steps as f64;
                 step.update = stage_step % self.stages[stage].updates_per_batch;
                 step.carry = self.carries.get(&(shard, pass)).cloned().unwrap_or_default();
                 if let Some(before) = pass.checked_sub(1).and_then(|before| carries.get_mut(&(shard, before))) {
                     step.carry.0.extend(shared(before).0);
                 }
-                let (data, census) = (self.data.clone(), Box::new(|own| own));
+                let data = self.data.clone();
+                let census = Box::new(|own| own);
                 Batch { sequences: part.to_vec(), share: share(pass), step, data, census, threads: None }
             };
             let batches = shards.clone().zip(sequences.chunks(rows)).map(batch).collect();
@@ -291,7 +302,8 @@ impl<M: Method> Session<M> {
         self.position.examples = self.request(1).start;
         (self.position.step, self.position.stage_step, self.carries) =
             (self.position.step + 1, self.position.stage_step + 1, carries);
-        let (step, config) = (self.position.stage_step, self.settings());
+        let step = self.position.stage_step;
+        let config = self.settings();
         let update = |model: Learnable<M>| Learnable {
             method: self.optimiser.update(model.method, gradient, norm, step, &config),
         };

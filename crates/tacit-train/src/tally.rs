@@ -52,7 +52,8 @@ impl Tally {
 }
 
 fn means<'a>(entries: impl Iterator<Item = &'a Entry>) -> Means {
-    let (mut sums, mut means) = (BTreeMap::<_, (f64, f64, Option<f64>)>::new(), Means::default());
+    let mut sums = BTreeMap::<_, (f64, f64, Option<f64>)>::new();
+    let mut means = Means::default();
     for (name, weight, count, bits) in entries {
         let sum = sums.entry((weight.is_some(), name)).or_default();
         *sum = (sum.0 + f64::from(f32::from_bits(*bits)) * *count as f64, sum.1 + *count as f64, *weight);

@@ -55,9 +55,11 @@ impl Team {
 
     /// Refuses a batch that does not divide among the shards.
     pub fn check(&self, config: &TrainConfig) -> Result<()> {
-        let (shards, what) = (self.shards(), if self.ranks.is_some() { "ranks" } else { "devices" });
+        let shards = self.shards();
+        let what = if self.ranks.is_some() { "ranks" } else { "devices" };
         for stage in 0..=config.stage_batch_sizes.len() {
-            let (size, is_listed) = (config.of_stage(stage).batch_size, stage < config.stage_batch_sizes.len());
+            let size = config.of_stage(stage).batch_size;
+            let is_listed = stage < config.stage_batch_sizes.len();
             let key = if is_listed { "an item of train.stage_batch_sizes" } else { "train.batch_size" };
             require!(
                 size.is_multiple_of(shards) || (is_listed && config.of_stage(stage).steps == 0),

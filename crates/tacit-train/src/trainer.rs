@@ -106,22 +106,26 @@ impl Trainer {
         if let Some(error) = result.error {
             return Err(Error::Failure(format!("training failed: {error}")));
         }
-        let (model, step) = (result.model.method, header.position.step);
+        let model = result.model.method;
+        let step = header.position.step;
         let (model, best_step) = if interrupted { (model, step) } else { crate::load_best(model, &self.folder)? };
         Ok(Outcome { model, best_step, step, loss: header.loss, interrupted })
     }
 
     /// Returns where the run stands, and whether it was interrupted.
     fn run<M: Method>(&self, session: &mut Session<M>, mut show: impl FnMut(Progress)) -> Result<(Header, bool)> {
-        let (config, team) = (&self.config, &self.team);
-        let (mut header, mut saved, mut folder) =
-            (Header::new(self.base.clone()), None, Folder::read_only(&self.folder));
+        let config = &self.config;
+        let team = &self.team;
+        let mut header = Header::new(self.base.clone());
+        let mut saved = None;
+        let mut folder = Folder::read_only(&self.folder);
         let mut open = || {
             if team.leads() {
                 folder = Folder::lock(&self.folder)?;
             }
             if let Some((step, path)) = folder::checkpoints(&self.folder).pop() {
-                (header, saved) = (checkpoint::resume(&path, session, config.ema > 0.0)?, Some(step));
+                header = checkpoint::resume(&path, session, config.ema > 0.0)?;
+                saved = Some(step);
                 header.best = checkpoint::stored_best(&self.folder)?;
                 log::info!("going on from step {step}");
             }
@@ -150,8 +154,8 @@ impl Trainer {
             let pending = unfinished.then(|| session.prepare()).transpose();
             let pending = pending.map_err(|error| stop(error, session, &header, &folder))?;
             let interrupted = team.agree(Ok(unfinished && self.interrupter.should_stop()))?.contains(&true);
-            let (step, stage_ends) =
-                (session.position.step, session.position.stage_step + 1 == session.settings().steps);
+            let step = session.position.step;
+            let stage_ends = session.position.stage_step + 1 == session.settings().steps;
             let saves = saved != Some(step) && (interrupted || !unfinished || is_due(config.checkpoint_every, step));
             let [logs, validates] =
                 [config.log_every, config.validate_every].map(|every| stage_ends || is_due(every, step + 1));
@@ -169,7 +173,8 @@ impl Trainer {
                 return team.agree(Ok(())).map(|_| (header, interrupted));
             };
             session.apply(pending);
-            (header.position, header.owes_validation) = (session.position, validates);
+            header.position = session.position;
+            header.owes_validation = validates;
             let (Some(report), position) = (report, session.position) else { continue };
 
             header.loss = Some(report.loss);
@@ -205,10 +210,12 @@ fn stop<M: Method>(error: Error, session: &mut Session<M>, header: &Header, fold
 }
 
 fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut Folder) -> Result<()> {
-    let (evaluation, step) = (session.validate()?, session.position.step);
+    let evaluation = session.validate()?;
+    let step = session.position.step;
     require_finite(&evaluation.terms, step).map_err(|error| error.at("in validation"))?;
     header.owes_validation = false;
-    let (accuracy, loss) = (evaluation.accuracy, evaluation.loss);
+    let accuracy = evaluation.accuracy;
+    let loss = evaluation.loss;
     let shown = accuracy.map_or(String::new(), |accuracy| format!(", accuracy {:.1}%", 100.0 * accuracy));
     log::info!("step {step}: validation loss {:.4}{shown}", loss.unwrap_or(0.0));
     folder.log(&line(session, "validation", json!({"loss": loss, "accuracy": accuracy}), evaluation.terms))?;
@@ -251,7 +258,9 @@ impl<M: Method> SupervisedLearningStrategy<Learnable<M>> for BySteps {
         _: ValidLoader<Learnable<M>>,
         _: usize,
     ) -> (Learnable<M>, SupervisedTrainingEventProcessor<Learnable<M>>) {
-        let (mut events, interrupter, mut started) = (components.event_processor, components.interrupter, false);
+        let mut events = components.event_processor;
+        let interrupter = components.interrupter;
+        let mut started = false;
         let show = |Progress { step, steps, loss }| {
             if !std::mem::replace(&mut started, true) {
                 interrupter.fail_on_error(

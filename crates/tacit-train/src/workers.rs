@@ -44,7 +44,8 @@ impl<M: Method> Workers<M> {
     pub fn run(&self, model: &Learnable<M>, mut shards: Vec<Batch>) -> Result<Vec<TrainOutput<Item>>> {
         let (workers, places) = match self {
             Self::Own(team) => {
-                let (mut shard, team) = (shards.remove(0), team.clone());
+                let mut shard = shards.remove(0);
+                let team = team.clone();
                 shard.census = Box::new(move |own| team.agree(own).map(total));
                 return Ok(vec![TrainStep::step(model, shard)]);
             }

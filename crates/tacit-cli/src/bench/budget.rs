@@ -33,7 +33,8 @@ impl Budget {
         let train = &mut ready.run.recipe.train;
         train.stage_steps = lengths.iter().copied().map(stretched).collect();
         train.steps = train.stage_steps.pop().unwrap_or(train.steps);
-        (train.warmup_steps, train.validate_every) = (stretched(train.warmup_steps), stretched(train.validate_every));
+        train.warmup_steps = stretched(train.warmup_steps);
+        train.validate_every = stretched(train.validate_every);
         train.check()?;
         ready.run.save_recipe()
     }
@@ -41,7 +42,8 @@ impl Budget {
 
 /// What stages of these lengths would take, by a few steps of a copy of the model.
 fn seconds(Ready { run, data, model }: &Ready, lengths: &[u64]) -> Result<f64> {
-    let (mut config, mut all) = (run.recipe.train.clone(), 0.0);
+    let mut config = run.recipe.train.clone();
+    let mut all = 0.0;
     config.stage_steps = lengths.iter().map(|&steps| steps.min(1) * (2 + TIMED)).collect();
     config.steps = config.stage_steps.pop().unwrap_or(0);
     let mut step = model.on(&run.device).into_steps(data.clone(), &config, Team::default())?;

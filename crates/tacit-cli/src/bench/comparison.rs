@@ -83,7 +83,8 @@ impl Row {
             .map_or(format!("{}-steps", arguments.length.steps.unwrap_or(steps)), |all| format!("{all}-seconds"));
         let own = [&[format!("train.steps={steps}")][..], &table.set, &self.set].concat();
         let job = |count: u64| {
-            let (name, draft) = (format!("{name}-{length}"), built_in(&self.recipe)?.draft());
+            let name = format!("{name}-{length}");
+            let draft = built_in(&self.recipe)?.draft();
             let job = Job::new(&name, draft, &own, first.saturating_add(count), arguments)?;
             Ok(Job { trunk: trunks.get(count as usize).cloned().map(Box::new), ..job })
         };
@@ -111,7 +112,8 @@ pub fn compare(arguments: &Bench, folder: &Path) -> Result<Answer> {
     let subject =
         subject.ok_or_else(|| Error::Input("there is nothing to compare on; give --data or --task".into()))?;
     require!(!arguments.methods.is_empty(), "there is nothing to compare; give --methods, such as mutor,lookahead");
-    let (mut rows, first) = (Vec::<(String, Vec<Job>)>::new(), arguments.settings.seed.unwrap_or(FIRST_SEED));
+    let mut rows = Vec::<(String, Vec<Job>)>::new();
+    let first = arguments.settings.seed.unwrap_or(FIRST_SEED);
     // Another comparison keeps this one's runs.
     let last = |path: &String| Path::new(path).file_stem().unwrap_or_default().to_string_lossy().into_owned();
     let length = arguments
@@ -149,7 +151,8 @@ pub fn compare(arguments: &Bench, folder: &Path) -> Result<Answer> {
 }
 
 fn complete(tables: &[Planned], arguments: &Bench, folder: &Path) -> Result<Answer> {
-    let (runner, mut jobs) = (Runner::new(arguments, folder)?, Vec::<Job>::new());
+    let runner = Runner::new(arguments, folder)?;
+    let mut jobs = Vec::<Job>::new();
     for job in tables.iter().flat_map(|table| &table.1).flat_map(|row| &row.1) {
         let new: Vec<_> =
             job.trunk.as_deref().into_iter().chain([job]).filter(|job| !jobs.contains(job)).cloned().collect();
@@ -160,15 +163,19 @@ fn complete(tables: &[Planned], arguments: &Bench, folder: &Path) -> Result<Answ
         return Ok(interrupted());
     }
 
-    let (mut text, mut results) = (String::new(), Vec::new());
+    let mut text = String::new();
+    let mut results = Vec::new();
     for (table, rows) in tables {
         let mut lines = Vec::new();
         for (index, (label, jobs)) in rows.iter().enumerate() {
             let row = table.rows.get(index);
             let runs = jobs.iter().map(|job| runner.result(job)).collect::<Result<Vec<_>>>()?;
             let each = |key: &str| runs.iter().filter_map(|run| run.figures[key].as_f64()).collect::<Vec<_>>();
-            let (accuracies, seconds, latency) = (each("accuracy"), mean(&each("seconds")), mean(&each("latency_ms")));
-            let (recipe, parameters) = (&jobs[0].recipe, &runs[0].figures["parameters"]);
+            let accuracies = each("accuracy");
+            let seconds = mean(&each("seconds"));
+            let latency = mean(&each("latency_ms"));
+            let recipe = &jobs[0].recipe;
+            let parameters = &runs[0].figures["parameters"];
             let steps = mean(&each("step")).round() as u64;
             let extras = table.columns.iter().map(|(heading, key)| match each(key) {
                 shares if heading.ends_with('%') => cell(&shares, 100.0, 1, table.spreads),

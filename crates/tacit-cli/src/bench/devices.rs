@@ -77,9 +77,12 @@ fn stirred(name: &str, flat: Flat) -> Flat {
 }
 
 pub fn agreement(arguments: &Bench) -> Result<Answer> {
-    let (name, mut rows, mut failed) = (&arguments.hardware.device, Vec::new(), Vec::new());
+    let name = &arguments.hardware.device;
+    let mut rows = Vec::new();
+    let mut failed = Vec::new();
     require!(name != "cpu", "this suite holds a device to the CPU; give --device wgpu or --device cuda");
-    let (device, batch) = (device::open(name)?, ONE_BATCH.training(0..4)?);
+    let device = device::open(name)?;
+    let batch = ONE_BATCH.training(0..4)?;
     for method in methods(arguments) {
         log::info!("comparing {method}");
         let (recipe, fresh) = build(&method, &arguments.settings.with(["train.steps=2".into()]), &Device::flex())?;
@@ -89,12 +92,15 @@ pub fn agreement(arguments: &Bench) -> Result<Answer> {
                 model.begun(index, &ONE_BATCH, &|name, flat| if index == 0 { stirred(name, flat) } else { flat })?;
             let measure = |device: &Device| {
                 let mut step = Step::training(1, 0);
-                (step.stage, step.progress, step.data) = (index, 0.5, Some(&ONE_BATCH as &dyn Data));
+                step.stage = index;
+                step.progress = 0.5;
+                step.data = Some(&ONE_BATCH as &dyn Data);
                 let (loss, gradients) = model.on(device).gradients(&batch, &mut step)?;
                 let gradients = gradients.into_iter().flat_map(|(_, flat)| read(flat.values)).map(f64::from);
                 Ok([vec![loss], gradients.collect()])
             };
-            let (expected, found): ([Vec<f64>; 2], _) = (measure(&Device::flex())?, measure(&device)?);
+            let expected: [Vec<f64>; 2] = measure(&Device::flex())?;
+            let found = measure(&device)?;
             let gaps = [0, 1].map(|part| gap(&expected[part], &found[part]));
             failed.extend((!gaps.iter().all(|&gap| gap <= TOLERANCE)).then(|| format!("{method} ({})", stage.name)));
             rows.push(
@@ -105,7 +111,8 @@ pub fn agreement(arguments: &Bench) -> Result<Answer> {
             let (model, loss) = fresh.on(device).trained(Arc::new(ONE_BATCH), &recipe.train)?;
             Ok((loss, model.predict(&Sequence::prompts(&batch), &Decoding::greedy(6), 4)?))
         });
-        let ((expected, answers), (found, its_answers)) = (expected?, found?);
+        let (expected, answers) = expected?;
+        let (found, its_answers) = found?;
         failed.extend(
             (!(gap(&[expected], &[found]) <= TOLERANCE && answers == its_answers))
                 .then(|| format!("{method} (once trained)")),
@@ -134,7 +141,8 @@ fn gap(expected: &[f64], found: &[f64]) -> f64 {
 }
 
 pub fn traffic(arguments: &Bench) -> Result<Answer> {
-    let (device, steps) = (device::open(&arguments.hardware.device)?, arguments.length.steps.unwrap_or(50));
+    let device = device::open(&arguments.hardware.device)?;
+    let steps = arguments.length.steps.unwrap_or(50);
     let mut rows = Vec::new();
     for method in methods(arguments) {
         log::info!("counting {method}");
@@ -152,7 +160,8 @@ pub fn traffic(arguments: &Bench) -> Result<Answer> {
         let reads = counts.iter().map(|count| format!("{:.1}", count.0));
         rows.push([method].into_iter().chain(reads).chain(counts.iter().map(|count| count.1.to_string())).collect());
     }
-    let (mut tables, title) = (Tables::default(), "Host reads in a step, and distinct shapes in a run");
+    let mut tables = Tables::default();
+    let title = "Host reads in a step, and distinct shapes in a run";
     tables.add(
         title,
         &["Method", "Reads", "Reads, longer", "Reads, larger", "Shapes", "Shapes, longer", "Shapes, larger"],

@@ -54,7 +54,8 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
         return Ok(interrupted());
     }
 
-    let ([mut valid, mut times, mut variety], mut results) = ([const { Vec::new() }; 3], Vec::new());
+    let [mut valid, mut times, mut variety] = [const { Vec::new() }; 3];
+    let mut results = Vec::new();
     for (name, has_latent, settings) in MODELS {
         log::info!("sampling from {name}");
         let jobs = if has_latent { &latent } else { &plain };
@@ -87,7 +88,8 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
         ["Model", "Distinct, %", "Copies of training rows, %", "Entropy", "The data's", "Latent's share of time, %"];
     text += &markdown(&format!("The samples at {} decoding steps", STEPS[FEW]), &headings, &variety);
 
-    let (runs, plain_runs) = (runner.figures(&latent)?, runner.figures(&plain)?);
+    let runs = runner.figures(&latent)?;
+    let plain_runs = runner.figures(&plain)?;
     let [own, other] =
         ["own_latent_recovery", "other_latent_recovery"].map(|key| cell(&each(&runs, key), 100.0, 1, true));
     text +=

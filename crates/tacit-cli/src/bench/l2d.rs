@@ -48,7 +48,9 @@ impl Data for Later {
 
 /// Adds a row for each way of answering, and of training the base for as many steps as the path had.
 fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
-    let (data, recipe, mut rows) = (run.encode(&run.splits()?)?, &run.recipe, Vec::new());
+    let data = run.encode(&run.splits()?)?;
+    let recipe = &run.recipe;
+    let mut rows = Vec::new();
     let mut add = |name: String, model: &dyn Model, seconds: f64| {
         let mut row = measure(model, &data, data.test(), run)?.0;
         row.extend([("name".into(), name.into()), ("seconds".into(), seconds.into())]);
@@ -57,17 +59,21 @@ fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
     };
     let model =
         run.best("l2d", |backbone, recipe| recipe.method_settings::<L2dConfig>()?.init(backbone, recipe.seed))?;
-    let (config, base) = (recipe.method_settings::<L2dConfig>()?, model.backbone());
+    let config = recipe.method_settings::<L2dConfig>()?;
+    let base = model.backbone();
     add("Base".into(), &NextToken::new(base.clone()), 0.0)?;
 
-    let (mut train, mut lora): (TrainConfig, _) = (recipe.train.clone(), LoraConfig::default());
+    let mut train: TrainConfig = recipe.train.clone();
+    let mut lora = LoraConfig::default();
     (train.stage_steps, train.stage_batch_sizes, train.stage_rates) = Default::default();
     let first = recipe.train.of_stage(0);
     let later = Arc::new(Later(data.clone(), first.steps * (first.batch_size * first.accumulation) as u64));
     for (name, rank) in [("LoRA fine-tuning", config.path_rank.max(1)), ("Full fine-tuning", 0)] {
-        (lora.rank, lora.alpha) = (rank, config.path_alpha);
+        lora.rank = rank;
+        lora.alpha = config.path_alpha;
         let folder = tempfile::tempdir_in(&run.folder).map_err(|cause| Error::writing(&run.folder, cause))?;
-        let (start, tuned) = (Instant::now(), NextToken::new(base.valid().with_lora(&lora, recipe.seed)?));
+        let start = Instant::now();
+        let tuned = NextToken::new(base.valid().with_lora(&lora, recipe.seed)?);
         let trainer =
             Trainer::new(train.clone(), recipe.seed, folder.path()).with_interrupter(console::catch_interrupts());
         let trained = Box::new(tuned).fit(&trainer, later.clone())?;

@@ -26,7 +26,8 @@ use crate::recipe::unknown;
 
 pub fn run(arguments: &Bench) -> Result<Answer> {
     let is_own = arguments.suite == "default" && !arguments.methods.is_empty();
-    let (name, suites) = (if is_own { "compare" } else { arguments.suite.as_str() }, comparison::SUITES);
+    let name = if is_own { "compare" } else { arguments.suite.as_str() };
+    let suites = comparison::SUITES;
     arguments.check(name)?;
     let folder = arguments.out.clone().unwrap_or_else(|| Path::new("runs/bench").join(name));
     let mut answer = match (name, suites.iter().find(|suite| suite.0 == name)) {
@@ -81,7 +82,8 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
 impl Bench {
     /// Refuses flags that `suite` would ignore.
     fn check(&self, suite: &str) -> Result<()> {
-        let (is_timing, is_tiny) = (["step", "generate"].contains(&suite), ["agreement", "traffic"].contains(&suite));
+        let is_timing = ["step", "generate"].contains(&suite);
+        let is_tiny = ["agreement", "traffic"].contains(&suite);
         let trains = !is_timing && !is_tiny && !["speed", "scaling", "sudoku"].contains(&suite);
         let flags = [
             ("--methods", !self.methods.is_empty(), suite == "compare" || is_timing || is_tiny),

@@ -30,7 +30,8 @@ pub struct Python {
 impl Python {
     /// Uses `given`, or else makes a virtual environment in `folder`.
     pub fn prepare(given: Option<&Path>, folder: &Path) -> Result<Self> {
-        let (script, environment) = (folder.join("peer.py"), folder.join("venv"));
+        let script = folder.join("peer.py");
+        let environment = folder.join("venv");
         tacit_train::write_atomically(&script, SCRIPT)?;
         let program = given
             .map_or(environment.join(if cfg!(windows) { "Scripts/python.exe" } else { "bin/python" }), PathBuf::from);

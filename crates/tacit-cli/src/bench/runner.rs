@@ -63,7 +63,8 @@ impl<'a> Runner<'a> {
 
     /// A built-in recipe with `own` assignments and then the flags', for each of `--seeds`.
     pub fn jobs(&self, name: &str, own: &[String]) -> Result<Vec<Job>> {
-        let (arguments, first) = (self.arguments, self.arguments.settings.seed.unwrap_or(FIRST_SEED));
+        let arguments = self.arguments;
+        let first = self.arguments.settings.seed.unwrap_or(FIRST_SEED);
         let job = |seed| Job::new(name, built_in(name)?.draft(), own, seed, arguments);
         (0..arguments.seeds).map(|count| job(first.saturating_add(count))).collect()
     }
@@ -105,7 +106,8 @@ impl<'a> Runner<'a> {
     }
 
     fn description(&self, job: &Job) -> String {
-        let (data, device) = (&job.recipe.data, &self.arguments.hardware.device);
+        let data = &job.recipe.data;
+        let device = &self.arguments.hardware.device;
         let inputs = [&data.file, &data.validation_file, &data.test_file].into_iter().chain(&self.arguments.model);
         let stamps: Vec<_> = inputs.map(|input| stamp(Path::new(input))).collect();
         format!("{:?} on {device} from {stamps:x?}\n{}", job.budget, job.recipe.to_toml())
@@ -117,7 +119,8 @@ impl<'a> Runner<'a> {
 
     /// A run that was cut short starts again, since its time would otherwise be wrong.
     fn train(&self, job: &Job) -> Result<()> {
-        let (folder, start) = (self.folder.join(&job.name), Start::of(self.arguments.model.as_deref()));
+        let folder = self.folder.join(&job.name);
+        let start = Start::of(self.arguments.model.as_deref());
         let mut ready = Run::create(job.recipe.clone(), &folder, true, start, &self.device)?;
         job.budget.fit(&mut ready)?;
         if let Some(trunk) = &job.trunk {
@@ -132,7 +135,8 @@ impl<'a> Runner<'a> {
 
     /// Small models use cores best as one run on each, so a CPU trains several at once.
     fn train_all(&self, mut jobs: Vec<Job>) -> Result<()> {
-        let (cores, on_cpu) = (rayon::current_num_threads(), self.arguments.hardware.device == "cpu");
+        let cores = rayon::current_num_threads();
+        let on_cpu = self.arguments.hardware.device == "cpu";
         // The longest go first, so that no core waits at the end.
         jobs.sort_by_key(|job| job.recipe.train.steps + job.recipe.train.stage_steps.iter().sum::<u64>());
         let queue = Mutex::new(jobs);

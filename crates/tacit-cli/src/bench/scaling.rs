@@ -21,7 +21,8 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
         "the scaling suite measures the CPU; use `tacit bench step` on other devices"
     );
     let scratch = tempfile::tempdir().map_err(|cause| Error::writing(&std::env::temp_dir(), cause))?;
-    let (mut rows, mut tables) = (Vec::new(), Tables::default());
+    let mut rows = Vec::new();
+    let mut tables = Tables::default();
     let mut add = |label: &str, work: f64, [small, large]: [(f64, Option<u64>); 2]| {
         let memory = small.1.zip(large.1).map_or("?".into(), |(small, large)| format!("{small} → {large}"));
         rows.push(vec![label.into(), format!("{work:.1}"), format!("{:.1}", large.0 / small.0), memory]);
@@ -36,7 +37,8 @@ pub fn run(arguments: &Bench) -> Result<Answer> {
 
     log::info!("measuring: files and long runs");
     let train = |flags: &[&str]| {
-        let (start, out) = (Instant::now(), scratch.path().join("run"));
+        let start = Instant::now();
+        let out = scratch.path().join("run");
         let figures: Value =
             own(["train", "--overwrite", "--out", &out.to_string_lossy()].into_iter().chain(flags.iter().copied()))?;
         Ok((start.elapsed().as_secs_f64(), figures["peak_memory_mb"].as_u64()))

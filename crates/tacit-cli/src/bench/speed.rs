@@ -42,7 +42,8 @@ impl Size {
 
     /// The arithmetic of a training step: three products for each layer, and causal attention.
     pub fn gflop(self) -> f64 {
-        let ([layers, dim, _, seq, batch, _], (blocks, head)) = (self.0.map(|size| size as f64), self.weights());
+        let [layers, dim, _, seq, batch, _] = self.0.map(|size| size as f64);
+        let (blocks, head) = self.weights();
         6.0 * batch * seq * (blocks + head + layers * dim * seq) / 1e9
     }
 
@@ -93,7 +94,9 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
         arguments.hardware.device == "cpu",
         "the speed suite measures the CPU; use `tacit bench step` on other devices"
     );
-    let (mut tables, mut python, mut version) = (Tables::default(), None, String::new());
+    let mut tables = Tables::default();
+    let mut python = None;
+    let mut version = String::new();
     let mut start = |flags: String| {
         log::info!("starting PyTorch: {flags}");
         if python.is_none() {
@@ -145,7 +148,8 @@ fn training(tables: &mut Tables, title: &str, precision: &str, peak: f64, start:
             &mut peers,
             size.steps(),
         )?;
-        let (ours, faster) = (&sides[0], if sides[1].ms() < sides[2].ms() { &sides[1] } else { &sides[2] });
+        let ours = &sides[0];
+        let faster = if sides[1].ms() < sides[2].ms() { &sides[1] } else { &sides[2] };
         let times = sides.iter().map(|side| format!("{:.0}", side.ms()));
         let ratios = [format!("{:.2}", faster.ms() / ours.ms()), format!("{:.0}", 1e5 * gflop / ours.ms() / peak)];
         let leaner = sides[1..].iter().min_by_key(|side| side.memory_mb).expect("two peers");
@@ -164,7 +168,10 @@ const GENERATION: &str = "Greedy generation of 48 tokens after 16, in f32";
 fn generation(tables: &mut Tables, (gflops, bandwidth): (f64, f64), start: Start<'_>) -> Result<()> {
     let mut rows = Vec::new();
     for batch in [1, 32] {
-        let (mut size, (blocks, head), prompt, new) = (DISTILGPT2, DISTILGPT2.weights(), 16.0, 48.0);
+        let mut size = DISTILGPT2;
+        let (blocks, head) = DISTILGPT2.weights();
+        let prompt = 16.0;
+        let new = 48.0;
         size.0[4] = batch;
         let flags = format!("generate {} --prompt {prompt}", size.flags());
         let sides = alternate(std::slice::from_ref(&flags), &mut [start(flags.clone())?], 2)?;
@@ -172,7 +179,9 @@ fn generation(tables: &mut Tables, (gflops, bandwidth): (f64, f64), start: Start
         let least_ms = |slots: f64| {
             (2.0 * batch as f64 * (slots * blocks + head) / gflops).max(4.0 * (blocks + head) / bandwidth) / 1e6
         };
-        let (ours, theirs, limit) = (sides[0].ms(), sides[1].ms(), least_ms(prompt) + (new - 1.0) * least_ms(1.0));
+        let ours = sides[0].ms();
+        let theirs = sides[1].ms();
+        let limit = least_ms(prompt) + (new - 1.0) * least_ms(1.0);
         let figures = [
             format!("{ours:.0}"),
             format!("{theirs:.0}"),

@@ -20,7 +20,8 @@ const TIMINGS: usize = 5;
 /// The median time of one plan for each of `batch` prefixes, in ms.
 fn planning_ms(runner: &Runner<'_>, job: &Job, batch: usize, cached: bool) -> Result<f64> {
     let run = runner.open(job, &[format!("star-ldm.cache_prefix={cached}")])?;
-    let (model, data) = (plans::open(&run)?, run.dataset(&run.splits()?.held_out(), None)?);
+    let model = plans::open(&run)?;
+    let data = run.dataset(&run.splits()?.held_out(), None)?;
     let mut text = data.test().iter().flat_map(|sequence| &sequence.answer).copied().cycle();
     let prompts: Vec<_> = (0..batch).map(|_| Prompt::new(text.by_ref().take(PREFIX).collect())).collect();
     let time = |_| {
@@ -34,7 +35,8 @@ fn planning_ms(runner: &Runner<'_>, job: &Job, batch: usize, cached: bool) -> Re
 /// The loss of a model without plans on the continuations that the planning one is tested on.
 fn plain_loss(runner: &Runner<'_>, job: &Job, cuts: usize) -> Result<f64> {
     let run = runner.open(job, &[format!("data.cuts={cuts}")])?;
-    let (model, data) = (run.best_model()?.0, run.encode(&run.splits()?.held_out())?);
+    let model = run.best_model()?.0;
+    let data = run.encode(&run.splits()?.held_out())?;
     Ok(model.evaluate(&*data, data.test(), None, run.recipe.eval.batch_size)?.terms[NEXT_TOKEN])
 }
 
@@ -50,7 +52,8 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
     if !runner.complete([&jobs[..], &plain].concat())? {
         return Ok(interrupted());
     }
-    let (runs, mut plain_runs) = (runner.figures(&jobs)?, runner.figures(&plain)?);
+    let runs = runner.figures(&jobs)?;
+    let mut plain_runs = runner.figures(&plain)?;
     for (job, run) in plain.iter().zip(&mut plain_runs) {
         run["continuation_loss"] = plain_loss(&runner, job, jobs[0].recipe.data.cuts)?.into();
     }
@@ -62,7 +65,8 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
     lines.push(line("None: next-token training", &plain_runs, "continuation_loss"));
     let mut text = markdown("The continuation's cross-entropy, given a plan", &["Plan", "Nats for each token"], &lines);
 
-    let (mut lines, mut timings) = (Vec::new(), Vec::new());
+    let mut lines = Vec::new();
+    let mut timings = Vec::new();
     for batch in [1, 16] {
         let [cached, uncached] =
             [planning_ms(&runner, &jobs[0], batch, true)?, planning_ms(&runner, &jobs[0], batch, false)?];

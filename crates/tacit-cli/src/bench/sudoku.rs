@@ -26,11 +26,14 @@ const SEARCHES: [(usize, usize); 5] = [(8, 1), (32, 1), (128, 1), (32, 4), (32, 
 
 /// The puzzles of each line of the table, under its name.
 fn puzzles(arguments: &Bench, recipe: &crate::recipe::Recipe) -> Result<Vec<(String, Vec<Row>)>> {
-    let (mut sets, mut config) = (Vec::new(), DataConfig::default());
-    (config.validation_examples, config.test_examples) = (1, PUZZLES.min(recipe.data.test_examples));
+    let mut sets = Vec::new();
+    let mut config = DataConfig::default();
+    config.validation_examples = 1;
+    config.test_examples = PUZZLES.min(recipe.data.test_examples);
     for clues in CLUES {
         let mut task = SudokuConfig::nine();
-        (task.min_blanks, task.max_blanks) = (81 - clues, 81 - clues);
+        task.min_blanks = 81 - clues;
+        task.max_blanks = 81 - clues;
         sets.push((format!("{clues} clues"), Splits::from_task(&task.init()?, &config)?.rows(Split::Test).to_vec()));
     }
     if let Some(file) = &arguments.data {
@@ -47,7 +50,8 @@ fn puzzles(arguments: &Bench, recipe: &crate::recipe::Recipe) -> Result<Vec<(Str
 }
 
 pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
-    let (device, folder) = (crate::device::open(&arguments.hardware.device)?, folder.join(RECIPE));
+    let device = crate::device::open(&arguments.hardware.device)?;
+    let folder = folder.join(RECIPE);
     let assignments = arguments.settings.with(arguments.length.assignments());
     let recipe = built_in(RECIPE)?.draft().resolve(&assignments)?;
     let sets = puzzles(arguments, &recipe)?;
@@ -62,17 +66,21 @@ pub fn run(arguments: &Bench, folder: &Path) -> Result<Answer> {
         return Ok(super::runner::interrupted());
     }
 
-    let (mut lines, mut results): (Vec<_>, _) = (sets.iter().map(|(name, _)| vec![name.clone()]).collect(), Vec::new());
+    let mut lines: Vec<_> = sets.iter().map(|(name, _)| vec![name.clone()]).collect();
+    let mut results = Vec::new();
     for (depth, width) in SEARCHES {
         let run = Run::open(&folder, &[format!("gram.depth={depth}"), format!("gram.trajectories={width}")], &device)?;
-        let ((model, _), data) = (run.best_model()?, run.encode(&run.splits()?.held_out())?);
+        let (model, _) = run.best_model()?;
+        let data = run.encode(&run.splits()?.held_out())?;
         for ((name, rows), line) in sets.iter().zip(&mut lines) {
-            let (sequences, start) = (data.encode(rows)?, Instant::now());
+            let sequences = data.encode(rows)?;
+            let start = Instant::now();
             let answers =
                 model.predict(&Sequence::prompts(&sequences), &run.recipe.decoding(), run.recipe.eval.batch_size)?;
             let solved =
                 sequences.iter().zip(&answers).filter(|(puzzle, answer)| data.is_right(puzzle, answer) == Some(true));
-            let (accuracy, seconds) = (solved.count() as f64 / rows.len() as f64, start.elapsed().as_secs_f64());
+            let accuracy = solved.count() as f64 / rows.len() as f64;
+            let seconds = start.elapsed().as_secs_f64();
             log::info!("{name}, depth {depth}, width {width}: {:.1}% in {seconds:.0} s", 100.0 * accuracy);
             line.push(format!("{:.1}", 100.0 * accuracy));
             results.push(json!({

@@ -51,7 +51,8 @@ impl Data for RandomTokens {
 fn build(arguments: &Bench, device: &Device) -> Result<(Recipe, Box<dyn Model>)> {
     let Shape { layers, dim, heads, seq, batch, vocab, prompt } = arguments.shape;
     tacit_core::require!(arguments.methods.len() <= 1, "one method is timed at once; give --method one");
-    let (method, model) = (arguments.methods.first().map_or("ntp", String::as_str), &arguments.model);
+    let method = arguments.methods.first().map_or("ntp", String::as_str);
+    let model = &arguments.model;
     require_within!("--seq", seq, 1..=1 << 16);
     require_within!("--vocab", vocab, 1..=1 << 20);
     require_within!("--prompt", prompt, 1..=seq);
@@ -92,7 +93,8 @@ fn time(warm_up: u64, arguments: &Bench, mut work: impl FnMut() -> Result<()>) -
 pub fn step(arguments: &Bench) -> Result<Answer> {
     let (device, team) = crate::device::open_team(&arguments.hardware.device)?;
     let (recipe, model) = build(arguments, &device)?;
-    let (parameters, shards) = (model.parameters(), team.shards());
+    let parameters = model.parameters();
+    let shards = team.shards();
     let mut step = model.into_steps(Arc::new(RandomTokens(arguments.shape.clone())), &recipe.train, team)?;
     let step_ms = time(WARM_UP, arguments, || step(true))?;
     let threads = rayon::current_num_threads();
@@ -103,7 +105,8 @@ pub fn step(arguments: &Bench) -> Result<Answer> {
 
 /// Times greedy generation from a prompt to the end of the sequence, the prompt's pass included.
 pub fn generate(arguments: &Bench) -> Result<Answer> {
-    let ((_, model), shape) = (build(arguments, &crate::device::open(&arguments.hardware.device)?)?, &arguments.shape);
+    let (_, model) = build(arguments, &crate::device::open(&arguments.hardware.device)?)?;
+    let shape = &arguments.shape;
     let prompts: Vec<_> = RandomTokens(shape.clone())
         .training(0..shape.batch as u64)?
         .into_iter()

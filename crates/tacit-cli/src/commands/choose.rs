@@ -12,7 +12,8 @@ use crate::{device, plans};
 
 pub fn run(arguments: &Choose) -> Result<Answer> {
     let run = Run::open(&arguments.run, &arguments.settings.with([]), &device::open(&arguments.hardware.device)?)?;
-    let (model, mut config) = (plans::open(&run)?, run.recipe.data.clone());
+    let model = plans::open(&run)?;
+    let mut config = run.recipe.data.clone();
     config.text_column.clear();
     let rows = files::read(Path::new(&crate::source::locate(&arguments.data)?), &config)?;
     for row in &rows {
@@ -22,25 +23,32 @@ pub fn run(arguments: &Choose) -> Result<Answer> {
             row.place
         );
     }
-    let (data, mut lines, mut verdicts) = (run.encode(&run.splits()?.held_out())?, Vec::new(), Vec::new());
+    let data = run.encode(&run.splits()?.held_out())?;
+    let mut lines = Vec::new();
+    let mut verdicts = Vec::new();
     let is_running_text = data.decoding().is_none();
     for row in &rows {
-        let (example, choices) = (&row.example, &row.example.choices);
+        let example = &row.example;
+        let choices = &row.example.choices;
         // Each choice is scored as the question's continuation, so their list is no part of it.
         let question =
             example.prompt.rsplit_once(&format!("\nA. {}\nB. ", choices[0])).map_or(&*example.prompt, |parts| parts.0);
         let with_answer = |choice: &String| {
             let mut row = row.clone();
-            (row.example.prompt, row.example.answer, row.example.steps) = (question.into(), choice.clone(), Vec::new());
+            row.example.prompt = question.into();
+            row.example.answer = choice.clone();
+            row.example.steps = Vec::new();
             row
         };
         let mut sequences = data.encode(&choices.iter().map(with_answer).collect::<Vec<_>>())?;
         require!(sequences.len() == choices.len(), "{}: a choice does not fit in the context; shorten it", row.place);
         // A model of running text has learned neither a mark before an answer nor an end after it.
         for (sequence, choice) in sequences.iter_mut().zip(choices).filter(|_| is_running_text) {
-            let (given, whole) = (run.tokenizer.text(question)?, run.tokenizer.text(&format!("{question} {choice}"))?);
+            let given = run.tokenizer.text(question)?;
+            let whole = run.tokenizer.text(&format!("{question} {choice}"))?;
             let shared = given.iter().zip(&whole).take_while(|(a, b)| a == b).count().max(1).min(whole.len() - 1);
-            (sequence.prompt.tokens, sequence.answer) = (whole[..shared].into(), whole[shared..].into());
+            sequence.prompt.tokens = whole[..shared].into();
+            sequence.answer = whole[shared..].into();
         }
         let score = |sequence| model.score(sequence, run.recipe.seed).map(|score| score.language + score.plan);
         let scores = sequences.iter().map(score).collect::<Result<Vec<_>>>()?;

@@ -60,7 +60,8 @@ pub fn run(arguments: &Classifier) -> Result<Answer> {
         .into_iter()
         .partition(|it| it.starts_with("encoder.") || it.starts_with("pretrained."));
     let run = Run::open(&arguments.run, &moved, &device::open(&arguments.hardware.device)?)?;
-    let (model, folder) = (plans::open(&run)?, plans::classifier_folder(&run.folder, arguments.out.as_ref()));
+    let model = plans::open(&run)?;
+    let folder = plans::classifier_folder(&run.folder, arguments.out.as_ref());
     let is_empty = !folder.exists() || folder.read_dir().is_ok_and(|mut entries| entries.next().is_none());
     require!(
         is_empty || (arguments.overwrite && folder.join(ABOUT).is_file()),
@@ -69,7 +70,8 @@ pub fn run(arguments: &Classifier) -> Result<Answer> {
     );
     let mut recipe = Draft::new("ntp", "").with_preset(PRESET).resolve(&assignments)?;
     recipe.data.file = crate::source::locate(&arguments.data)?;
-    let (splits, mut rows) = (Splits::from_files(&recipe.data)?, [Vec::new(), Vec::new(), Vec::new()]);
+    let splits = Splits::from_files(&recipe.data)?;
+    let mut rows = [Vec::new(), Vec::new(), Vec::new()];
     for split in [Split::Train, Split::Validation, Split::Test] {
         for row in splits.rows(split) {
             rows[split as usize].extend(label(row, arguments.threshold)?.map(|label| (row, label)));
@@ -111,7 +113,8 @@ pub fn run(arguments: &Classifier) -> Result<Answer> {
         for (index, ((_, label), features)) in rows.into_iter().zip(features).enumerate() {
             // No model reads these tokens. They give each text noise of its own in evaluation.
             let mut sequence = Sequence::new(vec![index], vec![0]);
-            (sequence.prompt.class, sequence.features) = (label, Some(features));
+            sequence.prompt.class = label;
+            sequence.features = Some(features);
             sequences.push(sequence);
         }
     }
@@ -120,7 +123,8 @@ pub fn run(arguments: &Classifier) -> Result<Answer> {
         std::fs::remove_dir_all(folder.join("checkpoints")).map_err(|cause| Error::writing(&folder, cause))?;
     }
     write_atomically(&folder.join(ABOUT), format!("{:#}\n", json!(about)))?;
-    let (data, trainer) = (Arc::new(data), Trainer::new(recipe.train.clone(), recipe.seed, &folder));
+    let data = Arc::new(data);
+    let trainer = Trainer::new(recipe.train.clone(), recipe.seed, &folder);
     let trained = trainer.with_interrupter(console::catch_interrupts()).fit(classifier, data.clone())?;
     let test = &data.0[Split::Test as usize];
     let terms = tacit_train::evaluate(&trained.model, &*data, test, None, recipe.train.batch_size)?.terms;

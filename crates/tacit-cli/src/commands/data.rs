@@ -20,7 +20,8 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
     let file = arguments.file.as_deref().map(locate).transpose()?;
     let task = arguments.task.as_deref().or_else(|| published::task_at(file.as_ref()?));
     let recipe = Draft::new("ntp", task.unwrap_or_default()).resolve(&arguments.settings.with([]))?;
-    let (mut stdout, mut kept) = (BufWriter::new(io::stdout().lock()), Vec::new());
+    let mut stdout = BufWriter::new(io::stdout().lock());
+    let mut kept = Vec::new();
     let mut print = |example: Example| {
         if json {
             kept.push(example);
@@ -33,7 +34,8 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
         )
     };
     if let Some(task) = task_of(&recipe)?.filter(|_| file.is_none()) {
-        let (split, streams) = (Split::named(&arguments.split).unwrap_or(Split::Train), Streams::new(recipe.seed));
+        let split = Split::named(&arguments.split).unwrap_or(Split::Train);
+        let streams = Streams::new(recipe.seed);
         let mut drawn =
             (0..arguments.count.unwrap_or(DEFAULT_COUNT)).map(|index| split.draw(&*task, streams.at(index)));
         if let Some(folder) = &arguments.out {
@@ -42,7 +44,8 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
         drawn.try_for_each(|example| print(images::inlined(example?)))?;
     } else {
         let file = file.ok_or_else(|| Error::Input(format!("{} has no generator; name its file", recipe.task)))?;
-        let (mut left, mut enough) = (arguments.count.unwrap_or(u64::MAX), false);
+        let mut left = arguments.count.unwrap_or(u64::MAX);
+        let mut enough = false;
         let read = published::read_each(&recipe, Path::new(&file), &recipe.data, |row| {
             if left > 0 {
                 images::of(&row.example).map_err(|error| error.at(&row.place))?;
@@ -61,7 +64,9 @@ pub fn run(arguments: &Data, json: bool) -> Result<Answer> {
 fn write_folder(examples: impl Iterator<Item = Result<Example>>, folder: &Path) -> Result<Answer> {
     let is_free = !folder.exists() || fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none());
     require!(is_free, "{} is not empty; remove it or choose another --out", folder.display());
-    let (path, failed, mut count) = (folder.join("examples.jsonl"), |cause| Error::writing(folder, cause), 0);
+    let path = folder.join("examples.jsonl");
+    let failed = |cause| Error::writing(folder, cause);
+    let mut count = 0;
     let mut lines = BufWriter::new(fs::create_dir_all(folder).and_then(|()| fs::File::create(&path)).map_err(failed)?);
     for example in examples {
         let mut example = example?;

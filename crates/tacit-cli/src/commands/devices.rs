@@ -5,7 +5,8 @@ use crate::console::Answer;
 use crate::device::{KINDS, description, present};
 
 pub fn run() -> Answer {
-    let (mut text, mut devices) = (String::new(), Vec::new());
+    let mut text = String::new();
+    let mut devices = Vec::new();
     let unbuilt = |feature: &str| format!("{feature:<8}not in this build; add --features {feature}\n");
     for (kind, is_built) in KINDS {
         let found = present(kind);
@@ -14,7 +15,8 @@ pub fn run() -> Answer {
         }
         for (index, device) in found.iter().enumerate() {
             let name = if kind == "cpu" { kind.into() } else { format!("{kind}:{index}") };
-            let (description, has_bf16) = (description(device), Precision::Bf16.is_available(device));
+            let description = description(device);
+            let has_bf16 = Precision::Bf16.is_available(device);
             text += &format!("{name:<8}{description}; f32{}\n", if has_bf16 { " and bf16" } else { "" });
             devices.push(json!({"name": name, "description": description, "bf16": has_bf16}));
         }

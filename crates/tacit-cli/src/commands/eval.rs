@@ -42,7 +42,8 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
         !is_arc || arguments.data.is_none(),
         "a run knows the ARC tasks whose demonstrations it was trained on; train on these, and leave --data out"
     );
-    let ((model, step), splits) = (run.best_model()?, run.splits()?);
+    let (model, step) = run.best_model()?;
+    let splits = run.splits()?;
     let data = run.encode(&splits.held_out())?;
     let read = |file: &String| data.encode(&rows_of(file, &run.recipe, &splits, arguments.predictions.is_some())?);
     let own = arguments.data.as_ref().map(read).transpose()?;
@@ -97,7 +98,8 @@ pub fn run(arguments: &Eval) -> Result<Answer> {
 
 /// A file's rows. Of a folder with a test split, that split alone.
 fn rows_of(data: &str, recipe: &Recipe, splits: &Splits, predicts: bool) -> Result<Vec<Row>> {
-    let (path, config) = (PathBuf::from(locate(data)?), &recipe.data);
+    let path = PathBuf::from(locate(data)?);
+    let config = &recipe.data;
     let mut rows = Vec::new();
     let read = published::read_each(recipe, &path, config, |row| {
         rows.push(row);
@@ -114,7 +116,8 @@ fn rows_of(data: &str, recipe: &Recipe, splits: &Splits, predicts: bool) -> Resu
         }
         read => read?,
     }
-    let (all, is_test) = (rows.len(), |row: &Row| row.split == Some(Split::Test));
+    let all = rows.len();
+    let is_test = |row: &Row| row.split == Some(Split::Test);
     if path.is_dir() && rows.iter().any(is_test) {
         rows.retain(is_test);
         log::info!("evaluating on the test split of {data}: {} of {all} examples", rows.len());

@@ -18,7 +18,9 @@ const SILENT_TOKEN: &str = "<st>";
 
 pub fn run(arguments: &arguments::Export) -> Result<Answer> {
     let run = Run::open(&arguments.run, &arguments.settings.with([]), &Device::flex())?;
-    let (recipe, method, blank) = (&run.recipe, &run.recipe.method, || run.backbone(Purpose::Load));
+    let recipe = &run.recipe;
+    let method = &run.recipe.method;
+    let blank = || run.backbone(Purpose::Load);
     // An ordinary transformer, and the tokens that must follow each of its prompts.
     let ((backbone, suffix), step) = match registry::plain(method)? {
         Plain::Backbone => {

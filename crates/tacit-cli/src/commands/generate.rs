@@ -17,8 +17,8 @@ use crate::{device, plans};
 const DEFAULT_MAX_TOKENS: usize = 64;
 
 pub fn run(arguments: &Generate) -> Result<Answer> {
-    let (device, assignments) =
-        (device::open(&arguments.hardware.device)?, arguments.settings.with(arguments.sampling.assignments()));
+    let device = device::open(&arguments.hardware.device)?;
+    let assignments = arguments.settings.with(arguments.sampling.assignments());
     if let (Some(folder), Some(path)) = (&arguments.run, &arguments.picture) {
         let run = Run::open(folder, &assignments, &device)?;
         require!(
@@ -70,7 +70,8 @@ pub fn run(arguments: &Generate) -> Result<Answer> {
     let mut prompt = tokenizer.prompt(&Example::new(&problem, ""))?;
     prompt.image = features;
     warn_of_unknown_symbols(&*tokenizer, &prompt.tokens, &problem);
-    let (given, prompts) = (prompt.length(), [prompt]);
+    let given = prompt.length();
+    let prompts = [prompt];
     let thought = if arguments.thought { model.thoughts(&prompts, &recipe.decoding())?.pop() } else { None };
     require!(
         thought.is_some() == arguments.thought,

@@ -26,11 +26,13 @@ pub enum Writer {
 pub fn run(arguments: &Sample) -> Result<Answer> {
     let device = device::open(&arguments.hardware.device)?;
     let run = Run::open(&arguments.run, &arguments.settings.with(arguments.sampling.assignments()), &device)?;
-    let (count, data) = (arguments.count as usize, run.dataset(&run.splits()?, None)?);
+    let count = arguments.count as usize;
+    let data = run.dataset(&run.splits()?, None)?;
     let prompts = prompts(&run, &data, &arguments.prompt, count)?;
     let writer = match (&arguments.like, plans::direction(&arguments.steering)) {
         (Some(first), None) => {
-            let (model, last) = (run.best("diladiff", masked::diladiff)?, arguments.to.as_ref().unwrap_or(first));
+            let model = run.best("diladiff", masked::diladiff)?;
+            let last = arguments.to.as_ref().unwrap_or(first);
             let ends = to_encode(&run, &prompts[0], [first.clone(), last.clone()])?;
             let latents = model.interpolate(ends, if arguments.to.is_some() { count } else { count.max(2) })?;
             Writer::Latent(model.into(), Some(latents.into()))
@@ -107,8 +109,11 @@ impl Writer {
 
     /// Writes after each prompt. Returns the texts, and what they cost and how varied they are.
     pub fn measure(&self, run: &Run, data: &Dataset, prompts: &[Prompt]) -> Result<(Vec<Vec<Token>>, Value)> {
-        let (decoding, size) = (run.recipe.decoding(), run.recipe.eval.batch_size);
-        let (mut written, mut drawing, start) = (Vec::new(), 0.0, Instant::now());
+        let decoding = run.recipe.decoding();
+        let size = run.recipe.eval.batch_size;
+        let mut written = Vec::new();
+        let mut drawing = 0.0;
+        let start = Instant::now();
         for batch in prompts.chunks(size) {
             let predictions = match self {
                 Self::Any(model) => model.predict(batch, &decoding, size)?,

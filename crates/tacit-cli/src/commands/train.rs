@@ -20,7 +20,8 @@ pub fn run(arguments: &Train) -> Result<Answer> {
     let own = opened.as_ref().map(|ready| ready.as_ref().map(|ready| ready.run.folder.as_os_str().to_owned()));
     let folder = team.agree(own.map_err(Clone::clone))?.remove(0).unwrap_or_default();
     let ready = opened?.map_or_else(|| Run::follow(Path::new(&folder), &device), Ok)?;
-    let (folder, writes) = (ready.run.folder.clone(), team.leads());
+    let folder = ready.run.folder.clone();
+    let writes = team.leads();
     let before = Finished::read(&folder).map(|finished| finished.figures);
     writes.then(|| Finished::forget(&folder));
     let mut figures = train(ready, team)?;
@@ -50,7 +51,8 @@ fn open(arguments: &Train, device: &Device, team: &Team) -> Result<Ready> {
             Draft::new(arguments.method.as_deref().unwrap_or_default(), arguments.task.as_deref().unwrap_or_default())
         }
     };
-    let (model, assignments) = (arguments.model.as_deref(), [arguments.length.for_all_stages(), assignments].concat());
+    let model = arguments.model.as_deref();
+    let assignments = [arguments.length.for_all_stages(), assignments].concat();
     let recipe = Start::recipe(draft, arguments.data.as_deref(), model, &assignments)?;
     team.check(&recipe.train)?;
     let subject = Path::new(&recipe.data.file)
@@ -74,7 +76,8 @@ fn unused_folder(name: &str) -> PathBuf {
 
 /// Trains, then reports on the test split.
 pub fn train(Ready { run, data, model }: Ready, team: Team) -> Result<Value> {
-    let (recipe, shown) = (&run.recipe, run.folder.display());
+    let recipe = &run.recipe;
+    let shown = run.folder.display();
     log::info!("training {} with {} parameters into {shown}", recipe.method, model.parameters());
     let display = console::progress_display(&run.folder.file_name().unwrap_or_default().to_string_lossy());
     let mut trainer =
@@ -96,7 +99,8 @@ pub fn train(Ready { run, data, model }: Ready, team: Team) -> Result<Value> {
         }
         figures["best_step"] = trained.best_step.into();
     }
-    (figures["parameters"], figures["seconds"]) = (trained.model.parameters().into(), seconds.into());
+    figures["parameters"] = trained.model.parameters().into();
+    figures["seconds"] = seconds.into();
     figures["run"] = shown.to_string().into();
     Ok(figures)
 }

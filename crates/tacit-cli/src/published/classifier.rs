@@ -30,9 +30,10 @@ fn hidden(weights: &[Tensor<2>; 3], pictures: &[Vec<bool>]) -> Tensor<2> {
 /// A digit moved by up to a pixel, or one time in five a spoilt picture.
 fn lesson(digits: &[(Vec<bool>, usize)], rng: &mut Rng) -> (Vec<bool>, usize) {
     let [(first, digit), (second, other)] = [(); 2].map(|()| &digits[rng.random_range(0..digits.len())]);
-    let (kind, shift) =
-        (rng.random_range(0..20), PIXELS - SIDE - 1 + rng.random_range(0..3) * SIDE + rng.random_range(0..3));
-    let (kept, cut) = (rng.random_range(0.0..0.4), rng.random_range(SIDE / 3..SIDE / 2));
+    let kind = rng.random_range(0..20);
+    let shift = PIXELS - SIDE - 1 + rng.random_range(0..3) * SIDE + rng.random_range(0..3);
+    let kept = rng.random_range(0.0..0.4);
+    let cut = rng.random_range(SIDE / 3..SIDE / 2);
     let spoilt = |pixel: usize| match kind {
         0 => first[pixel] != second[pixel],
         1 => first[pixel] && rng.random_bool(kept),
@@ -48,7 +49,8 @@ fn lesson(digits: &[(Vec<bool>, usize)], rng: &mut Rng) -> (Vec<bool>, usize) {
 impl Classifier {
     /// The same pictures always give the same classifier.
     pub fn train(digits: &[(Vec<bool>, usize)]) -> Self {
-        let (streams, device) = (Streams::new(0).named("classifier"), Device::flex());
+        let streams = Streams::new(0).named("classifier");
+        let device = Device::flex();
         let draw = |dims: [usize; 2]| {
             normal(dims, (dims[1] as f64).powf(-0.5), streams.at((dims[0] + dims[1]) as u64), &device).val()
         };
@@ -56,7 +58,8 @@ impl Classifier {
         let flat = |x: &Tensor<2>| x.clone().without_autodiff().flatten::<1>(0, 1);
         let mut moments =
             weights.each_ref().map(|weight| Moments::new(flat(weight).zeros_like(), flat(weight).zeros_like(), None));
-        let (steps, mut rng) = ((EPOCHS * digits.len()).div_ceil(BATCH).min(MOST_STEPS), streams.rng());
+        let steps = (EPOCHS * digits.len()).div_ceil(BATCH).min(MOST_STEPS);
+        let mut rng = streams.rng();
         for step in 0..steps {
             let (pictures, classes): (Vec<_>, Vec<_>) = (0..BATCH).map(|_| lesson(digits, &mut rng)).unzip();
             let learning = weights.clone().map(|weight| weight.autodiff().require_grad());

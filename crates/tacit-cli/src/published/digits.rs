@@ -44,7 +44,8 @@ pub fn figures(
     sequences: &[Sequence],
     predictions: &[Prediction],
 ) -> Result<Vec<(&'static str, Option<f64>)>> {
-    let (config, splits) = (run.recipe.task_settings::<DigitsConfig>()?, run.splits()?);
+    let config = run.recipe.task_settings::<DigitsConfig>()?;
+    let splits = run.splits()?;
     let train: Vec<_> =
         splits.examples(Split::Train).map(|example| (config.pixels(&example.answer), digit_of(example))).collect();
     let classifier = Classifier::train(&train);
@@ -82,7 +83,8 @@ pub fn draw(run: &Run, model: &dyn Model, only: Option<&str>, path: &Path) -> Re
         only.is_none_or(|digit| digit.len() == 1 && digit.parse::<u8>().is_ok()),
         "the prompt is no digit; give one from 0 to 9"
     );
-    let (config, recipe) = (run.recipe.task_settings::<DigitsConfig>()?, &run.recipe);
+    let config = run.recipe.task_settings::<DigitsConfig>()?;
+    let recipe = &run.recipe;
     let prompt =
         |index: usize| run.tokenizer.prompt(&Example::new(only.map_or((index / GRID).to_string(), String::from), ""));
     let prompts = (0..GRID * GRID).map(prompt).collect::<Result<Vec<_>>>()?;
@@ -90,7 +92,8 @@ pub fn draw(run: &Run, model: &dyn Model, only: Option<&str>, path: &Path) -> Re
     let pictures: Vec<_> = samples.iter().map(|sample| config.pixels(&run.tokenizer.decode(&sample.tokens))).collect();
     let side = GRID * SIDE * ZOOM;
     let level = |at: usize| {
-        let (row, column) = (at / side / ZOOM, at % side / ZOOM);
+        let row = at / side / ZOOM;
+        let column = at % side / ZOOM;
         [255 * u8::from(pictures[row / SIDE * GRID + column / SIDE][row % SIDE * SIDE + column % SIDE]); 3]
     };
     let png = images::to_png(&Pixels::new(side, (0..side * side).map(level).collect()));

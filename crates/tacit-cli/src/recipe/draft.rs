@@ -102,7 +102,8 @@ impl Draft {
     /// The same, with the model of a run. Without a task or data of its own it takes the run's, and with the same task or file its settings.
     pub fn with_backbone_of(mut self, run: &Recipe) -> Self {
         let file = self.table.get("data").and_then(|data| data.get("file")?.as_str());
-        let (mut theirs, task) = (table_of(run), run.task.as_str());
+        let mut theirs = table_of(run);
+        let task = run.task.as_str();
         let shares_data = file.is_none_or(|file| file == run.data.file) && ["", task].contains(&self.text("task"));
         theirs.retain(|name, _| {
             ["model", "pretrained", "lora", "image"].contains(&name)
@@ -138,7 +139,8 @@ impl Draft {
 
     /// A preset without the sections of other methods, and with its `[only.METHOD]` part on top.
     fn relevant(&self, preset: &str) -> Table {
-        let (mut table, parts): (Table, _) = (preset.parse().expect("a preset is TOML"), self.parts());
+        let mut table: Table = preset.parse().expect("a preset is TOML");
+        let parts = self.parts();
         let only = table.remove("only");
         for method in &parts {
             for part in method.is_recursive.then_some(RECURSIVE).into_iter().chain([method.name]) {

@@ -101,7 +101,8 @@ impl Recipe {
 
     /// One of several structs whose keys share the method's section.
     pub fn part_of_method_settings<T: Default + Serialize + DeserializeOwned>(&self) -> Result<T> {
-        let (mut section, own) = (self.method_settings::<Table>()?, table_of(T::default()));
+        let mut section = self.method_settings::<Table>()?;
+        let own = table_of(T::default());
         section.retain(|key, _| own.contains_key(key));
         typed(section.into(), &format!("{}.", self.method))
     }
@@ -129,10 +130,12 @@ impl Recipe {
 
     pub fn decoding(&self) -> Decoding {
         let mut decoding = Decoding::greedy(self.eval.max_tokens);
-        (decoding.temperature, decoding.top_k, decoding.top_p) =
-            (self.eval.temperature, self.eval.top_k, self.eval.top_p);
-        (decoding.repetition_penalty, decoding.guidance, decoding.seed) =
-            (self.eval.repetition_penalty, self.eval.guidance, self.seed);
+        decoding.temperature = self.eval.temperature;
+        decoding.top_k = self.eval.top_k;
+        decoding.top_p = self.eval.top_p;
+        decoding.repetition_penalty = self.eval.repetition_penalty;
+        decoding.guidance = self.eval.guidance;
+        decoding.seed = self.seed;
         decoding
     }
 

@@ -50,11 +50,13 @@ pub fn require_boards(recipe: &Recipe, splits: &Splits) -> Result<()> {
 
 /// Sizes the board for the longest prompt or answer, and gives each puzzle an embedding.
 pub fn fit_board(recipe: &mut Recipe, splits: &Splits, data: &Dataset) -> Result<()> {
-    let (config, rows) = (recipe.method_settings::<GramConfig>()?, splits.rows(Split::Train).len());
+    let config = recipe.method_settings::<GramConfig>()?;
+    let rows = splits.rows(Split::Train).len();
     let train = data.training(0..if rows == 0 { 512 } else { rows as u64 })?;
     let all = || train.iter().chain(data.validation()).chain(data.test());
     let cells = |sequence: &Sequence| sequence.prompt.tokens.len().max(sequence.answer.len()) - 1;
-    let (fewest, most) = (all().map(cells).min().unwrap_or(0), all().map(cells).max().unwrap_or(0));
+    let fewest = all().map(cells).min().unwrap_or(0);
+    let most = all().map(cells).max().unwrap_or(0);
     if config.cells == 0 {
         // A fresh problem may be longer than any so far.
         recipe.set_method_key("cells", if rows == 0 && fewest < most { most + most / 4 + 1 } else { most });
@@ -85,7 +87,9 @@ pub fn fit_board(recipe: &mut Recipe, splits: &Splits, data: &Dataset) -> Result
 }
 
 pub fn require_rewards(recipe: &Recipe, splits: &Splits) -> Result<()> {
-    let (method, file, train) = (&recipe.method, &recipe.data.file, || splits.examples(Split::Train));
+    let method = &recipe.method;
+    let file = &recipe.data.file;
+    let train = || splits.examples(Split::Train);
     require!(
         !train().any(|example| example.is_text()),
         "{method} learns from the rewards of answers, and {file} is running text; give it a file of prompts and answers"
@@ -100,7 +104,8 @@ pub fn require_rewards(recipe: &Recipe, splits: &Splits) -> Result<()> {
 }
 
 pub fn require_steps(recipe: &Recipe, splits: &Splits) -> Result<()> {
-    let (method, rows) = (&recipe.method, splits.rows(Split::Train));
+    let method = &recipe.method;
+    let rows = splits.rows(Split::Train);
     require!(
         !recipe.data.write_steps,
         "{method} learns its steps on a path of their own; leave data.write_steps false"
@@ -115,7 +120,8 @@ pub fn require_steps(recipe: &Recipe, splits: &Splits) -> Result<()> {
 
 pub fn require_chains(recipe: &Recipe, splits: &Splits) -> Result<()> {
     require_steps(recipe, splits)?;
-    let (config, rows) = (recipe.method_settings::<DartConfig>()?, splits.rows(Split::Train).len());
+    let config = recipe.method_settings::<DartConfig>()?;
+    let rows = splits.rows(Split::Train).len();
     let steps = || splits.examples(Split::Train).map(|example| recipe.data.steps(example));
     let empty = steps().filter(|steps| config.chain(steps).is_empty()).count();
     require!(

@@ -58,7 +58,8 @@ fn conflict(first: &MethodEntry, second: &MethodEntry) -> Option<String> {
 }
 
 fn build(backbone: Backbone, recipe: &Recipe) -> Result<Box<dyn Model>> {
-    let (mut names, seed): (Vec<_>, _) = (parts(&recipe.method)?.iter().map(|part| part.name).collect(), recipe.seed);
+    let mut names: Vec<_> = parts(&recipe.method)?.iter().map(|part| part.name).collect();
+    let seed = recipe.seed;
     let reinforces = names.pop_if(|name| *name == "grpo").is_some();
     let host = AnyHost::new(backbone, &recipe.of_part(names.pop().expect("a combination has two parts")))?;
     let latents = names.contains(&"amvl").then(|| recipe.section::<AmvlConfig>("amvl")?.latents(host.backbone(), seed));

@@ -105,7 +105,8 @@ type Axes<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64,
 
 /// Axes around `points`, with what `draw` adds; `None` if there is nothing to show.
 fn plot(points: &[(f64, f64)], draw: impl FnOnce(&mut Axes<'_, '_>) -> Option<()>) -> Option<String> {
-    let (x, y) = (span(points.iter().map(|point| point.0).chain([0.0]))?, span(points.iter().map(|point| point.1))?);
+    let x = span(points.iter().map(|point| point.0).chain([0.0]))?;
+    let y = span(points.iter().map(|point| point.1))?;
     let mut svg = String::new();
     {
         let area = SVGBackend::with_string(&mut svg, (380, 230)).into_drawing_area();
@@ -126,7 +127,8 @@ fn plot(points: &[(f64, f64)], draw: impl FnOnce(&mut Axes<'_, '_>) -> Option<()
 }
 
 fn span(values: impl Iterator<Item = f64> + Clone) -> Option<Range<f64>> {
-    let (low, high) = (values.clone().reduce(f64::min)?, values.reduce(f64::max)?);
+    let low = values.clone().reduce(f64::min)?;
+    let high = values.reduce(f64::max)?;
     let margin = if high - low > 1e-6 * high.abs().max(1.0) { 0.06 * (high - low) } else { 0.1 * high.abs().max(1.0) };
     (low.abs().max(high.abs()) < 1e30).then_some(low - margin..high + margin)
 }

@@ -59,7 +59,8 @@ fn name(folder: &Path) -> String {
 }
 
 fn by_recipe(runs: Vec<PathBuf>) -> Result<Vec<Group>> {
-    let (mut groups, mut seen) = (Vec::<(Recipe, Vec<PathBuf>, Vec<u64>)>::new(), HashSet::new());
+    let mut groups = Vec::<(Recipe, Vec<PathBuf>, Vec<u64>)>::new();
+    let mut seen = HashSet::new();
     for folder in runs.into_iter().filter(|folder| seen.insert(folder.canonicalize().ok())) {
         let mut recipe = Draft::read_stored(&folder.join(RECIPE))?.resolve(&[])?;
         let seed = std::mem::take(&mut recipe.seed);

@@ -21,14 +21,17 @@ pub fn of_run(folder: &Path, device: &Device) -> Result<Value> {
     let mut run = Run::open(folder, &[], device)?;
     // The folder may be a stranger's, and looking at it must not run their command.
     let had_program = !std::mem::take(&mut run.recipe.reward.program).is_empty();
-    let (model, data, decoding) = (run.best_model()?.0, run.encode(&run.splits()?.held_out())?, run.recipe.decoding());
+    let model = run.best_model()?.0;
+    let data = run.encode(&run.splits()?.held_out())?;
+    let decoding = run.recipe.decoding();
     let count = if data.decoding().is_some() { ANSWERED } else { SHOWN };
     let sequences = &data.test()[..count.min(data.test().len())];
     let predictions = model.predict(&Sequence::prompts(sequences), &decoding, run.recipe.eval.batch_size)?;
     let verdicts = data.verdicts(sequences, &predictions)?;
 
     let sample = |index: usize| {
-        let (sequence, text) = (&sequences[index], |tokens| run.tokenizer.decode(tokens));
+        let sequence = &sequences[index];
+        let text = |tokens| run.tokenizer.decode(tokens);
         let (steps, answer) = data.read(sequence, &predictions[index]);
         let (prompt, expected) = match &sequence.source {
             Some(example) => (example.plain_prompt(), example.answer.clone()),

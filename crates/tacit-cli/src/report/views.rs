@@ -66,7 +66,8 @@ fn attention(slots: &[Slot], prompt: usize, word: impl Fn(Token) -> String) -> V
     let mut slots = slots.to_vec();
     slots.sort_by_key(|slot| (slot.sight.token, slot.sight.after, slot.sight.hidden));
     let skipped = slots.len().saturating_sub(MOST_SLOTS).min(prompt.saturating_sub(PROMPT_SLOTS));
-    let (all, slots) = (slots.len(), &slots[skipped..slots.len().min(skipped + MOST_SLOTS)]);
+    let all = slots.len();
+    let slots = &slots[skipped..slots.len().min(skipped + MOST_SLOTS)];
     let row = |(at, slot): (usize, &Slot)| {
         let (label, is_own) = match slot.input {
             Input::Token(token) => (word(token), false),

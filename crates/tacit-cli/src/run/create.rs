@@ -134,7 +134,8 @@ impl Run {
 
     /// Weights mean nothing with other tokens, another base, or another encoder's features.
     fn require_same_start(&self, from: &Path) -> Result<()> {
-        let (other, shown) = (Self::open(from, &[], &self.device)?, from.display());
+        let other = Self::open(from, &[], &self.device)?;
+        let shown = from.display();
         require!(
             other.base.files()? == self.base.files()? && other.recipe.pretrained.model == self.recipe.pretrained.model,
             "{shown} has another tokenizer or pretrained model; give the data and the --model that it was trained with"

@@ -111,7 +111,8 @@ impl Run {
         );
         let stored = Draft::read_stored(&folder.join(RECIPE))?;
         let recipe = stored.resolve(assignments)?;
-        let (base, vision) = (Base::of_run(folder, &recipe)?, Vision::of_run(&recipe.image, device)?);
+        let base = Base::of_run(folder, &recipe)?;
+        let vision = Vision::of_run(&recipe.image, device)?;
         Ok((Self::new(recipe, folder, base, vision, device)?, stored.resolve(&[])?))
     }
 
@@ -166,7 +167,8 @@ impl Run {
 
     /// The same as its own type, which `build` makes. `method` names the run that this takes.
     pub fn best<M: Module>(&self, method: &str, build: fn(Backbone, &Recipe) -> Result<M>) -> Result<M> {
-        let (own, shown) = (&self.recipe.method, self.folder.display());
+        let own = &self.recipe.method;
+        let shown = self.folder.display();
         require!(own == method, "this needs a run of {method}, and {shown} is one of {own}; give such a run");
         let backbone = self.backbone(Purpose::Load)?.with_precision(self.recipe.precision);
         Ok(tacit_train::load_best(build(backbone, &self.recipe)?, &self.folder)?.0)

@@ -16,7 +16,8 @@ impl Run {
     /// Opens a run to go on with it. Only how it trains and is evaluated may change.
     pub fn resume(folder: &Path, assignments: &[String], device: &Device, team: &Team) -> Result<Ready> {
         let (run, stored) = Self::read(folder, assignments, device)?;
-        let (changes, train) = (run.recipe.changes_from(&stored), &run.recipe.train);
+        let changes = run.recipe.changes_from(&stored);
+        let train = &run.recipe.train;
         if let Some(key) = first_fixed(&changes, &[&FREE_KEYS[..], &["train."]].concat()) {
             return Err(Error::Input(format!(
                 "{key} cannot change in a resumed run; leave it out, or start a new run"

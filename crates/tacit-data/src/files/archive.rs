@@ -76,7 +76,8 @@ fn is_hidden(name: &str) -> bool {
 }
 
 fn within(path: &Path, root: &Path, visit: Visitor<'_>) -> Result<ControlFlow<()>> {
-    let (place, unreadable) = (Place::of_file(path), |cause| Error::reading(path, cause));
+    let place = Place::of_file(path);
+    let unreadable = |cause| Error::reading(path, cause);
     if path.is_dir() {
         let mut entries =
             std::fs::read_dir(path).and_then(Iterator::collect::<io::Result<Vec<_>>>).map_err(unreadable)?;
@@ -99,7 +100,8 @@ fn within(path: &Path, root: &Path, visit: Visitor<'_>) -> Result<ControlFlow<()
     for entry in tar::Archive::new(source).entries().map_err(|cause| damaged(&place, cause))? {
         let mut entry = entry.map_err(|cause| damaged(&place, cause))?;
         let inner = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
-        let (name, place) = (format!("{name}/{inner}"), Place::of_file(&path.join(inner.trim_start_matches('/'))));
+        let name = format!("{name}/{inner}");
+        let place = Place::of_file(&path.join(inner.trim_start_matches('/')));
         if entry.header().entry_type().is_file()
             && !is_hidden(&inner)
             && visit(Member { name, place, source: &mut entry })?.is_break()
@@ -112,10 +114,12 @@ fn within(path: &Path, root: &Path, visit: Visitor<'_>) -> Result<ControlFlow<()
 
 /// Whether `holds` is true of one of the first few files.
 pub fn starts_with(path: &Path, holds: impl Fn(&mut Member<'_>) -> bool) -> bool {
-    let (mut found, mut left) = (false, 8);
+    let mut found = false;
+    let mut left = 8;
     // What cannot be read is reported by the reader that is then chosen.
     let _ = each_member(path, &mut |mut member| {
-        (found, left) = (holds(&mut member), left - 1);
+        found = holds(&mut member);
+        left = left - 1;
         Ok(if found || left == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     });
     found

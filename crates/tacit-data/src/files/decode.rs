@@ -57,7 +57,8 @@ impl<R: Read> Text<R> {
         if self.raw.contains(&0) {
             return Err(io::Error::other(NOT_TEXT));
         }
-        let (raw, mut text) = (std::mem::take(&mut self.raw), String::new());
+        let raw = std::mem::take(&mut self.raw);
+        let mut text = String::new();
         let mut chunks = raw.utf8_chunks().peekable();
         while let Some(chunk) = chunks.next() {
             text.push_str(chunk.valid());
@@ -82,7 +83,8 @@ impl<R: Read> Text<R> {
             }
         }
         self.lines += text.bytes().filter(|&byte| byte == b'\n').count();
-        (self.ready, self.taken) = (text.into_bytes(), 0);
+        self.ready = text.into_bytes();
+        self.taken = 0;
         Ok(more)
     }
 }

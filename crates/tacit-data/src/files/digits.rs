@@ -75,9 +75,12 @@ impl DigitsConfig {
     /// The digits at `path`. Those in a file whose name says `test` or `t10k` are the test split.
     pub fn read(&self, path: &Path) -> Result<Vec<Row>> {
         require_within!("digits.patch", self.patch, 1..=2);
-        let (mut rows, mut images, mut labels) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let mut rows = Vec::new();
+        let mut images = Vec::new();
+        let mut labels = BTreeMap::new();
         let mut read = |mut member: Member<'_>| {
-            let (place, name) = (member.place.clone(), member.name.rsplit('/').next().unwrap_or_default().to_owned());
+            let place = member.place.clone();
+            let name = member.name.rsplit('/').next().unwrap_or_default().to_owned();
             if let Some(digit) = digit_of(&member) {
                 let Levels { data } = member.json(FORM)?;
                 let is_whole =
@@ -87,7 +90,8 @@ impl DigitsConfig {
                 rows.extend(pictures.zip(1..).map(|(ink, number)| self.row(digit, ink, place.row(number), None)));
             } else if is_idx(&name) {
                 let end = name.find("-images").or(name.find("-labels")).unwrap_or(0);
-                let (bytes, set) = (member.bytes()?, name[..end].to_owned());
+                let bytes = member.bytes()?;
+                let set = name[..end].to_owned();
                 match bytes.first_chunk() {
                     Some(&IMAGES) => images.push((set, items(&bytes, &[SIDE; 2], &place)?.to_vec(), place)),
                     Some(&LABELS) => {
@@ -125,7 +129,9 @@ impl DigitsConfig {
 
     /// The character that holds a pixel, and the pixel's bit in it.
     fn place(&self, pixel: usize) -> (usize, usize) {
-        let (row, column, patch) = (pixel / SIDE, pixel % SIDE, self.patch);
+        let row = pixel / SIDE;
+        let column = pixel % SIDE;
+        let patch = self.patch;
         (row / patch * (SIDE / patch) + column / patch, row % patch * patch + column % patch)
     }
 

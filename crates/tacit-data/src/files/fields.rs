@@ -221,8 +221,10 @@ fn with_extras(cells: &mut Cells<'_>) -> Result<Example> {
 
 fn example(cells: &mut Cells<'_>) -> Result<Example> {
     let config = cells.config;
-    let (prompt, answer) = (cells.take_named(&config.prompt_column)?, cells.take_named(&config.answer_column)?);
-    let (steps, text) = (cells.take_named(&config.steps_column)?, cells.take_named(&config.text_column)?);
+    let prompt = cells.take_named(&config.prompt_column)?;
+    let answer = cells.take_named(&config.answer_column)?;
+    let steps = cells.take_named(&config.steps_column)?;
+    let text = cells.take_named(&config.text_column)?;
     if let Some((name, cell)) = text {
         return running_text(&name, cell);
     }
@@ -230,8 +232,8 @@ fn example(cells: &mut Cells<'_>) -> Result<Example> {
     if let (false, Some((name, cell))) = (chosen, cells.take(MESSAGES, "")?) {
         return conversation(&name, cell);
     }
-    let (prompt, answer) =
-        (cells.or_usual(prompt, PROMPT, "prompt_column")?, cells.or_usual(answer, ANSWER, "answer_column")?);
+    let prompt = cells.or_usual(prompt, PROMPT, "prompt_column")?;
+    let answer = cells.or_usual(answer, ANSWER, "answer_column")?;
     let is_blank = |cell: &Option<(String, Cell<'_>)>| cell.as_ref().is_none_or(|(_, cell)| cell.is_blank());
     let prompt = match cells.take(TEXT, "")? {
         Some((name, cell)) if is_blank(&prompt) && is_blank(&answer) => return running_text(&name, cell),

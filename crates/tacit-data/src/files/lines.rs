@@ -51,7 +51,8 @@ pub fn read_steps(text: &mut dyn BufRead, file: &Place, sink: Sink<'_>) -> Resul
 
 /// The file as one text, or as several where it is over the size of a row.
 pub fn read_text(text: &mut dyn BufRead, file: &Place, sink: Sink<'_>) -> Result<()> {
-    let (mut pending, mut line) = (Vec::new(), 1);
+    let mut pending = Vec::new();
+    let mut line = 1;
     loop {
         let room = MAX_ROW_BYTES - pending.len();
         let full = text.take(room as u64).read_to_end(&mut pending).map_err(|cause| file.error(cause))? == room;

@@ -129,7 +129,8 @@ pub fn read_each(path: &Path, config: &DataConfig, mut each: impl FnMut(Row) -> 
 }
 
 fn walk(path: &Path, reader: &dyn Fn(&Path, Sink<'_>) -> Result<()>, each: Sink<'_>) -> Result<()> {
-    let (mut count, folder) = (0u64, path.is_dir());
+    let mut count = 0u64;
+    let folder = path.is_dir();
     for file in if folder { files_in(path)? } else { vec![path.to_owned()] } {
         let name = file.strip_prefix(path).unwrap_or(&file).to_string_lossy().into_owned();
         let named = Split::mentioned_in(&name);
@@ -155,10 +156,12 @@ fn extension(path: &Path) -> String {
 
 fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
     let entries = std::fs::read_dir(folder).and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
-    let (mut entries, mut files) = (entries.map_err(|cause| Error::reading(folder, cause))?, Vec::new());
+    let mut entries = entries.map_err(|cause| Error::reading(folder, cause))?;
+    let mut files = Vec::new();
     entries.sort_by_key(std::fs::DirEntry::file_name);
     for entry in entries {
-        let (path, name) = (entry.path(), entry.file_name().to_string_lossy().to_lowercase());
+        let path = entry.path();
+        let name = entry.file_name().to_string_lossy().to_lowercase();
         let is_about_data =
             ["readme", "license", "licence", "dataset_info", "~$"].iter().any(|start| name.starts_with(start));
         if name.starts_with('.') || name == "__macosx" {
@@ -175,11 +178,13 @@ fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
 }
 
 fn read_file(path: &Path, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
-    let (file, extension) = (Place::of_file(path), extension(path));
+    let file = Place::of_file(path);
+    let extension = extension(path);
     if extension == "parquet" {
         return parquet::read(path, &file, config, sink);
     }
-    let (mut text, mut head) = (decode::open(path)?, Vec::new());
+    let mut text = decode::open(path)?;
+    let mut head = Vec::new();
     text.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(|cause| file.error(cause))?;
     let whole: &mut dyn BufRead = &mut head.as_slice().chain(text);
     let head = String::from_utf8_lossy(&head);

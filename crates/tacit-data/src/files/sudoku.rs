@@ -36,7 +36,8 @@ fn has_one_mark(field: &str) -> bool {
 
 /// Whether a field is meant as a whole grid, right or wrong, rather than as a name or a rating.
 fn is_grid(field: &&str) -> bool {
-    let (all, known) = (field.chars().count(), field.chars().filter(is_cell).count());
+    let all = field.chars().count();
+    let known = field.chars().filter(is_cell).count();
     field.len() >= CELLS / 2 && ((known >= SIZE && has_one_mark(field)) || 10 * (all - known) <= all)
 }
 
@@ -67,7 +68,8 @@ pub fn is_at(path: &Path) -> bool {
 ///
 /// Where the file has none, one is searched for. If none is found, that is logged and the row has no answer.
 pub fn read_each(path: &Path, config: &DataConfig, each: Sink<'_>) -> Result<()> {
-    let (mut waiting, mut unsolved) = (Vec::new(), 0);
+    let mut waiting = Vec::new();
+    let mut unsolved = 0;
     let mut flush = |waiting: &mut Vec<Row>| {
         for solved in std::mem::take(waiting).into_par_iter().map(solve).collect::<Vec<_>>() {
             let (row, trouble) = solved?;
@@ -144,7 +146,8 @@ impl Reader<'_> {
         let mut grids: Vec<_> = fields(line).filter(is_grid).collect();
         let cells: String = fields(line).collect();
         let count = |kind: fn(&char) -> bool| cells.chars().filter(kind).count();
-        let (letters, known) = (count(|symbol| symbol.is_alphabetic()), count(is_cell));
+        let letters = count(|symbol| symbol.is_alphabetic());
+        let known = count(is_cell);
         let is_dotted_rule = cells.contains("--") && count(char::is_ascii_digit) == 0;
         if grids.is_empty() && letters == 0 && (known == 0 || is_dotted_rule) {
             // A gap or a rule may stand between the bands of a grid.

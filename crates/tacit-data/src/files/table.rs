@@ -105,8 +105,10 @@ pub fn read(
     config: &DataConfig,
     sink: Sink<'_>,
 ) -> Result<()> {
-    let (since_row, ending) = (Counter::new(0), format!("\n{END_MARK}\n"));
-    let (quoting, strays) = (header.has_quoting(head), RefCell::new(StrayQuotes::new(header.delimiter)));
+    let since_row = Counter::new(0);
+    let ending = format!("\n{END_MARK}\n");
+    let quoting = header.has_quoting(head);
+    let strays = RefCell::new(StrayQuotes::new(header.delimiter));
     let text = Limited { text, since_row: &since_row, strays: quoting.then_some(&strays) };
     let mut rows = reader(text.chain(ending.as_bytes()), header.delimiter, quoting);
     let named = header.names.iter().rposition(|name| !name.trim().is_empty()).map_or(0, |last| last + 1);
@@ -132,7 +134,9 @@ pub fn read(
                 place.error("text follows a closing quote; quote the whole field, and write each quote in it twice")
             );
         } else if record.iter().skip(header.names.len()).any(|extra| !extra.trim().is_empty()) {
-            let (found, expected, delimiter) = (record.len(), header.names.len(), char::from(header.delimiter));
+            let found = record.len();
+            let expected = header.names.len();
+            let delimiter = char::from(header.delimiter);
             return Err(place.error(format_args!(
                 "this row has {found} fields and the header {expected}; quote a field that holds {delimiter:?}"
             )));

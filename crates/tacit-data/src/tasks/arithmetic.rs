@@ -43,7 +43,8 @@ type Symbols<'a> = std::iter::Peekable<std::str::SplitWhitespace<'a>>;
 
 impl Arithmetic {
     fn sum(&self, symbols: &mut Symbols<'_>, depth: usize) -> Option<usize> {
-        let (mut sum, mut product) = (0, 1);
+        let mut sum = 0;
+        let mut product = 1;
         loop {
             let factor = match symbols.next()? {
                 "(" if depth < MAX_DEPTH => self.sum(symbols, depth + 1).filter(|_| symbols.next() == Some(")"))?,
@@ -62,14 +63,15 @@ impl Arithmetic {
 impl Task for Arithmetic {
     fn generate(&self, rng: &mut Rng) -> Example {
         let ArithmeticConfig { modulus, operands, chained } = self.0;
-        let (numbers, mut steps): (Vec<_>, _) =
-            ((0..operands).map(|_| rng.random_range(0..modulus)).collect(), Vec::new());
+        let numbers: Vec<_> = (0..operands).map(|_| rng.random_range(0..modulus)).collect();
+        let mut steps = Vec::new();
         let mut step = |a: usize, sign: char, b: usize| {
             let result = if sign == '+' { a + b } else { a * b } % modulus;
             steps.push(format!("{a} {sign} {b} = {result}"));
             result
         };
-        let (mut prompt, mut value) = (numbers[0].to_string(), numbers[0]);
+        let mut prompt = numbers[0].to_string();
+        let mut value = numbers[0];
         for (index, (&number, sign)) in numbers[1..].iter().zip(['*', '+'].into_iter().cycle()).enumerate() {
             let needs_brackets = chained && sign == '*' && index > 0;
             prompt =

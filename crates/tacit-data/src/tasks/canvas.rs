@@ -21,7 +21,8 @@ pub type Object = (usize, usize);
 
 /// Draws `side × side` cells in row order, each object a little off centre.
 pub fn draw(cells: &[Option<Object>], rng: &mut Rng) -> Pixels {
-    let (side, width) = (cells.len().isqrt(), cells.len().isqrt() * CELL);
+    let side = cells.len().isqrt();
+    let width = cells.len().isqrt() * CELL;
     let mut values = vec![BACKGROUND; width * width];
     for (cell, (colour, shape)) in cells.iter().enumerate().filter_map(|(cell, object)| Some((cell, (*object)?))) {
         let [top, left] = [cell / side, cell % side].map(|index| index * CELL + rng.random_range(0..=CELL - 6));

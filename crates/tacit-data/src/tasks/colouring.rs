@@ -84,7 +84,8 @@ impl Task for Colouring {
     }
 
     fn solutions(&self, problem: &str) -> Option<Vec<String>> {
-        let (edges, mut colourings) = (self.edges(problem)?, vec![String::new()]);
+        let edges = self.edges(problem)?;
+        let mut colourings = vec![String::new()];
         for node in 0..self.config.nodes {
             let mut longer = Vec::new();
             for start in &colourings {

@@ -108,8 +108,8 @@ impl Task for Countdown {
         let CountdownConfig { numbers, largest, largest_result } = self.0;
         let mut given: Vec<i64> = (0..numbers).map(|_| rng.random_range(1..=largest as i64)).collect();
         given.sort_unstable();
-        let (mut pool, mut steps): (Vec<_>, _) =
-            (given.iter().map(|&number| (number, number.to_string())).collect(), Vec::new());
+        let mut pool: Vec<_> = given.iter().map(|&number| (number, number.to_string())).collect();
+        let mut steps = Vec::new();
         while pool.len() > 1 {
             let mut pair = [0, 1].map(|_| pool.swap_remove(rng.random_range(0..pool.len())));
             // The larger comes first, so a solution has one spelling. Equal numbers can always be divided.
@@ -122,7 +122,8 @@ impl Task for Countdown {
             let expression = format!("{left} {sign} {right}");
             pool.push((result, if pool.is_empty() { expression } else { format!("( {expression} )") }));
         }
-        let ((target, answer), given) = (pool.remove(0), given.iter().map(i64::to_string).collect::<Vec<_>>());
+        let (target, answer) = pool.remove(0);
+        let given = given.iter().map(i64::to_string).collect::<Vec<_>>();
         Example::new(format!("{} = {target}", given.join(" ")), answer).with_steps(steps)
     }
 

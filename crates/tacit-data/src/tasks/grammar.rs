@@ -67,7 +67,8 @@ fn forms(tense: usize) -> impl Iterator<Item = [&'static [&'static str]; 11]> {
 
 impl Task for Grammar {
     fn generate(&self, rng: &mut Rng) -> Example {
-        let (tense, mut words) = (rng.random_range(0..2), Vec::new());
+        let tense = rng.random_range(0..2);
+        let mut words = Vec::new();
         for _ in 0..self.0 {
             let places = sentence(tense, [(); 4].map(|()| rng.random_range(0..2)));
             words.extend(places.iter().filter_map(|choices| choices.choose(rng).copied()));

@@ -69,10 +69,12 @@ impl Graph {
 
 impl Task for Graph {
     fn generate(&self, rng: &mut Rng) -> Example {
-        let (nodes, hops) = (shuffled_labels(self.0.nodes, rng), rng.random_range(self.0.min_hops..=self.0.max_hops));
+        let nodes = shuffled_labels(self.0.nodes, rng);
+        let hops = rng.random_range(self.0.min_hops..=self.0.max_hops);
         let (own, other) = nodes.split_at(nodes.len() / 2);
         let edges = [self.half(own, hops, rng), self.half(other, hops, rng)].concat();
-        let (mut goals, path) = (vec![own[hops], other[hops]], &own[1..=hops]);
+        let mut goals = vec![own[hops], other[hops]];
+        let path = &own[1..=hops];
         goals.shuffle(rng);
         // The search may also go against an edge, which keeps it within the root's half.
         let steps = search(&edges, own[0], Some(own[hops]), |open| open.iter().min().copied()).walk;

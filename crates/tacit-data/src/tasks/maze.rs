@@ -38,7 +38,8 @@ pub struct Maze {
 
 impl Maze {
     fn walls(&self) -> Vec<Edge> {
-        let (size, cells) = (self.size, self.size * self.size);
+        let size = self.size;
+        let cells = self.size * self.size;
         let right = (0..cells).filter(|cell| cell % size + 1 < size).map(|cell| (cell, cell + 1));
         right.chain((0..cells - size).map(|cell| (cell, cell + size))).collect()
     }

@@ -45,7 +45,8 @@ struct Question {
 
 impl Question {
     fn parse(prompt: &str) -> Option<Self> {
-        let (mut edges, mut nodes) = (Vec::new(), Vec::new());
+        let mut edges = Vec::new();
+        let mut nodes = Vec::new();
         for symbol in prompt.split_whitespace() {
             match symbol.split_once('-') {
                 Some((from, to)) => edges.push((from.parse().ok()?, to.parse().ok()?)),

@@ -48,8 +48,10 @@ impl Task for Multiplication {
         let digits = self.0;
         let [a, b] = [(); 2].map(|()| rng.random_range(10u128.pow(digits - 1)..10u128.pow(digits)));
         let step = |place: u32| {
-            let (unit, length) = (10u128.pow(place), digits + place + 1);
-            let (partial, sum) = (written(a * (b / unit % 10) * unit, length), written(a * (b % (10 * unit)), length));
+            let unit = 10u128.pow(place);
+            let length = digits + place + 1;
+            let partial = written(a * (b / unit % 10) * unit, length);
+            let sum = written(a * (b % (10 * unit)), length);
             if place == 0 { partial } else { format!("+ {partial} ( {sum} )") }
         };
         Example::new(format!("{} * {}", written(a, digits), written(b, digits)), written(a * b, 2 * digits))

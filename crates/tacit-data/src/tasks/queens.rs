@@ -24,7 +24,8 @@ impl QueensConfig {
     /// The task with these settings.
     pub fn init(&self) -> Result<Queens> {
         require_within!("queens.size", self.size, 4..=11);
-        let (size, mut boards) = (self.size, vec![Vec::new()]);
+        let size = self.size;
+        let mut boards = vec![Vec::new()];
         for row in 0..size {
             let extend = |board: &Vec<usize>| {
                 let free = |&square: &usize| board.iter().all(|&other| !attack(size, square, other));
@@ -49,7 +50,8 @@ pub struct Queens {
 }
 
 fn attack(size: usize, a: usize, b: usize) -> bool {
-    let (down, across) = ((a / size).abs_diff(b / size), (a % size).abs_diff(b % size));
+    let down = (a / size).abs_diff(b / size);
+    let across = (a % size).abs_diff(b % size);
     down == 0 || across == 0 || down == across
 }
 
@@ -96,7 +98,8 @@ impl Task for Queens {
 
     /// Pairs that attack each other, given queens that are gone, and queens too many or too few.
     fn conflicts(&self, problem: &str, answer: &str) -> Option<usize> {
-        let (given, queens) = (self.read(problem)?, self.read(answer).unwrap_or_default());
+        let given = self.read(problem)?;
+        let queens = self.read(answer).unwrap_or_default();
         let attacked =
             |(count, &queen)| queens[..count].iter().filter(|&&other| attack(self.size, queen, other)).count();
         let gone = given.iter().filter(|square| !queens.contains(square)).count();
@@ -104,7 +107,8 @@ impl Task for Queens {
     }
 
     fn typed(&self, text: &str) -> Result<String> {
-        let (squares, size) = (text.split_whitespace().collect::<String>().to_uppercase(), self.size);
+        let squares = text.split_whitespace().collect::<String>().to_uppercase();
+        let size = self.size;
         let solutions = self.solutions(&squares);
         require!(solutions.is_some(), "this is no board; write its {} squares in row order, each Q or .", size * size);
         require!(

@@ -88,7 +88,9 @@ fn solve(cells: &[Option<String>], question: &str) -> Option<Vec<String>> {
             [found.clone(), vec![found.len().to_string()]].concat()
         }
         ["is", colour, shape, direction, other_colour, other_shape] => {
-            let (a, b, [down, right]) = (find(colour, shape)?, find(other_colour, other_shape)?, step(direction)?);
+            let a = find(colour, shape)?;
+            let b = find(other_colour, other_shape)?;
+            let [down, right] = step(direction)?;
             let holds = (a[0] - b[0]) * down + (a[1] - b[1]) * right > 0;
             let axis = usize::from(down == 0);
             vec![a[axis].to_string(), b[axis].to_string(), if holds { "yes" } else { "no" }.into()]
@@ -105,7 +107,8 @@ fn solve(cells: &[Option<String>], question: &str) -> Option<Vec<String>> {
 impl Task for Scenes {
     fn generate(&self, rng: &mut Rng) -> Example {
         let ScenesConfig { cells: side, objects: most, ref questions } = self.0;
-        let (kind, wanted) = (questions[rng.random_range(0..questions.len())], if rng.random() { "yes" } else { "no" });
+        let kind = questions[rng.random_range(0..questions.len())];
+        let wanted = if rng.random() { "yes" } else { "no" };
         let mut objects: Vec<Object> = (0..KINDS).map(|kind| (kind / SHAPES.len(), kind % SHAPES.len())).collect();
         loop {
             objects.shuffle(rng);
@@ -113,7 +116,8 @@ impl Task for Scenes {
             let mut cells: Vec<_> = (0..side * side).map(|cell| (cell < count).then(|| objects[cell])).collect();
             cells.shuffle(rng);
             let [first, second] = [(); 2].map(|()| rng.random_range(0..DIRECTIONS.len()));
-            let ([a, b], [one, two]) = ([objects[0], objects[1]].map(name), [first, second].map(|at| DIRECTIONS[at].0));
+            let [a, b] = [objects[0], objects[1]].map(name);
+            let [one, two] = [first, second].map(|at| DIRECTIONS[at].0);
             let question = match kind {
                 SceneQuestion::Count => {
                     format!("how many {}", [&COLOURS[..], &SHAPES].concat().choose(rng).unwrap_or(&""))

@@ -15,7 +15,9 @@ pub fn search(
     goal: Option<usize>,
     mut choose: impl FnMut(&[usize]) -> Option<usize>,
 ) -> Search {
-    let (mut walk, mut path, mut crossed) = (vec![start], vec![start], Vec::new());
+    let mut walk = vec![start];
+    let mut path = vec![start];
+    let mut crossed = Vec::new();
     while let Some(&node) = path.last().filter(|&&node| Some(node) != goal) {
         let ends = edges.iter().filter(|(a, b)| *a == node || *b == node).map(|(a, b)| a + b - node);
         match choose(&ends.filter(|next| !walk.contains(next)).collect::<Vec<_>>()) {

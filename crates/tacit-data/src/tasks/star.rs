@@ -45,9 +45,12 @@ pub struct Star(StarConfig);
 
 impl Task for Star {
     fn generate(&self, rng: &mut Rng) -> Example {
-        let (arms, length, labels) = (self.0.arms, self.0.length - 1, self.0.labels);
+        let arms = self.0.arms;
+        let length = self.0.length - 1;
+        let labels = self.0.labels;
         let nodes = shuffled_labels(labels, rng);
-        let (centre, path) = (nodes[0], &nodes[1..=length]);
+        let centre = nodes[0];
+        let path = &nodes[1..=length];
         let parent = |index: usize| if (index - 1).is_multiple_of(length) { centre } else { nodes[index - 1] };
         let edges = (1..=arms * length).map(|index| (parent(index), nodes[index])).collect();
         Question { edges, start: centre, goals: vec![path[length - 1]] }.into_example(path, &backward(path), rng)

@@ -69,7 +69,8 @@ impl Sudoku {
     fn dig(&self, blanks: usize, rng: &mut Rng) -> Option<(Grid, Grid)> {
         let mut solutions = Vec::new();
         draw_solutions(&mut Grid(vec![0; self.config.size.pow(2)]), 1, &mut solutions, rng);
-        let (solution, mut dug) = (solutions.remove(0), 0);
+        let solution = solutions.remove(0);
+        let mut dug = 0;
         let mut puzzle = solution.clone();
         for cell in shuffled_labels(puzzle.0.len(), rng) {
             puzzle.0[cell] = 0;
@@ -87,7 +88,8 @@ impl Sudoku {
     }
 
     fn example(&self, mut puzzle: Grid, solution: &Grid) -> Example {
-        let (size, mut steps) = (self.config.size, Vec::new());
+        let size = self.config.size;
+        let mut steps = Vec::new();
         let example = Example::new(puzzle.to_string(), solution.to_string());
         while let Some((cell, _)) = puzzle.tightest() {
             puzzle.0[cell] = solution.0[cell];
@@ -138,7 +140,8 @@ impl Task for Sudoku {
     }
 
     fn board(&self, _problem: &str, answer: &str) -> Option<String> {
-        let (size, cells) = (self.config.size, answer.chars().map(String::from).collect::<Vec<_>>());
+        let size = self.config.size;
+        let cells = answer.chars().map(String::from).collect::<Vec<_>>();
         let side = size.isqrt();
         let line = |row: &[String]| row.chunks(side).map(|part| part.join(" ")).collect::<Vec<_>>().join(" | ") + "\n";
         let rule = vec!["-".repeat(2 * side - 1); side].join("-+-") + "\n";

@@ -37,7 +37,8 @@ impl Grid {
         let mut seen = [0u16; 27];
         for (cell, &digit) in grid.0.iter().enumerate().filter(|(_, digit)| **digit > 0) {
             for unit in grid.units(cell) {
-                let (kind, number) = (["row", "column", "box"][unit / 9], unit % 9 + 1);
+                let kind = ["row", "column", "box"][unit / 9];
+                let number = unit % 9 + 1;
                 require!(seen[unit] >> digit & 1 == 0, "{kind} {number} has two {digit}s; correct one of them");
                 seen[unit] |= 1 << digit;
             }
@@ -64,7 +65,8 @@ impl Grid {
 
     /// Each blank, with the digits that it may have as bits.
     fn candidates(&self) -> impl Iterator<Item = (usize, u16)> {
-        let (mut used, digits) = ([0u16; 27], (2u16 << self.size()) - 2);
+        let mut used = [0u16; 27];
+        let digits = (2u16 << self.size()) - 2;
         for (cell, digit) in self.0.iter().enumerate() {
             self.units(cell).into_iter().for_each(|unit| used[unit] |= 1 << digit);
         }
@@ -79,10 +81,12 @@ impl Grid {
 
     /// A blank that is the only place of a digit in some unit, and that digit.
     fn only_place(&self) -> Option<(usize, u16)> {
-        let (mut once, mut twice) = ([0u16; 27], [0u16; 27]);
+        let mut once = [0u16; 27];
+        let mut twice = [0u16; 27];
         for (cell, open) in self.candidates() {
             for unit in self.units(cell) {
-                (twice[unit], once[unit]) = (twice[unit] | once[unit] & open, once[unit] | open);
+                twice[unit] = twice[unit] | once[unit] & open;
+                once[unit] = once[unit] | open;
             }
         }
         let alone = |cell, open: u16| self.units(cell).iter().fold(0, |alone, &unit| alone | open & !twice[unit]);
@@ -99,7 +103,8 @@ impl Grid {
         let (cell, open) = if tightest.1.count_ones() > 1 { self.only_place().unwrap_or(tightest) } else { tightest };
         for digit in (1..=9).filter(|digit| open >> digit & 1 == 1) {
             let Some(left) = patience.checked_sub(1) else { return Search::GaveUp };
-            (*patience, self.0[cell]) = (left, digit);
+            *patience = left;
+            self.0[cell] = digit;
             match self.search(patience) {
                 Search::Impossible => {}
                 found => return found,
@@ -111,14 +116,17 @@ impl Grid {
 
     /// The grids under one random symmetry: of digits, bands, lines within a band, and the diagonal.
     pub fn shuffled<const N: usize>(grids: [&Self; N], rng: &mut Rng) -> [Self; N] {
-        let (size, side) = (grids[0].size(), grids[0].size().isqrt());
+        let size = grids[0].size();
+        let side = grids[0].size().isqrt();
         let mut lines = || -> Vec<usize> {
             let band =
                 |band: usize, rng: &mut Rng| shuffled_labels(side, rng).into_iter().map(move |line| band * side + line);
             shuffled_labels(side, rng).into_iter().flat_map(|number| band(number, rng)).collect()
         };
-        let (rows, columns) = (lines(), lines());
-        let (digits, strides) = (shuffled_labels(size, rng), if rng.random() { [size, 1] } else { [1, size] });
+        let rows = lines();
+        let columns = lines();
+        let digits = shuffled_labels(size, rng);
+        let strides = if rng.random() { [size, 1] } else { [1, size] };
         grids.map(|grid| {
             let digit = |cell| usize::from(grid.0[rows[cell / size] * strides[0] + columns[cell % size] * strides[1]]);
             Self(

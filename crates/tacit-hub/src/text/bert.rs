@@ -51,7 +51,9 @@ impl Bert {
     pub fn load(source: &Source, json: &Value, device: &Device) -> Result<(Self, Tensors)> {
         let options = Options(json);
         let (is_distilled, config) = shape(&options).map_err(|error| error.at("config.json"))?;
-        let (size, width, tokenizer) = (options.get("vocab_size")?, config.width, tokenizer(source)?);
+        let size = options.get("vocab_size")?;
+        let width = config.width;
+        let tokenizer = tokenizer(source)?;
         let largest = tokenizer.get_vocab(true).into_values().max().unwrap_or(0) as usize;
         require!(largest < size, "the tokenizer has a token {largest}, and the model only {size}; fetch both again");
         require_memory(config.weights(size), 1, device, "use a smaller text encoder")?;
@@ -59,7 +61,8 @@ impl Bert {
             let name = ["bert.", "distilbert."].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(&name);
             name.replace("LayerNorm.gamma", "LayerNorm.weight").replace("LayerNorm.beta", "LayerNorm.bias")
         };
-        let (mut tensors, kinds) = (Tensors::open(&source.weight_files()?, bare)?, options.or("type_vocab_size", 2)?);
+        let mut tensors = Tensors::open(&source.weight_files()?, bare)?;
+        let kinds = options.or("type_vocab_size", 2)?;
         let mut flat = |name: &str, shape: &[usize]| {
             Ok::<_, Error>(Tensor::<1>::from_data(&tensors.values(name, shape)?[..], device))
         };
@@ -110,9 +113,11 @@ impl Bert {
 
     /// What `keep` makes of each row's last hidden states, which it gets flat.
     pub fn read<T: Clone + Default>(&self, rows: &[Vec<Token>], keep: impl Fn(&[f32]) -> T) -> Result<Vec<T>> {
-        let (mut order, mut kept): (Vec<_>, _) = ((0..rows.len()).collect(), vec![T::default(); rows.len()]);
+        let mut order: Vec<_> = (0..rows.len()).collect();
+        let mut kept = vec![T::default(); rows.len()];
         order.sort_by_key(|&index| std::cmp::Reverse(rows[index].len()));
-        let (mut left, mut pass) = (&order[..], Pass::default().reading(Read::All));
+        let mut left = &order[..];
+        let mut pass = Pass::default().reading(Read::All);
         pass.hooks = Some(self);
         while let Some(&longest) = left.first() {
             let batch;
@@ -147,15 +152,18 @@ fn shape(options: &Options<'_>) -> Result<(bool, BackboneConfig)> {
     ];
     supported.into_iter().try_for_each(|(key, value)| options.only(key, &[value]))?;
     ["quantization_config", "auto_map"].iter().try_for_each(|key| options.only(key, &[]))?;
-    let (is_distilled, mut config) = (kind == "distilbert", BackboneConfig::default());
+    let is_distilled = kind == "distilbert";
+    let mut config = BackboneConfig::default();
     let get = |names: [&str; 2]| options.get(names[usize::from(is_distilled)]);
-    (config.layers, config.width) = (get(["num_hidden_layers", "n_layers"])?, get(["hidden_size", "dim"])?);
-    (config.heads, config.mlp_width) =
-        (get(["num_attention_heads", "n_heads"])?, get(["intermediate_size", "hidden_dim"])?);
-    (config.context, config.norm_epsilon) =
-        (options.get("max_position_embeddings")?, options.or("layer_norm_eps", 1e-12)?);
-    (config.activation, config.positions, config.norm_placement) =
-        (Activation::GeluErf, Positions::Learned, NormPlacement::Post);
+    config.layers = get(["num_hidden_layers", "n_layers"])?;
+    config.width = get(["hidden_size", "dim"])?;
+    config.heads = get(["num_attention_heads", "n_heads"])?;
+    config.mlp_width = get(["intermediate_size", "hidden_dim"])?;
+    config.context = options.get("max_position_embeddings")?;
+    config.norm_epsilon = options.or("layer_norm_eps", 1e-12)?;
+    config.activation = Activation::GeluErf;
+    config.positions = Positions::Learned;
+    config.norm_placement = NormPlacement::Post;
     config.check().map(|()| (is_distilled, config))
 }
 
@@ -175,7 +183,8 @@ fn tokenizer(source: &Source) -> Result<Tokenizer> {
     let mark = |name: &str| {
         model.token_to_id(name).map(|id| (name.into(), id)).ok_or_else(|| damaged(format!("it lacks {name}").into()))
     };
-    let (marks, lowercase) = (BertProcessing::new(mark("[SEP]")?, mark("[CLS]")?), settings["do_lower_case"] != false);
+    let marks = BertProcessing::new(mark("[SEP]")?, mark("[CLS]")?);
+    let lowercase = settings["do_lower_case"] != false;
     let mut tokenizer = Tokenizer::new(model);
     tokenizer
         .with_normalizer(Some(BertNormalizer::new(true, true, settings["strip_accents"].as_bool(), lowercase)))

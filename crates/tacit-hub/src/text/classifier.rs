@@ -17,7 +17,8 @@ pub struct TextClassifier {
 impl TextClassifier {
     /// Loads a folder or a hub id.
     pub fn open(model: &str, hub: &Hub, device: &Device) -> Result<Self> {
-        let (source, device) = (Source::open(model, "", hub)?.1, device.clone().without_autodiff());
+        let source = Source::open(model, "", hub)?.1;
+        let device = device.clone().without_autodiff();
         let open = || {
             let json = parse("config.json", &source.needed("config.json")?)?;
             let labels: Vec<String> =

@@ -105,8 +105,8 @@ impl PretrainedText {
                 .bert
                 .read(&self.bert.truncated(texts, pooling.most_tokens)?, |states| pooling.apply(states, self.width()));
         }
-        let (rows, most) =
-            (texts.iter().map(|text| self.bert.tokens(text)).collect::<Result<Vec<_>>>()?, self.bert.config().context);
+        let rows = texts.iter().map(|text| self.bert.tokens(text)).collect::<Result<Vec<_>>>()?;
+        let most = self.bert.config().context;
         let long = rows.iter().filter(|row| row.len() > most).count();
         require!(
             long == 0,
@@ -123,8 +123,9 @@ impl TextEncoder for PretrainedText {
     }
 
     fn encode(&self, texts: &[String]) -> Result<Vec<Features>> {
-        let (key, mut memory, mut seen) =
-            (|text: &String| stable_hash(text.as_bytes()), self.memory.lock(), HashSet::new());
+        let key = |text: &String| stable_hash(text.as_bytes());
+        let mut memory = self.memory.lock();
+        let mut seen = HashSet::new();
         let new: Vec<_> = texts.iter().filter(|text| !memory.contains_key(&key(text)) && seen.insert(*text)).collect();
         if new.len() > LOG_EVERY {
             let rows = |text: &&String| if self.pooling.is_some() { 1 } else { text.split_whitespace().count() };
@@ -147,7 +148,8 @@ impl TextEncoder for PretrainedText {
 impl Pooling {
     fn read(source: &Source, context: usize) -> Result<Self> {
         let json = |file| source.text(file)?.map_or(Ok(Value::Null), |text| parse(file, &text));
-        let (modules, pooling) = (json(MODULES)?, json(POOLING)?);
+        let modules = json(MODULES)?;
+        let pooling = json(POOLING)?;
         let kind = |module: &Value| {
             module["type"].as_str().and_then(|path| path.rsplit('.').next()).unwrap_or_default().to_owned()
         };

@@ -87,12 +87,14 @@ impl ImageEncoder for PretrainedVision {
         if let Some(known) = self.memory.lock().get(&key) {
             return Ok(known.clone());
         }
-        let ([slots, width], side) = (self.shape(), self.network.grid);
+        let [slots, width] = self.shape();
+        let side = self.network.grid;
         let states = self.network.forward(self.preprocessing.patches(pixels, self.network.patch))?;
         let square = states.clone().narrow(0, 1, side * side).transpose().reshape([1, width, side, side]);
         let pooled = adaptive_avg_pool2d(square, [self.grid; 2]).reshape([width, slots - 1]).transpose();
         let values = tacit_ops::read(Tensor::cat(vec![states.narrow(0, 0, 1), pooled], 0));
-        let (features, mut memory) = (Features::new(slots, values), self.memory.lock());
+        let features = Features::new(slots, values);
+        let mut memory = self.memory.lock();
         if memory.insert(key, features.clone()).is_none() && memory.len().is_multiple_of(LOG_EVERY) {
             log::info!("{} has encoded {} images", self.name, memory.len());
         }

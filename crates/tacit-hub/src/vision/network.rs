@@ -44,7 +44,9 @@ impl Network {
             side >= patch && (is_dino || side == trained_side),
             "the preprocessor gives {side} pixels and the model takes {trained_side}; correct it"
         );
-        let (width, grid, trained) = (config.width, side / patch, trained_side / patch);
+        let width = config.width;
+        let grid = side / patch;
+        let trained = trained_side / patch;
         config.context = 1 + grid * grid;
         require_memory(config.weights(1), 1, device, "use a smaller image encoder")?;
         let bare = |name: String| {
@@ -90,7 +92,8 @@ impl Network {
 
     /// The last hidden states `[1 + patches, width]` of one image's patches, the class token's first.
     pub fn forward(&self, patches: Vec<f32>) -> Result<Tensor<2>> {
-        let (count, (weight, bias)) = (self.grid * self.grid, self.embedding.clone());
+        let count = self.grid * self.grid;
+        let (weight, bias) = self.embedding.clone();
         let patches = Tensor::<2>::from_data(TensorData::new(patches, [count, weight.dims()[1]]), &weight.device());
         let vectors = tacit_ops::linear(patches, weight, Some(bias), None, self.backbone.precision());
         let inputs = [Input::Token(0)].into_iter().chain((0..count).map(|row| Input::Vector { source: IMAGE, row }));
@@ -116,18 +119,22 @@ fn read(options: &Options<'_>) -> Result<(bool, BackboneConfig, usize, usize)> {
     ];
     supported.into_iter().try_for_each(|(key, value)| options.only(key, &[value]))?;
     ["quantization_config", "auto_map"].iter().try_for_each(|key| options.only(key, &[]))?;
-    let (is_dino, mut config) = (kind == "dinov2", BackboneConfig::default());
-    (config.layers, config.width) = (options.get("num_hidden_layers")?, options.get("hidden_size")?);
-    (config.heads, config.activation) = (options.get("num_attention_heads")?, Activation::GeluErf);
+    let is_dino = kind == "dinov2";
+    let mut config = BackboneConfig::default();
+    config.layers = options.get("num_hidden_layers")?;
+    config.width = options.get("hidden_size")?;
+    config.heads = options.get("num_attention_heads")?;
+    config.activation = Activation::GeluErf;
     config.mlp_width = if is_dino {
         (config.width as f64 * options.or("mlp_ratio", 4.0)?) as usize
     } else {
         options.get("intermediate_size")?
     };
-    (config.positions, config.norm_epsilon) =
-        (Positions::Learned, options.or("layer_norm_eps", if is_dino { 1e-6 } else { 1e-12 })?);
+    config.positions = Positions::Learned;
+    config.norm_epsilon = options.or("layer_norm_eps", if is_dino { 1e-6 } else { 1e-12 })?;
     config.check()?;
-    let (patch, side) = (options.get("patch_size")?, options.get("image_size")?);
+    let patch = options.get("patch_size")?;
+    let side = options.get("image_size")?;
     require_within!("image_size", side, 1..=4096);
     require_within!("patch_size", patch, 1..=side);
     Ok((is_dino, config, patch, side))
@@ -136,7 +143,8 @@ fn read(options: &Options<'_>) -> Result<(bool, BackboneConfig, usize, usize)> {
 /// A table of the class token's position and a square of others, flat, with the square at `grid` a side.
 fn positions(table: Tensor<2>, grid: usize) -> Tensor<1> {
     let [rows, width] = table.dims();
-    let (old, class) = ((rows - 1).isqrt(), table.clone().narrow(0, 0, 1));
+    let old = (rows - 1).isqrt();
+    let class = table.clone().narrow(0, 0, 1);
     if old == grid {
         return table.flatten(0, 1);
     }

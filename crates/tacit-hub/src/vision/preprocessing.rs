@@ -54,7 +54,8 @@ impl Preprocessing {
 
     /// The normalised values of each patch: `[patches, 3 * patch * patch]`.
     pub fn patches(&self, pixels: &Pixels, patch: usize) -> Vec<f32> {
-        let (size, crop) = (pixels.size(), [self.side; 2]);
+        let size = pixels.size();
+        let crop = [self.side; 2];
         let size = self.shortest.map_or(crop, |shortest| size.map(|length| shortest * length / size[0].min(size[1])));
         let level = |channel: usize, value| (f32::from(value) * self.rescale - self.mean[channel]) / self.std[channel];
         pixels.resized(size, crop, self.filter).patches(patch, level)

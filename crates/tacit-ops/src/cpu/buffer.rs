@@ -74,7 +74,8 @@ impl Buffer {
     }
 
     pub fn matrix_mut(&mut self) -> MatrixMut<'_> {
-        let (len, width) = (self.len(), self.width());
+        let len = self.len();
+        let width = self.width();
         MatrixMut::new(self, len / width, width, width)
     }
 }

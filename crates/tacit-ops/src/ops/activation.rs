@@ -24,7 +24,8 @@ pub fn gelu<const D: usize>(x: Tensor<D>) -> Tensor<D> {
         |x| x * gate(x),
         #[inline(always)]
         |x| {
-            let (gate, inner) = (gate(x), (x * x).mul_add(3.0 * GELU_SLOPE * GELU_CUBIC, GELU_SLOPE));
+            let gate = gate(x);
+            let inner = (x * x).mul_add(3.0 * GELU_SLOPE * GELU_CUBIC, GELU_SLOPE);
             (gate * (1.0 - gate) * x).mul_add(inner, gate)
         },
     )
@@ -35,7 +36,8 @@ pub fn gelu_erf<const D: usize>(x: Tensor<D>) -> Tensor<D> {
     /// `Φ(x)` to 1e-7 and its density, by formula 26.2.17 of Abramowitz and Stegun's handbook.
     #[inline(always)]
     fn normal(x: f32) -> (f32, f32) {
-        let (t, density) = (1.0 / x.abs().mul_add(0.231_641_9, 1.0), 0.398_942_3 * exp(-0.5 * x * x));
+        let t = 1.0 / x.abs().mul_add(0.231_641_9, 1.0);
+        let density = 0.398_942_3 * exp(-0.5 * x * x);
         let series = t.mul_add(1.330_274_5, -1.821_255_9).mul_add(t, 1.781_477_9).mul_add(t, -0.356_563_78);
         let tail = density * series.mul_add(t, 0.319_381_54) * t;
         (if x < 0.0 { tail } else { 1.0 - tail }, density)

@@ -57,7 +57,8 @@ pub struct AdamW {
 impl AdamW {
     /// Update number `step`, with the defaults.
     pub fn new(step: u64, learning_rate: f64) -> Self {
-        let (betas, epsilon) = ([0.9, 0.999], 1e-8);
+        let betas = [0.9, 0.999];
+        let epsilon = 1e-8;
         Self { step, learning_rate, betas, epsilon, weight_decay: 0.0, gradient_scale: 1.0, average_decay: 0.0 }
     }
 
@@ -72,7 +73,8 @@ impl AdamW {
         let rate = (self.learning_rate * corrections[1].sqrt() / corrections[0]) as f32;
         let epsilon = (self.epsilon * corrections[1].sqrt()) as f32;
         let shrink = (1.0 - self.learning_rate * self.weight_decay) as f32;
-        let (scale, pull) = (self.gradient_scale as f32, (1.0 - self.average_decay) as f32);
+        let scale = self.gradient_scale as f32;
+        let pull = (1.0 - self.average_decay) as f32;
         if !fuses(&weights) {
             let gradient = gradient * scale;
             let first = moments.first * beta1 + gradient.clone() * fresh1;

@@ -48,7 +48,8 @@ pub fn attention(
     dropout: Option<Dropout>,
 ) -> Tensor<3> {
     let [batch, slots, width] = queries.dims();
-    let (head_size, key_width) = (width / heads, memory[0].keys.dims()[2]);
+    let head_size = width / heads;
+    let key_width = memory[0].keys.dims()[2];
     let keys = memory.iter().map(|part| part.keys.dims()[1]).sum();
     assert_eq!(mask.dims(), [batch, slots, keys], "the mask must be [batch, queries, keys]");
     assert!(width.is_multiple_of(heads) && key_width.is_multiple_of(head_size) && width.is_multiple_of(key_width));
@@ -78,16 +79,23 @@ fn portable(
     mask: &Mask,
     dropout: Option<Dropout>,
 ) -> Tensor<3> {
-    let ([batch, slots, width], device, dtype) = (queries.dims(), queries.device(), queries.dtype());
-    let (head_size, key_width, keys) = (width / heads, parts[0].keys.dims()[2], bucket(mask.dims()[2], &device));
+    let [batch, slots, width] = queries.dims();
+    let device = queries.device();
+    let dtype = queries.dtype();
+    let head_size = width / heads;
+    let key_width = parts[0].keys.dims()[2];
+    let keys = bucket(mask.dims()[2], &device);
     if keys > mask.dims()[2] {
         let padding = Tensor::<3>::zeros([batch, keys - mask.dims()[2], key_width], &device).cast(dtype);
         parts.push(KeyValues::new(padding.clone(), padding));
     }
     note_shape(&[batch, heads, slots, keys, head_size]);
-    let (memory, key_heads, sharing) = (KeyValues::join(&parts), key_width / head_size, width / key_width);
+    let memory = KeyValues::join(&parts);
+    let key_heads = key_width / head_size;
+    let sharing = width / key_width;
     let by_head = |x: Tensor<3>| x.reshape([batch, keys, key_heads, head_size]).swap_dims(1, 2);
-    let (key, value) = (by_head(memory.keys), by_head(memory.values));
+    let key = by_head(memory.keys);
+    let value = by_head(memory.values);
     // Query heads that share a key head are stacked, so that the keys need no copies.
     let dims = [batch, key_heads, sharing * slots, keys];
     let query = queries.reshape([batch, slots, heads, head_size]).swap_dims(1, 2);

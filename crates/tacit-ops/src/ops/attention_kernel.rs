@@ -25,10 +25,11 @@ pub fn attend(
 ) -> Tensor<3> {
     let mut tape = Tape::default();
     let (queries, query_operand) = tape.input(queries);
-    let (mut parts, mut operands) = (Vec::new(), Vec::new());
+    let mut parts = Vec::new();
+    let mut operands = Vec::new();
     for part in memory {
-        let ((keys, key_operand), (values, value_operand)) =
-            (tape.strided_input(part.keys), tape.strided_input(part.values));
+        let (keys, key_operand) = tape.strided_input(part.keys);
+        let (values, value_operand) = tape.strided_input(part.values);
         parts.push([Slots::new(keys), Slots::new(values)]);
         operands.push([key_operand, value_operand]);
     }
@@ -72,7 +73,8 @@ impl Slots {
     }
 
     fn of_row(&self, row: usize) -> Matrix<'_> {
-        let (layout, [_, slots, width]) = (self.0.layout(), self.dims());
+        let layout = self.0.layout();
+        let [_, slots, width] = self.dims();
         let start = layout.start_offset() + row * layout.strides()[0] as usize;
         Matrix::new(&self.0.storage::<f32>()[start..], slots, width, layout.strides()[1] as usize)
     }
@@ -123,7 +125,8 @@ impl Work<'_> {
 
     /// `scores = left · rightᵀ`, where `right` is each piece's keys or values.
     fn score(&self, scores: &mut Vec<f32>, left: Matrix<'_>, right: impl for<'p> Fn(&Piece<'p>) -> Matrix<'p>) {
-        let (rows, stride) = (self.rows.len(), self.band.stride);
+        let rows = self.rows.len();
+        let stride = self.band.stride;
         scores.resize(rows * stride, 0.0);
         let filled = self.pieces.last().map_or(0, |piece| piece.columns.end);
         if filled < stride {
@@ -164,7 +167,8 @@ impl Attention {
     fn forward(&self) -> Buffer {
         // SAFETY: `mix` writes each band of each head.
         let mut output = unsafe { Buffer::unfilled(self.queries.shape()) };
-        let (queries, result) = (self.queries.matrix(), output.matrix_mut());
+        let queries = self.queries.matrix();
+        let result = output.matrix_mut();
         self.each_work(|work, [weights, ..]| {
             self.weights(work, queries, weights);
             self.drop(work, weights);
@@ -179,7 +183,9 @@ impl Attention {
         let zeros = |part: &[Slots; 2]| part.each_ref().map(|side| Buffer::zeros(side.dims()));
         let mut d_parts: Vec<_> = self.parts.iter().map(zeros).collect();
         let d_memory: Vec<_> = d_parts.iter_mut().map(|part| part.each_mut().map(Buffer::matrix_mut)).collect();
-        let (queries, d_output, d_result) = (self.queries.matrix(), d_output.matrix(), d_queries.matrix_mut());
+        let queries = self.queries.matrix();
+        let d_output = d_output.matrix();
+        let d_result = d_queries.matrix_mut();
         let scale = self.scale();
         self.each_work(|work, [weights, d_scores]| {
             self.weights(work, queries, weights);
@@ -188,7 +194,8 @@ impl Attention {
             let stride = work.band.stride;
             vectorised!(
                 for (d_scores, weights) in d_scores.chunks_exact_mut(stride).zip(weights.chunks_exact(stride)) {
-                    let (mean, weights) = (dot(d_scores, weights), weights.as_chunks::<LANES>().0);
+                    let mean = dot(d_scores, weights);
+                    let weights = weights.as_chunks::<LANES>().0;
                     each_vector(
                         d_scores,
                         #[inline(always)]
@@ -214,7 +221,8 @@ impl Attention {
     /// The masked softmax of the work's scores.
     fn weights(&self, work: &Work<'_>, queries: Matrix<'_>, weights: &mut Vec<f32>) {
         work.score(weights, work.of(queries), |piece| piece.keys);
-        let (stride, scale) = (work.band.stride, self.scale());
+        let stride = work.band.stride;
+        let scale = self.scale();
         // In separate passes, since one short row is too little work to hide the latency of its steps.
         vectorised!({
             for (score, &visible) in weights.iter_mut().zip(&work.band.visible) {
@@ -249,15 +257,18 @@ impl Attention {
 
     /// Calls `kernel` on every band of every head, with two scratch buffers.
     fn each_work(&self, kernel: impl Fn(&Work<'_>, &mut [Vec<f32>; 2]) + Sync) {
-        let ([batch, slots, keys], size) = (self.mask.dims(), self.head_size);
-        let (heads, key_heads) = (self.queries.width() / size, self.parts[0][0].dims()[2] / size);
+        let [batch, slots, keys] = self.mask.dims();
+        let size = self.head_size;
+        let heads = self.queries.width() / size;
+        let key_heads = self.parts[0][0].dims()[2] / size;
         // A row of the batch is one task, unless there are too few rows to occupy the threads.
         let shares = if batch < 4 * rayon::current_num_threads() { key_heads } else { 1 };
         let tasks_per_job = (1 << 16) / (slots * keys * heads * size / shares).max(1);
         let bands = self.mask.bands();
         let tasks = (0..batch * shares).into_par_iter().with_min_len(tasks_per_job.max(1));
         tasks.for_each_init(<[Vec<f32>; 2]>::default, |scratch, task| {
-            let (row, share) = (task / shares, task % shares);
+            let row = task / shares;
+            let share = task % shares;
             let pieces: Vec<_> = bands[row].iter().map(|band| self.pieces(row, band)).collect();
             for head in share * heads / shares..(share + 1) * heads / shares {
                 let key_head = head / (heads / key_heads);
@@ -279,7 +290,8 @@ impl Attention {
 
     /// The band's spans, cut where one part of the memory ends and the next begins.
     fn pieces(&self, row: usize, band: &Band) -> Vec<Piece<'_>> {
-        let (mut pieces, mut column) = (Vec::new(), 0);
+        let mut pieces = Vec::new();
+        let mut column = 0;
         for span in &band.spans {
             let mut first_key = 0;
             for (part, [keys, values]) in self.parts.iter().enumerate() {

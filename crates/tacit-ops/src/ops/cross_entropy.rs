@@ -39,8 +39,10 @@ pub(super) fn in_chunks(
     }
 
     let mut tape = Tape::default();
-    let (head, targets) = (Head::new(&mut tape, hidden, weight, precision), targets.to_vec());
-    let (mut losses, mut kept) = (Vec::with_capacity(rows), Vec::new());
+    let head = Head::new(&mut tape, hidden, weight, precision);
+    let targets = targets.to_vec();
+    let mut losses = Vec::with_capacity(rows);
+    let mut kept = Vec::new();
     for chunk in chunks.clone() {
         let softmax = Softmax::new(head.logits(chunk.clone()), &targets[chunk]);
         losses.extend(softmax.rows.iter().map(|row| row.loss));

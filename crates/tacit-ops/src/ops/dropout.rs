@@ -65,7 +65,8 @@ impl Dropout {
 /// `dropout(x) + residual`, for `x` `[batch, .., width]`.
 pub fn dropout<const D: usize>(x: Tensor<D>, draw: Dropout, residual: Option<Tensor<D>>) -> Tensor<D> {
     assert!(residual.iter().all(|residual| residual.dims() == x.dims()));
-    let (count, width) = (x.shape().num_elements() / x.dims()[D - 1], x.dims()[D - 1]);
+    let count = x.shape().num_elements() / x.dims()[D - 1];
+    let width = x.dims()[D - 1];
     let per_row = if D == 1 { 1 } else { count / x.dims()[0] };
     if !fuses(&x) {
         let lines: Vec<_> = (0..count).map(|line| draw.line(line / per_row, line % per_row)).collect();

@@ -15,7 +15,9 @@ pub fn gather_rows<const D: usize>(table: Tensor<D>, rows: &[usize]) -> Tensor<2
     }
     let mut tape = Tape::default();
     let (table, operand) = tape.input(table);
-    let (shape, width, values) = (table.shape(), table.width(), &*table);
+    let shape = table.shape();
+    let width = table.width();
+    let values = &*table;
     // SAFETY: every row is copied in.
     let mut picked = unsafe { Buffer::unfilled([rows.len(), width]) };
     each_row(

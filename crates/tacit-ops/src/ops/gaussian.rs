@@ -11,18 +11,22 @@ pub fn gaussian_kl<const D: usize>(q: [Tensor<D>; 2], p: [Tensor<D>; 2], balance
     assert!(q.iter().chain(&p).all(|part| part.dims() == q[0].dims()));
     if !fuses(&q[0]) {
         let damped = |share: f32| move |x: Tensor<D>| x.clone() * share + x.detach() * (1.0 - share);
-        let ([q_mean, q_spread], [p_mean, p_spread]) = (q.map(damped(1.0 - balance)), p.map(damped(balance)));
-        let (ratio, shift) = (q_spread / p_spread.clone(), (q_mean - p_mean) / p_spread);
+        let [q_mean, q_spread] = q.map(damped(1.0 - balance));
+        let [p_mean, p_spread] = p.map(damped(balance));
+        let ratio = q_spread / p_spread.clone();
+        let shift = (q_mean - p_mean) / p_spread;
         return (ratio.clone().square() + shift.square() - 1.0) * 0.5 - ratio.log();
     }
     let mut tape = Tape::default();
-    let ([a, b], [c, d]) = (q, p);
+    let [a, b] = q;
+    let [c, d] = p;
     let [(a, q_mean), (b, q_spread), (c, p_mean), (d, p_spread)] = [a, b, c, d].map(|part| tape.input(part));
     let divergence = map(
         [&a, &b, &c, &d],
         #[inline(always)]
         |[q_mean, q_spread, p_mean, p_spread]| {
-            let (ratio, shift) = (q_spread / p_spread, (q_mean - p_mean) / p_spread);
+            let ratio = q_spread / p_spread;
+            let shift = (q_mean - p_mean) / p_spread;
             0.5 * (ratio * ratio + shift * shift - 1.0) - ln(ratio)
         },
     );

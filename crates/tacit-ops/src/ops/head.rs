@@ -34,7 +34,8 @@ pub fn portable(
     most: usize,
     of_chunk: impl Fn(Tensor<2>, Range<usize>) -> Tensor<2>,
 ) -> Tensor<1> {
-    let (rows, hidden) = (hidden.dims()[0], padded_rows(hidden));
+    let rows = hidden.dims()[0];
+    let hidden = padded_rows(hidden);
     let each = chunks(hidden.dims()[0], most).map(|chunk| {
         of_chunk(product(hidden.clone().narrow(0, chunk.start, chunk.len()), weight.clone(), precision), chunk)
     });
@@ -51,7 +52,8 @@ pub struct Head {
 
 impl Head {
     pub fn new(tape: &mut Tape, hidden: Tensor<2>, weight: Tensor<2>, precision: Precision) -> Self {
-        let ((hidden, hidden_operand), (weight, weight_operand)) = (tape.input(hidden), tape.input(weight));
+        let (hidden, hidden_operand) = tape.input(hidden);
+        let (weight, weight_operand) = tape.input(weight);
         Self { hidden, weight, operands: [hidden_operand, weight_operand], precision }
     }
 
@@ -65,7 +67,8 @@ impl Head {
 
     /// Passes each chunk's gradient on to the factors. The chunks must cover every row.
     pub fn backward(&self, gradients: &mut Gradients<'_>, d_logits: impl Iterator<Item = (Range<usize>, Buffer)>) {
-        let (Self { hidden, weight, precision, .. }, [hidden_operand, weight_operand]) = (self, self.operands);
+        let Self { hidden, weight, precision, .. } = self;
+        let [hidden_operand, weight_operand] = self.operands;
         // SAFETY: the chunks' products write every row.
         let mut d_hidden = hidden_operand.map(|_| unsafe { Buffer::unfilled(hidden.shape()) });
         let mut d_weight = weight_operand.map(|operand| gradient_so_far(gradients, operand, weight.shape()));

@@ -19,7 +19,8 @@ pub fn linear<const D: usize>(
     dims[D - 1] = weight.dims()[0];
     if !fuses(&x) {
         // Rows of slots come padded, but a list of states has any length.
-        let (x, rows) = (as_rows(x), dims[..D - 1].iter().product());
+        let x = as_rows(x);
+        let rows = dims[..D - 1].iter().product();
         let mut y = product(if D == 2 { padded_rows(x) } else { x }, weight, precision);
         if y.dims()[0] > rows {
             y = y.narrow(0, 0, rows);

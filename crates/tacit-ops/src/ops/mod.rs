@@ -27,7 +27,8 @@ use crate::{Precision, is_cpu};
 
 /// `x` with all leading dimensions as rows.
 fn as_rows<const D: usize>(x: Tensor<D>) -> Tensor<2> {
-    let (elements, width) = (x.shape().num_elements(), x.dims()[D - 1]);
+    let elements = x.shape().num_elements();
+    let width = x.dims()[D - 1];
     x.reshape([elements / width, width])
 }
 

@@ -60,7 +60,8 @@ fn portable_normals(keys: &[[u32; 2]], width: usize, device: &Device) -> Tensor<
 
 #[test]
 fn both_forms_draw_the_same_standard_normal_noise() {
-    let (keys, device) = ([0x1234_5678_9abc_def0, u64::MAX, 0], Device::flex());
+    let keys = [0x1234_5678_9abc_def0, u64::MAX, 0];
+    let device = Device::flex();
     let noise = normal_rows(&keys, 100_000, &device);
     let gap = noise.clone() - portable_normals(&keys.map(halves), 100_000, &device);
     let mean = |x: Tensor<2>| crate::read_scalar(x.mean());

@@ -50,7 +50,9 @@ fn norm<const D: usize>(x: Tensor<D>, weight: Tensor<1>, bias: Option<Tensor<1>>
     let bias = bias.unwrap_or_else(|| Buffer::zeros([width]));
     // SAFETY: `centre` writes every element of a row.
     let mut y = unsafe { Buffer::unfilled(x.shape()) };
-    let (rows, weights, biases) = (&*x, &*weight, &*bias);
+    let rows = &*x;
+    let weights = &*weight;
+    let biases = &*bias;
     each_row(
         &mut y,
         width,
@@ -83,7 +85,8 @@ fn norm<const D: usize>(x: Tensor<D>, weight: Tensor<1>, bias: Option<Tensor<1>>
 /// Turns rows of `dy` into the input's gradient. Returns the weight's and the bias's, end to end.
 fn backward(dy: &mut [f32], x: &[f32], weight: &[f32], statistics: Statistics) -> Vec<f32> {
     let width = weight.len();
-    let (mut sums, mut centred) = (vec![0.0; 2 * width], vec![0.0; width]);
+    let mut sums = vec![0.0; 2 * width];
+    let mut centred = vec![0.0; width];
     let (d_weight, d_bias) = sums.split_at_mut(width);
     vectorised!(for (dy, x) in dy.chunks_exact_mut(width).zip(x.chunks_exact(width)) {
         let factor = statistics.centre(x, &mut centred);

@@ -27,7 +27,8 @@ impl Rotation {
 
     /// Turns each of a head's `pairs` by `angle(position, pair)` radians.
     pub fn from_fn(positions: &[usize], pairs: usize, angle: impl Fn(usize, usize) -> f64) -> Self {
-        let (mut table, mut known) = (Vec::new(), BTreeMap::new());
+        let mut table = Vec::new();
+        let mut known = BTreeMap::new();
         let mut row_of = |&position: &usize| {
             let next = known.len();
             *known.entry(position).or_insert_with(|| {
@@ -41,7 +42,8 @@ impl Rotation {
     }
 
     fn turn(&self, mut values: Buffer, direction: f32) -> Buffer {
-        let (width, half) = (values.width(), self.half);
+        let width = values.width();
+        let half = self.half;
         each_row(
             &mut values,
             width,
@@ -68,7 +70,10 @@ impl Rotation {
 #[inline(always)]
 fn turn_pairs<const N: usize>(first: &mut [f32], second: &mut [f32], cos: &[f32], sin: &[f32], direction: f32) {
     let read = |values: &[f32]| *values.first_chunk::<N>().expect("N pairs are left");
-    let (a, b, cos, sin) = (read(first), read(second), read(cos), read(sin));
+    let a = read(first);
+    let b = read(second);
+    let cos = read(cos);
+    let sin = read(sin);
     first[..N].copy_from_slice(&std::array::from_fn::<_, N, _>(|i| a[i] * cos[i] - b[i] * sin[i] * direction));
     second[..N].copy_from_slice(&std::array::from_fn::<_, N, _>(|i| b[i] * cos[i] + a[i] * sin[i] * direction));
 }
@@ -77,7 +82,8 @@ fn turn_pairs<const N: usize>(first: &mut [f32], second: &mut [f32], cos: &[f32]
 ///
 /// Channel `i` of a head pairs with channel `i + head size / 2`, as in Hugging Face's Llama.
 pub fn rope(x: Tensor<3>, rotation: &Rotation) -> Tensor<3> {
-    let ([batch, slots, width], half) = (x.dims(), rotation.half);
+    let [batch, slots, width] = x.dims();
+    let half = rotation.half;
     assert!(rotation.rows.len() == batch * slots && width.is_multiple_of(2 * half));
     if !fuses(&x) {
         let device = x.device().without_autodiff();

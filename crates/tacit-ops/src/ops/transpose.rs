@@ -8,7 +8,8 @@ pub fn transpose(x: Tensor<3>) -> Tensor<3> {
     if !fuses(&x) {
         return x.swap_dims(1, 2);
     }
-    let ([batch, rows, columns], mut tape) = (x.dims(), Tape::default());
+    let [batch, rows, columns] = x.dims();
+    let mut tape = Tape::default();
     let (x, operand) = tape.input(x);
     tape.finish(turned(&x, [batch, rows, columns]), move |dy, gradients| {
         gradients.add(operand.expect("the only input"), turned(&dy, [batch, columns, rows]));

@@ -74,7 +74,8 @@ pub fn is_at(path: &Path) -> bool {
 }
 
 fn read_tasks(path: &Path) -> Result<BTreeMap<String, Task>> {
-    let (mut tasks, mut solutions) = (BTreeMap::<String, Task>::new(), BTreeMap::<String, Vec<Grid>>::new());
+    let mut tasks = BTreeMap::<String, Task>::new();
+    let mut solutions = BTreeMap::<String, Vec<Grid>>::new();
     let mut read = |mut member: Member<'_>| {
         let stem = member.stem().to_owned();
         let found = match stem.rsplit(['_', '-']).next() {
@@ -143,7 +144,10 @@ impl ArcConfig {
     pub fn splits(&self, path: &Path, config: &DataConfig) -> Result<Splits> {
         require_within!("arc.canvas", self.canvas, 1..=LARGEST_SIDE);
         require_within!("arc.augmentations", self.augmentations, 2..=1000);
-        let (tasks, mut rows, mut left_out, mut validating) = (read_tasks(path)?, Vec::new(), 0, 0);
+        let tasks = read_tasks(path)?;
+        let mut rows = Vec::new();
+        let mut left_out = 0;
+        let mut validating = 0;
         let tested = [Split::Test, Split::Validation]
             .into_iter()
             .find(|&part| tasks.values().any(|task| task.part == Some(part)));
@@ -153,8 +157,8 @@ impl ArcConfig {
                 let row = |(place, pair): (usize, &Pair), split| {
                     let answer = pair.output.as_ref().map(|grid| view.write(grid, self.canvas));
                     let mut example = Example::new(view.write(&pair.input, self.canvas), answer.unwrap_or_default());
-                    (example.id, example.puzzle) =
-                        (format!("{name}/{place}/{number}"), Some(index * self.augmentations + number));
+                    example.id = format!("{name}/{place}/{number}");
+                    example.puzzle = Some(index * self.augmentations + number);
                     Row { split: Some(split), ..Row::new(example, task.place.clone()) }
                 };
                 let mut shown: Vec<_> =
@@ -163,7 +167,8 @@ impl ArcConfig {
                 left_out += if number == 0 { task.pairs.train.len() - shown.len() } else { 0 };
                 if let Some(last) = shown.last_mut().filter(|_| number == 1 && validating < config.validation_examples)
                 {
-                    (last.split, validating) = (Some(Split::Validation), validating + 1);
+                    last.split = Some(Split::Validation);
+                    validating += 1;
                 }
                 rows.extend(shown);
                 if tested.is_none() || task.part == tested {
@@ -187,9 +192,10 @@ impl ArcConfig {
             let parts: Vec<_> = example.id.rsplitn(3, '/').collect();
             let [number, place, name] = parts[..] else { continue };
             let (Ok(number), Ok(place)) = (number.parse(), place.parse()) else { continue };
-            let (view, ballot) =
-                (View::new(name, number), tasks.entry(name.into()).or_default().entry(place).or_default());
-            (ballot.is_scored, ballot.answer) = (!example.answer.is_empty(), view.read(&example.answer, self.canvas));
+            let view = View::new(name, number);
+            let ballot = tasks.entry(name.into()).or_default().entry(place).or_default();
+            ballot.is_scored = !example.answer.is_empty();
+            ballot.answer = view.read(&example.answer, self.canvas);
             if let Some(grid) = view.read(&prediction, self.canvas).filter(|_| example.prompt != TOO_LARGE) {
                 match ballot.votes.iter_mut().find(|(other, _)| *other == grid) {
                     Some((_, votes)) => *votes += 1,

@@ -42,7 +42,9 @@ pub unsafe fn multiply<I: Isa>(job: &Job<'_>) {
 }
 
 unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *mut f32) {
-    let (m, k, n) = (job.left.rows, job.left.columns, job.right.columns);
+    let m = job.left.rows;
+    let k = job.left.columns;
+    let n = job.right.columns;
     let panel = I::VECTORS * I::LANES;
     // Packing pays when the copy is reused often and the original is too spread out for the cache.
     let packs_left = I::DEPTH > 1 || (job.left.column_stride > BAND && k > 64);

@@ -151,7 +151,9 @@ impl<'a> Job<'a> {
     /// Halves the result until there is a share for each thread, and a large one on to `most`
     /// shares, so that a thread that is held up does not hold up the rest.
     fn share(self, kernel: Kernel, threads: usize, most: usize) {
-        let (m, k, n) = (self.left.rows, self.left.columns, self.right.columns);
+        let m = self.left.rows;
+        let k = self.left.columns;
+        let n = self.right.columns;
         let worthwhile = m.max(8) * k * n >= THREADED_WORK && m.max(n) >= 64;
         if !(worthwhile && (threads > 1 || (most > 1 && m.max(n) >= 1536))) {
             // SAFETY: the kernel matches the processor, and the shares of a result are disjoint.
@@ -164,7 +166,8 @@ impl<'a> Job<'a> {
             let middle = (m / 2).next_multiple_of(2);
             (self.part(0..middle, 0..n), self.part(middle..m, 0..n))
         };
-        let (threads, most) = (threads.div_ceil(2), most.div_ceil(2));
+        let threads = threads.div_ceil(2);
+        let most = most.div_ceil(2);
         rayon::join(|| first.share(kernel, threads, most), || second.share(kernel, threads, most));
     }
 

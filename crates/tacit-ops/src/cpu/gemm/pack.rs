@@ -24,10 +24,12 @@ unsafe fn copy_panels<I: Isa>(source: Matrix<'_>, width: usize, to: *mut f32) {
     let words = source.rows.div_ceil(I::DEPTH);
     for word in 0..words {
         let row = word * I::DEPTH;
-        let (mut panel, mut offset) = (to.add(word * width), 0);
+        let mut panel = to.add(word * width);
+        let mut offset = 0;
         for column in (0..source.columns).step_by(I::LANES) {
             if offset == width {
-                (panel, offset) = (panel.add(words * width), 0);
+                panel = panel.add(words * width);
+                offset = 0;
             }
             for half in 0..I::DEPTH {
                 I::prefetch(source.at(row + ROWS_AHEAD + half, column));

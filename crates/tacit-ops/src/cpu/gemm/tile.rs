@@ -93,7 +93,8 @@ impl Tile {
                     }
                 }
                 // With the two usual forms' strides as constants, an address costs no instruction.
-                let (width, full) = (V * I::LANES, I::UNROLL > 1 && R == ROWS && V == I::VECTORS);
+                let width = V * I::LANES;
+                let full = I::UNROLL > 1 && R == ROWS && V == I::VECTORS;
                 let packed = Rows { stride: width, ..right };
                 match (full && right.stride == width, left.stride, left_step) {
                     (true, _, 1) => self.add_products::<I, R, V>(&mut sums, left, 1, packed),
@@ -125,7 +126,8 @@ impl Tile {
             for word in 0..I::UNROLL {
                 add_word::<I, R, V>(sums, Rows { start: left.at(0, word * left_step), ..left }, right.at(word, 0));
             }
-            (left.start, right.start) = (left.at(0, I::UNROLL * left_step), right.at(I::UNROLL, 0));
+            left.start = left.at(0, I::UNROLL * left_step);
+            right.start = right.at(I::UNROLL, 0);
         }
         for word in 0..self.words % I::UNROLL {
             add_word::<I, R, V>(sums, Rows { start: left.at(0, word * left_step), ..left }, right.at(word, 0));

@@ -29,7 +29,8 @@ impl<'a> Upcoming<'a> {
         self.tiles += 1;
         if band.column_stride != 1 {
             // The first tiles fetch the next band: each takes one line of every `pace`-th column.
-            let (column, line) = (tiles / LINES_ACROSS, tiles % LINES_ACROSS);
+            let column = tiles / LINES_ACROSS;
+            let line = tiles % LINES_ACROSS;
             return match column < pace {
                 true => Rows { start: band.at(BAND + LINE * line, column), stride: band.column_stride * pace },
                 false => Rows { start: band.at(0, 0), stride: 0 },
