@@ -12,21 +12,8 @@
 //! assert_eq!(data.training(0..8)?.len(), 8);
 //! # Ok::<(), tacit_core::Error>(())
 //! ```
+//!
+//! This crate is `tacit-data-core` with every file format turned on.
 
-mod config;
-mod dataset;
-mod encoder;
-pub mod files;
-pub mod images;
-mod patches;
-mod scoring;
-mod splits;
-pub mod tasks;
-mod tokenizer;
-
-pub use config::{ChoiceAnswers, DataConfig, TokenizerKind, TooLong};
-pub use dataset::Dataset;
-pub use patches::Patches;
-pub use scoring::Scoring;
-pub use splits::{Split, Splits};
-pub use tokenizer::TrainedTokenizer;
+#[doc(inline)]
+pub use tacit_data_core::*;

@@ -1,13 +1,13 @@
 //! Reads and writes an example's image.
 
 use std::borrow::Cow;
-use std::io::Cursor;
 use std::path::Path;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use image::codecs::png::PngEncoder;
-use image::{DynamicImage, ExtendedColorType, ImageDecoder, ImageEncoder, ImageFormat, ImageReader, ImageResult};
 use tacit_core::{Error, Example, Pixels, Result, require, stable_hash};
+
+#[cfg(feature = "images")]
+use crate::image_formats::decode;
 
 /// The most bytes in an image file.
 pub const MAX_IMAGE_BYTES: u64 = 64 << 20;
@@ -27,53 +27,12 @@ pub fn of(example: &Example) -> Result<Option<Cow<'_, Pixels>>> {
 /// A PNG, JPEG or WebP image from its path or `data:` URL, as a person sees it: upright, and on white.
 pub fn open(source: &str) -> Result<Pixels> {
     let name = if is_inline(source) { "the inline image".into() } else { format!("the image {source}") };
-    let damaged = |cause: &dyn std::fmt::Display| {
-        Error::Input(format!("{name} is damaged or cut short ({cause}); save it again as PNG, JPEG or WebP"))
-    };
-    let bytes = bytes_of(source)?;
-    let format = image::guess_format(&bytes).ok().filter(ImageFormat::reading_enabled);
-    let format =
-        format.ok_or_else(|| Error::Input(format!("{name} is no PNG, JPEG or WebP file; convert it to one")))?;
-    let decoder =
-        ImageReader::with_format(Cursor::new(&bytes), format).into_decoder().map_err(|cause| damaged(&cause))?;
-    let (width, height) = decoder.dimensions();
-    require!(
-        (1..=MAX_IMAGE_PIXELS).contains(&(u64::from(width) * u64::from(height))) && width.max(height) <= MAX_IMAGE_SIDE,
-        "{name} has {width}×{height} pixels, and the limit is {} million, with {MAX_IMAGE_SIDE} on a side; scale it down",
-        MAX_IMAGE_PIXELS / 1_000_000
-    );
-    if format == ImageFormat::Jpeg && !jpeg_ends(&bytes) {
-        return Err(damaged(&"it has no end marker"));
-    }
-    upright(decoder).map(on_white).map_err(|cause| damaged(&cause))
+    decode(&bytes_of(source)?, &name)
 }
 
-fn upright(mut decoder: impl ImageDecoder) -> ImageResult<DynamicImage> {
-    let orientation = decoder.orientation()?;
-    let mut image = DynamicImage::from_decoder(decoder)?;
-    image.apply_orientation(orientation);
-    Ok(image)
-}
-
-fn on_white(image: DynamicImage) -> Pixels {
-    let blend = |&[red, green, blue, alpha]: &[u8; 4]| {
-        [red, green, blue].map(|value| 255 - ((u32::from(255 - value) * u32::from(alpha) + 127) / 255) as u8)
-    };
-    Pixels::new(image.width() as usize, image.into_rgba8().as_chunks().0.iter().map(blend).collect())
-}
-
-/// The decoder fills a JPEG that is cut short with grey, and says nothing.
-fn jpeg_ends(bytes: &[u8]) -> bool {
-    // Segments are skipped by their lengths, as one may hold a thumbnail with markers of its own.
-    let mut rest = &bytes[2..];
-    while let [0xff, marker, high, low, ..] = *rest {
-        match marker {
-            0xda => break,
-            0xff => rest = &rest[1..],
-            _ => rest = rest.get(2 + usize::from(u16::from_be_bytes([high, low]))..).unwrap_or_default(),
-        }
-    }
-    rest.windows(2).any(|pair| pair == [0xff, 0xd9])
+#[cfg(not(feature = "images"))]
+fn decode(_: &[u8], name: &str) -> Result<Pixels> {
+    Err(Error::Input(format!("this build cannot read {name}; turn on the cargo feature `images`")))
 }
 
 pub(crate) fn is_inline(source: &str) -> bool {
@@ -122,8 +81,11 @@ pub(crate) fn key(example: &Example) -> u64 {
 pub fn to_png(pixels: &Pixels) -> Vec<u8> {
     let [width, height] = pixels.size().map(|length| length as u32);
     let mut bytes = Vec::new();
-    let written =
-        PngEncoder::new(&mut bytes).write_image(pixels.values().as_flattened(), width, height, ExtendedColorType::Rgb8);
+    let mut encoder = png::Encoder::new(&mut bytes, width, height);
+    encoder.set_color(png::ColorType::Rgb);
+    encoder.set_compression(png::Compression::Fast);
+    encoder.set_filter(png::Filter::Adaptive);
+    let written = encoder.write_header().and_then(|mut writer| writer.write_image_data(pixels.values().as_flattened()));
     written.expect("pixels are whole rows, and memory takes any write");
     bytes
 }

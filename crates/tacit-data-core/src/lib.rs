@@ -1,0 +1,36 @@
+//! Where examples come from: seeded [`tasks`] with verifiers, and a user's [`files`].
+//!
+//! Either gives [`Splits`]. With a tokenizer those become a [`Dataset`], which the trainer reads.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use tacit_core::Data;
+//! use tacit_data_core::{DataConfig, Dataset, tasks::StarConfig};
+//!
+//! let data = Dataset::from_task(Arc::new(StarConfig::default().init()?), &DataConfig::default(), 64, 7)?;
+//! assert_eq!(data.training(0..8)?.len(), 8);
+//! # Ok::<(), tacit_core::Error>(())
+//! ```
+//!
+//! The feature `parquet` reads Parquet files, and `images` reads PNG, JPEG and WebP. `tacit-data` has both on.
+
+mod config;
+mod dataset;
+mod encoder;
+pub mod files;
+#[cfg(feature = "images")]
+mod image_formats;
+pub mod images;
+mod patches;
+mod scoring;
+mod splits;
+pub mod tasks;
+mod tokenizer;
+
+pub use config::{ChoiceAnswers, DataConfig, TokenizerKind, TooLong};
+pub use dataset::Dataset;
+pub use patches::Patches;
+pub use scoring::Scoring;
+pub use splits::{Split, Splits};
+pub use tokenizer::TrainedTokenizer;
