@@ -59,6 +59,10 @@ impl<H: Host, G: Guest + Module + ModuleDisplay + Sync + 'static> Method for Com
     fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {
         self.host().map_or(Ok(Figures::new()), |host| host.figures(examination))
     }
+
+    fn probe(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
+        self.host().map_or(Ok(Figures::new()), |host| host.probe(sequences, batch_size))
+    }
 }
 
 impl<H: Host, G: Guest + Module + ModuleDisplay + Sync + 'static> Host for Combined<H, G> {

@@ -1,5 +1,5 @@
 use burn::prelude::*;
-use tacit_backbone::{Backbone, Cache, Pass};
+use tacit_backbone::{Backbone, Cache, Guests, Host, Pass};
 use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
 
 /// Plain training: each token of the answer is predicted from those before it.
@@ -17,11 +17,21 @@ impl NextToken {
 
 impl Method for NextToken {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
-        loss(&self.backbone, batch, &self.backbone.pass_over(batch, step.dropout(0))?)
+        self.loss_with(&Guests::default(), batch, step)
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+}
+
+impl Host for NextToken {
+    fn backbone(&self) -> &Backbone {
+        &self.backbone
+    }
+
+    fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
+        self.backbone.loss_among(guests, batch, step, |_, _| {})
     }
 }
 

@@ -12,6 +12,7 @@
 //! assert_eq!(layout.to_string(), "x...\nxx..\nxxxx\nxx.x");
 //! ```
 
+mod boxed;
 mod checkpoint;
 mod data;
 mod error;
@@ -20,11 +21,14 @@ mod gaussian;
 mod image;
 mod layout;
 mod losses;
+#[cfg(feature = "memory")]
+mod memory;
 mod method;
 pub mod parameters;
 mod streams;
 mod view;
 
+pub use boxed::Boxed;
 pub use checkpoint::Checkpoint;
 pub use data::{Attempt, Data, Reward, Task, TextEncoder, Tokenizer, is_full};
 pub use error::{Error, Result};
@@ -33,6 +37,8 @@ pub use gaussian::{Gaussian, noise_rows};
 pub use image::{Features, Filter, ImageEncoder, Pixels};
 pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
 pub use losses::{Losses, Term};
+#[cfg(feature = "memory")]
+pub use memory::require_memory;
 pub use method::{Carry, Examination, Figures, Method, Stage, Step};
 pub use streams::{Rng, Streams, stable_hash};
 pub use view::View;

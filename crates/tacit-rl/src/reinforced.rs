@@ -107,4 +107,8 @@ impl<H: Host> Method for Reinforced<H> {
     fn figures(&self, examination: &Examination<'_>) -> Result<Figures> {
         self.host.figures(examination)
     }
+
+    fn probe(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
+        self.host.probe(sequences, batch_size)
+    }
 }
