@@ -46,7 +46,7 @@ fn on_white(image: DynamicImage) -> Pixels {
 /// The decoder fills a JPEG that is cut short with grey, and says nothing.
 fn jpeg_ends(bytes: &[u8]) -> bool {
     // Segments are skipped by their lengths, as one may hold a thumbnail with markers of its own.
-    let mut rest = bytes[2..];
+    let mut rest = &bytes[2..];
     while let [0xff, marker, high, low, ..] = *rest {
         match marker {
             0xda => break,

@@ -11,6 +11,7 @@ pub mod digits;
 mod fields;
 mod json;
 mod lines;
+#[cfg(feature = "parquet")]
 mod parquet;
 mod python_list;
 mod quotes;
@@ -101,7 +102,10 @@ fn read_file(path: &Path, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
     let file = Place::of_file(path);
     let extension = extension(path);
     if extension == "parquet" {
+        #[cfg(feature = "parquet")]
         return parquet::read(path, &file, config, sink);
+        #[cfg(not(feature = "parquet"))]
+        return Err(file.error("this build cannot read Parquet; turn on the cargo feature `parquet`"));
     }
     let mut text = decode::open(path)?;
     let mut head = Vec::new();
