@@ -3,7 +3,7 @@ use rand::seq::IndexedRandom;
 use serde::{Deserialize, Serialize};
 use tacit_core::{Example, Result, Rng, Task, require, require_within};
 
-use super::Edge;
+use super::graph_prompt::Edge;
 
 const COLOURS: [char; 3] = ['r', 'g', 'b'];
 

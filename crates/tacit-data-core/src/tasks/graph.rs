@@ -3,8 +3,9 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use serde::{Deserialize, Serialize};
 use tacit_core::{Example, Result, Rng, Task, require, require_within};
 
+use super::graph_prompt::{Edge, Question, complete_graph_symbols, graph_identity};
+use super::labels::shuffled_labels;
 use super::search::search;
-use super::{Edge, Question, complete_graph_symbols, graph_identity, shuffled_labels};
 
 /// The settings of [`Graph`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

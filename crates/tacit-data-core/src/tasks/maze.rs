@@ -3,8 +3,8 @@ use rand::seq::IndexedRandom;
 use serde::{Deserialize, Serialize};
 use tacit_core::{Example, Result, Rng, Task, require_within};
 
+use super::graph_prompt::{Edge, Question, edge_symbol, graph_identity};
 use super::search::search;
-use super::{Edge, Question, edge_symbol, graph_identity};
 
 /// The settings of [`Maze`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -9,6 +9,8 @@ mod colouring;
 mod countdown;
 mod grammar;
 mod graph;
+mod graph_prompt;
+pub(crate) mod labels;
 mod maze;
 mod multiplication;
 mod queens;
@@ -28,81 +30,6 @@ pub use graph::{Graph, GraphConfig};
 pub use maze::{Maze, MazeConfig};
 pub use multiplication::{Multiplication, MultiplicationConfig};
 pub use queens::{Queens, QueensConfig};
-use rand::seq::SliceRandom;
 pub use scenes::{SceneQuestion, Scenes, ScenesConfig};
 pub use star::{Star, StarConfig};
 pub use sudoku::{Sudoku, SudokuConfig};
-use tacit_core::{Example, Rng};
-
-type Edge = (usize, usize);
-
-/// A question about a graph whose nodes are numbers.
-struct Question {
-    edges: Vec<Edge>,
-    start: usize,
-    goals: Vec<usize>,
-}
-
-impl Question {
-    fn parse(prompt: &str) -> Option<Self> {
-        let mut edges = Vec::new();
-        let mut nodes = Vec::new();
-        for symbol in prompt.split_whitespace() {
-            match symbol.split_once('-') {
-                Some((from, to)) => edges.push((from.parse().ok()?, to.parse().ok()?)),
-                None => nodes.push(symbol.parse().ok()?),
-            }
-        }
-        let (&start, goals) = nodes.split_first()?;
-        Some(Self { edges, start, goals: goals.to_vec() })
-    }
-
-    fn into_example(mut self, path: &[usize], steps: &[usize], rng: &mut Rng) -> Example {
-        self.edges.shuffle(rng);
-        let nodes = [self.start].into_iter().chain(self.goals).map(|node| node.to_string());
-        let prompt: Vec<_> = self.edges.into_iter().map(edge_symbol).chain(nodes).collect();
-        let words = |nodes: &[usize]| nodes.iter().map(usize::to_string).collect::<Vec<_>>();
-        Example::new(prompt.join(" "), words(path).join(" ")).with_steps(words(steps))
-    }
-
-    /// Whether `answer` walks from the start to a goal and visits no node twice.
-    fn is_solved_by(&self, answer: &str, both_ways: bool) -> bool {
-        let mut path = vec![self.start];
-        for symbol in answer.split_whitespace() {
-            let (from, Ok(to)) = (path[path.len() - 1], symbol.parse()) else { return false };
-            let joined = self.edges.contains(&(from, to)) || (both_ways && self.edges.contains(&(to, from)));
-            if !joined || path.contains(&to) {
-                return false;
-            }
-            path.push(to);
-        }
-        self.goals.contains(&path[path.len() - 1])
-    }
-}
-
-fn edge_symbol((from, to): Edge) -> String {
-    format!("{from}-{to}")
-}
-
-/// The nodes, and every edge that could join two of them.
-fn complete_graph_symbols(nodes: usize) -> Vec<String> {
-    let edges = (0..nodes).flat_map(|from| (0..nodes).map(move |to| (from, to))).filter(|(from, to)| from != to);
-    (0..nodes).map(|node| node.to_string()).chain(edges.map(edge_symbol)).collect()
-}
-
-/// The graph alone, so that no graph is in two splits under another order or another question.
-fn graph_identity(prompt: &str) -> String {
-    let mut edges: Vec<_> = prompt.split_whitespace().filter(|symbol| symbol.contains('-')).collect();
-    edges.sort_unstable();
-    edges.join(" ")
-}
-
-pub(crate) fn shuffled_labels(labels: usize, rng: &mut Rng) -> Vec<usize> {
-    let mut labels: Vec<_> = (0..labels).collect();
-    labels.shuffle(rng);
-    labels
-}
-
-fn backward(path: &[usize]) -> Vec<usize> {
-    path.iter().rev().copied().collect()
-}

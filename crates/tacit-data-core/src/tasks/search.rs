@@ -1,4 +1,4 @@
-use super::Edge;
+use super::graph_prompt::Edge;
 
 /// What a depth-first search did.
 pub struct Search {

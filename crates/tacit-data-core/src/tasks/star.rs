@@ -1,7 +1,8 @@
 use serde::{Deserialize, Serialize};
 use tacit_core::{Example, Result, Rng, Task, require_within};
 
-use super::{Question, backward, complete_graph_symbols, graph_identity, shuffled_labels};
+use super::graph_prompt::{Question, backward, complete_graph_symbols, graph_identity};
+use super::labels::shuffled_labels;
 
 /// The settings of [`Star`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@ use rand::seq::SliceRandom;
 use serde::{Deserialize, Serialize};
 use tacit_core::{Example, Result, Rng, Task, require, require_within};
 
-use super::shuffled_labels;
+use super::labels::shuffled_labels;
 use super::sudoku_grid::{Grid, Search};
 
 /// The settings of [`Sudoku`]. The defaults are those of the latent lookahead paper.

@@ -5,7 +5,7 @@ use std::fmt;
 use rand::RngExt;
 use tacit_core::{Error, Result, Rng, require};
 
-use super::shuffled_labels;
+use super::labels::shuffled_labels;
 
 /// The most cells that the solver fills in, over all its tries, before it gives up: about a second.
 const PATIENCE: usize = 500_000;

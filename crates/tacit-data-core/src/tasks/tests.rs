@@ -1,7 +1,8 @@
 use std::collections::HashSet;
 
-use tacit_core::{Streams, Task, Tokenizer};
+use tacit_core::{Example, Streams, Task, Tokenizer};
 
+use super::graph_prompt::Question;
 use super::sudoku_grid::{Grid, Search};
 use super::*;
 use crate::{DataConfig, Split, Splits, TrainedTokenizer};

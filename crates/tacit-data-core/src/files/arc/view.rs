@@ -3,7 +3,7 @@
 use tacit_core::Streams;
 
 use super::Grid;
-use crate::tasks::shuffled_labels;
+use crate::tasks::labels::shuffled_labels;
 
 /// Stands for a grid that the canvas cannot hold. No model can write it.
 pub const TOO_LARGE: &str = "x";
