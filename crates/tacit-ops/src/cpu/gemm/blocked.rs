@@ -7,12 +7,11 @@
 use std::cell::RefCell;
 
 use super::isa::Isa;
-use super::tile::{self, DOT_COLUMNS, Rows, Tile};
+use super::job::Job;
+use super::tile::{self, BAND, DOT_COLUMNS, Rows, Tile};
 use super::upcoming::Upcoming;
-use super::{Job, Matrix, pack};
+use super::{Matrix, pack};
 
-/// Rows of the left factor that are packed together: whole tiles and whole vectors.
-pub const BAND: usize = 48;
 /// The fewest words in a block. Fewer would pass over the result too often.
 const MIN_WORDS: usize = 256;
 /// The most words in a block, for a left factor that is packed and for one that is read in place.

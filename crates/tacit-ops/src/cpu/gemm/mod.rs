@@ -4,6 +4,7 @@
 
 mod blocked;
 mod isa;
+mod job;
 mod matrix;
 mod pack;
 mod peak;
@@ -14,16 +15,12 @@ mod upcoming;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-use std::ops::Range;
-
 use isa::{FourLanes, Isa};
+use job::{Job, Kernel};
 pub use matrix::{Matrix, MatrixMut};
 pub use peak::{peak_gflops, peak_gigabytes_per_second};
 
 use crate::Precision;
-
-/// Multiply-adds below which a second thread costs more than it saves.
-const THREADED_WORK: usize = 1 << 18;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Instructions {
@@ -132,66 +129,6 @@ impl<'a> Product<'a> {
             ..=4 if both_along_depth => blocked::multiply_thin::<I>,
             ..=64 if both_along_depth && large_right => blocked::multiply_transposed::<I>,
             _ => general,
-        }
-    }
-}
-
-type Kernel = unsafe fn(&Job<'_>);
-
-/// A product with checked shapes, whose `result` came from a [`MatrixMut`].
-#[derive(Clone, Copy)]
-struct Job<'a> {
-    left: Matrix<'a>,
-    right: Matrix<'a>,
-    addends: [Option<Matrix<'a>>; 2],
-    result: Matrix<'a>,
-}
-
-impl<'a> Job<'a> {
-    /// Halves the result until there is a share for each thread, and a large one on to `most`
-    /// shares, so that a thread that is held up does not hold up the rest.
-    fn share(self, kernel: Kernel, threads: usize, most: usize) {
-        let m = self.left.rows;
-        let k = self.left.columns;
-        let n = self.right.columns;
-        let worthwhile = m.max(8) * k * n >= THREADED_WORK && m.max(n) >= 64;
-        if !(worthwhile && (threads > 1 || (most > 1 && m.max(n) >= 1536))) {
-            // SAFETY: the kernel matches the processor, and the shares of a result are disjoint.
-            return unsafe { kernel(&self) };
-        }
-        let (first, second) = if n > m && n >= 128 || m < 64 {
-            let middle = (n / 2).next_multiple_of(if n >= 128 { 64 } else { 16 });
-            (self.part(0..m, 0..middle), self.part(0..m, middle..n))
-        } else {
-            let middle = (m / 2).next_multiple_of(2);
-            (self.part(0..middle, 0..n), self.part(middle..m, 0..n))
-        };
-        let threads = threads.div_ceil(2);
-        let most = most.div_ceil(2);
-        rayon::join(|| first.share(kernel, threads, most), || second.share(kernel, threads, most));
-    }
-
-    fn part(self, rows: Range<usize>, columns: Range<usize>) -> Self {
-        let block = |matrix: Matrix<'a>| matrix.rows(rows.clone()).columns(columns.clone());
-        Self {
-            left: self.left.rows(rows.clone()),
-            right: self.right.columns(columns.clone()),
-            addends: self.addends.map(|addend| addend.map(block)),
-            result: block(self.result),
-        }
-    }
-
-    /// Stores one element's sum with its addends.
-    ///
-    /// # Safety
-    /// The element is in bounds, and nothing else touches it.
-    #[inline(always)]
-    unsafe fn finish(&self, row: usize, column: usize, mut sum: f32) {
-        unsafe {
-            for addend in self.addends.iter().flatten() {
-                sum += *addend.at(row, column);
-            }
-            *self.result.at(row, column).cast_mut() = sum;
         }
     }
 }

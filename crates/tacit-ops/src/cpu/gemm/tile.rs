@@ -1,12 +1,13 @@
 //! The innermost loops: one tile of the result, summed in registers.
 #![allow(unsafe_op_in_unsafe_fn, reason = "each function states one contract for its whole body")]
 
-use super::blocked::BAND;
 use super::isa::Isa;
 use super::matrix::Matrix;
 
 /// Rows in a full tile.
 pub const ROWS: usize = 6;
+/// Rows of the left factor that are packed together: whole tiles and whole vectors.
+pub const BAND: usize = 48;
 
 /// Rows that start at `start` and lie `stride` apart.
 #[derive(Clone, Copy)]

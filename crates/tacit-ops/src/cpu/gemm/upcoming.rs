@@ -1,8 +1,7 @@
 //! Shares the fetching of the left factor's next rows among the tiles of the present ones.
 
-use super::blocked::BAND;
 use super::matrix::Matrix;
-use super::tile::{ROWS, Rows};
+use super::tile::{BAND, ROWS, Rows};
 
 /// Elements in a cache line.
 const LINE: usize = 16;
