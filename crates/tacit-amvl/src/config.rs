@@ -1,28 +1,30 @@
 use serde::{Deserialize, Serialize};
 use tacit_core::{Result, require, require_within};
 
-/// The settings of [`Amvl`](crate::Amvl). The defaults are the paper's, but for `warm_up`.
+/// The settings of [`Amvl`](crate::Amvl). The defaults are the paper's, except for `warm_up`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct AmvlConfig {
-    /// `k`, the latent slots, up to 256. As a guest it can have none. Default 8.
+    /// `k`, the number of latents, up to 256. It may be 0 when AMVL is added to another method. Default 8.
     pub slots: usize,
-    /// `d`, the channels of a latent, 1 to 8192. Default 512.
+    /// `d`, the dimension of a latent, 1 to 8192. Default 512.
+    #[doc(alias = "latent_dim")]
     pub channels: usize,
     /// `β`, the full weight of the forward KL, which moves the prior. Default 1.
     pub forward_weight: f64,
     /// `γ`, the full weight of the reverse KL, which moves the posterior. Default 0.5, as in appendix E.
     pub reverse_weight: f64,
-    /// The share of the stage over which a weight rises from 0. Default 0.2.
+    /// The fraction of the stage over which each KL weight is annealed up from 0. Default 0.2.
+    #[doc(alias = "kl_annealing")]
     pub ramp: f64,
-    /// The share of the stage before the reverse weight starts to rise. Default 0.1.
+    /// The fraction of the stage before the reverse weight starts to rise. Default 0.1.
     pub delay: f64,
-    /// Whether the forward weight waits, rather than the reverse one. Default false.
+    /// Whether the forward weight is delayed, rather than the reverse one. Default false.
     pub reverse_first: bool,
-    /// Which KL terms hold their first argument still. Default `both`.
+    /// Which KL terms stop the gradient of their first argument. Default `both`.
     pub stop_gradient: StopGradient,
-    /// The largest `log σ²`, 0 to 20. Both KL terms widen a Gaussian, and this stops them. Default 20.
+    /// The largest `log σ²`, 0 to 20. Both KL terms widen a Gaussian, and this caps it. Default 20.
     pub max_log_variance: f64,
     /// Whether latents are their means. Variances are then 1, and each KL is half a squared distance. Default false.
     pub deterministic: bool,
@@ -84,7 +86,7 @@ impl AmvlConfig {
         Ok(())
     }
 
-    /// `[β, γ]` when the share `progress` of the stage is done.
+    /// `[β, γ]` when the fraction `progress` of the stage is done.
     pub fn weights_at(&self, progress: f64) -> [f64; 2] {
         let risen = |waits: bool| match progress - if waits { self.delay } else { 0.0 } {
             since if since >= self.ramp => 1.0,

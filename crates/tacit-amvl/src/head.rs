@@ -12,7 +12,7 @@ const NORM_EPSILON: f32 = 1e-6;
 /// The KL divides by a variance.
 const MIN_LOG_VARIANCE: f64 = -20.0;
 
-/// The variational head that prior and posterior share, and the injector.
+/// The variational head that prior and posterior share, and the projection from latents to input embeddings.
 #[derive(Module, Debug)]
 pub struct Head {
     norm: Param<Tensor<1>>,
@@ -26,7 +26,7 @@ pub struct Head {
 }
 
 impl AmvlConfig {
-    /// A head for hidden states of `width` channels, in a model whose embeddings have the spread `embedding_std`.
+    /// A head for hidden size `width`, in a model whose embeddings have the standard deviation `embedding_std`.
     pub fn new_head(&self, width: usize, embedding_std: f64, seed: u64, device: &Device) -> Result<Head> {
         self.check()?;
         let layer = |name, dims: [usize; 2], gain: f64| {
@@ -38,7 +38,8 @@ impl AmvlConfig {
                 device,
             )
         };
-        // Both distributions start near the standard normal, whose samples go in at the size of an embedding.
+        // Both distributions start near the standard normal, whose samples are projected to the magnitude of an
+        // embedding.
         Ok(Head {
             norm: Param::from_tensor(Tensor::ones([width], device)),
             gate: layer("gate", [width, width], 1.0),
@@ -52,7 +53,7 @@ impl AmvlConfig {
 }
 
 impl Head {
-    /// Equation 8: `[μ, log σ²] = W_out SwiGLU(RMSNorm(H))`, for final states `[n, width]`.
+    /// Equation 8: `[μ, log σ²] = W_out SwiGLU(RMSNorm(H))`, for final hidden states `[n, width]`.
     pub fn distribution(&self, hidden: Tensor<2>) -> Gaussian {
         let normed = rms_norm(hidden, self.norm.val(), NORM_EPSILON);
         let inner = swiglu(apply(&self.gate, normed.clone()), apply(&self.up, normed)); // [n, width]

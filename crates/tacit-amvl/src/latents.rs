@@ -1,4 +1,5 @@
-//! The latent slots without a backbone: their distributions, their injection, and their part in another method.
+//! AMVL's latents without a backbone: their distributions, their injection, and their use as an add-on to another
+//! method.
 
 use burn::module::Param;
 use burn::prelude::*;
@@ -18,7 +19,7 @@ const MARKER: &str = "marker";
 /// The injected latents, row after row.
 const LATENT: &str = "variational_latent";
 
-/// The markers and the head, as a guest of another method. Make them with [`AmvlConfig::latents`].
+/// The markers and the head, as a [`Guest`]: an add-on to another method. Make them with [`AmvlConfig::latents`].
 #[derive(Module, Debug)]
 pub struct Latents {
     markers: Param<Tensor<2>>,
@@ -28,14 +29,14 @@ pub struct Latents {
 }
 
 impl AmvlConfig {
-    /// The latents alone, for [`Host::with`](tacit_backbone::Host::with) of another method on `backbone`.
+    /// The latents alone, to add to another method on `backbone` with [`Host::with`](tacit_backbone::Host::with).
     pub fn latents(&self, backbone: &Backbone, seed: u64) -> Result<Latents> {
         let head = self.new_head(backbone.config().width, backbone.config().init_std, seed, &backbone.device())?;
         let markers = backbone.new_embedding(self.slots + 2, Streams::new(seed).named(MARKER));
         Ok(Latents { markers, head, config: self.clone() })
     }
 
-    /// Equations 3 and 4, with their weights when the share `progress` of training is done.
+    /// Equations 3 and 4, with their weights when the fraction `progress` of training is done.
     pub fn divergences(&self, prior: &Gaussian, posterior: &Gaussian, progress: f64) -> Losses {
         let held = |side: &Gaussian, term| match [StopGradient::Both, term].contains(&self.stop_gradient) {
             true => side.detached(),
@@ -50,7 +51,7 @@ impl AmvlConfig {
     }
 }
 
-/// Some prompts, read once.
+/// Prompts whose keys and values are cached.
 pub(crate) struct Questions {
     pub layouts: Vec<Layout>,
     pub cache: Cache,
@@ -147,7 +148,7 @@ impl Latents {
         Ok(self.head.distribution(backbone.forward(&questions.cache, &rows, &pass)?.hidden))
     }
 
-    /// `μ + temperature σ ε`, with each row's `ε` from its own streams.
+    /// `μ + temperature σ ε`, with each row's `ε` from its own random generator.
     pub(crate) fn draw(&self, from: &Gaussian, temperature: f64, streams: impl Iterator<Item = Streams>) -> Tensor<2> {
         if self.config.deterministic || temperature == 0.0 {
             return from.mean.clone();

@@ -1,4 +1,4 @@
-//! Sections 3.3 and 3.4: the three passes, and the objective `L_NTP + β L_fwd + γ L_rev`.
+//! Sections 3.3 and 3.4: the three forward passes, and the objective `L_NTP + β L_fwd + γ L_rev`.
 //!
 //! ```text
 //! prior      x      <start> slot … slot
@@ -6,7 +6,7 @@
 //! decoder    x      <start>  z₁  …  z_k  <end>  y
 //! ```
 //!
-//! `x` sees none of what follows it, so the passes share its keys and values.
+//! `x` attends to nothing that follows it, so the passes share its keys and values.
 
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Continuation, Guests, Host, Pass, Seat};
@@ -60,7 +60,7 @@ impl Amvl {
         Questions::read(&self.backbone, self.backbone.prompt_layouts(prompts)?, prompts, cache, None)
     }
 
-    /// Equation 11's cross-entropy under the name `term`, and the guests' losses.
+    /// Equation 11's cross-entropy under the name `term`, and the losses of the add-on methods.
     fn reconstruct(
         &self,
         questions: &Questions,

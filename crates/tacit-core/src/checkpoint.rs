@@ -1,4 +1,4 @@
-//! Reading what training stored, without the trainer.
+//! Reads checkpoints without depending on the trainer.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -27,17 +27,17 @@ fn damaged(path: &Path, cause: impl Display) -> Error {
 }
 
 impl Checkpoint {
-    /// The version that is written, and the latest that is read.
+    /// The format version that is written, and the newest that can be read.
     pub const FORMAT: u64 = 1;
     /// The key of the metadata that holds the header as JSON.
     pub const HEADER: &str = "tacit";
 
-    /// Reads a file into the host's memory.
+    /// Reads a file into CPU memory.
     pub fn read(path: &Path) -> Result<Self> {
         Self::from_bytes(&std::fs::read(path).map_err(|cause| Error::reading(path, cause))?, path)
     }
 
-    /// The same from its bytes. Messages name `path`.
+    /// Parses a checkpoint from bytes. `path` is only used in error messages.
     pub fn from_bytes(bytes: &[u8], path: &Path) -> Result<Self> {
         let (_, contents) = SafeTensors::read_metadata(bytes).map_err(|cause| damaged(path, cause))?;
         let header = contents.metadata().as_ref().and_then(|metadata| metadata.get(Self::HEADER));
@@ -68,9 +68,9 @@ impl Checkpoint {
         serde_json::from_value(self.header.clone()).map_err(|cause| damaged(&self.path, cause))
     }
 
-    /// `model` for inference, with the stored weights, which are taken out.
+    /// Moves the stored weights into a copy of `model`, ready for inference.
     ///
-    /// Build `model` as it was built for training: parameters that `no_grad` took out are not stored.
+    /// Build `model` as it was built for training: parameters frozen with `no_grad` are not stored.
     pub fn load_into<M: Module>(&mut self, model: &M) -> Result<M> {
         let named = |(name, flat): (String, Flat)| (format!("weights/{name}"), flat);
         let wanted: BTreeMap<_, _> = parameters::trainable(model).into_iter().map(named).collect();

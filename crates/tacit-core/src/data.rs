@@ -4,7 +4,7 @@ use crate::{Decoding, Example, Features, Pixels, Prediction, Prompt, Result, Rng
 
 /// A generator of problems, with a verifier.
 pub trait Task: Send + Sync {
-    /// Draws one problem with its answer and written steps.
+    /// Samples one problem with its answer and reasoning steps.
     fn generate(&self, rng: &mut Rng) -> Example;
 
     /// A problem as the text that `verify` and `identity` take: its prompt, and what its image shows.
@@ -18,27 +18,27 @@ pub trait Task: Send + Sync {
     /// Every symbol that the task writes; each becomes one token.
     fn symbols(&self) -> Vec<String>;
 
-    /// Whether spaces stand between symbols. By default they do unless all are single characters.
+    /// Whether symbols are separated by spaces. By default they are, unless all are single characters.
     fn is_spaced(&self) -> bool {
         self.symbols().iter().any(|symbol| symbol.chars().count() != 1)
     }
 
-    /// What makes two problems the same. Problems with one identity share a split.
+    /// A key for deduplication. Problems with the same key go to the same split.
     fn identity(&self, problem: &str) -> String {
         problem.into()
     }
 
-    /// Whether it has one prompt only, which asks for any text of a language. Answers then tell examples apart.
+    /// Whether the task is unconditional generation: it has a single prompt, and examples differ only in their answers.
     fn is_open(&self) -> bool {
         false
     }
 
-    /// The sizes of the test, validation and training splits, in parts of their sum.
+    /// The relative sizes of the test, validation and training splits.
     fn split_parts(&self) -> [u64; 3] {
         [1, 1, 8]
     }
 
-    /// Another problem to train on, made from this one by the task's symmetries; `None` if it has none.
+    /// Data augmentation: an equivalent problem made by the task's symmetries, or `None` if it has none.
     fn augment(&self, _example: &Example, _rng: &mut Rng) -> Option<Example> {
         None
     }
@@ -58,7 +58,7 @@ pub trait Task: Send + Sync {
         None
     }
 
-    /// A typed problem in the form that the task writes, or what is wrong with it.
+    /// Converts a problem that a user typed into the task's own format, or says what is wrong with it.
     fn typed(&self, text: &str) -> Result<String> {
         Ok(text.into())
     }
@@ -69,47 +69,49 @@ pub trait Task: Send + Sync {
     }
 }
 
-/// Turns text into tokens and back. No text, whatever it spells, becomes a control token.
+/// Turns text into tokens and back. Text that spells a special token is encoded as ordinary text.
 pub trait Tokenizer: Send + Sync {
     /// Its size and special tokens.
     fn vocabulary(&self) -> Vocabulary;
 
-    /// The first id that no text has. A model may have spare rows from there to its size.
+    /// The first id that no text encodes to. A model's embedding table may have unused rows from there on.
     fn first_spare_token(&self) -> Token {
         self.vocabulary().size
     }
 
-    /// Running text from its start.
+    /// Encodes plain text, as the start of a document.
     fn text(&self, text: &str) -> Result<Vec<Token>>;
 
-    /// An example's question, in the form after which the model answers.
+    /// Encodes an example's question, formatted so that the answer can follow it.
     fn prompt(&self, example: &Example) -> Result<Prompt>;
 
-    /// One written step, as it stands among others.
+    /// Encodes one reasoning step of a chain of thought.
     fn step(&self, step: &str) -> Result<Vec<Token>>;
 
-    /// An answer, without the end token.
+    /// Encodes an answer, without the end token.
     fn answer(&self, answer: &str) -> Result<Vec<Token>>;
 
-    /// The text of some tokens.
+    /// Decodes tokens to text.
     fn decode(&self, tokens: &[Token]) -> String;
 }
 
-/// A frozen reader of text, whose vectors a method learns from.
+/// A frozen text encoder, whose embeddings a method learns from.
 pub trait TextEncoder: Send + Sync {
-    /// The channels of a vector.
+    /// The size of an embedding.
+    #[doc(alias = "hidden_size")]
     fn width(&self) -> usize;
 
     /// Each text's vectors, in order: one for the whole text, or one for each of the encoder's own tokens.
     fn encode(&self, texts: &[String]) -> Result<Vec<Features>>;
 }
 
-/// What the trainer learns from and validates on.
+/// The training and validation data that the trainer reads.
+#[doc(alias = "Dataset")]
 pub trait Data: Send + Sync {
-    /// A stretch of the endless training stream. The same range always gives the same sequences.
+    /// A range of the endless sequence of training examples. The same range always gives the same sequences.
     fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>>;
 
-    /// The sequences that choose the best checkpoint.
+    /// The validation set, on which the best checkpoint is chosen.
     fn validation(&self) -> &[Sequence];
 
     /// How to generate answers for scoring, or `None` if the data has no answers.
@@ -135,13 +137,14 @@ pub fn is_full(reward: f64) -> bool {
     reward >= 1.0
 }
 
-/// What a model wrote for an example, as text.
+/// A model's output for an example, as text.
+#[doc(alias = "completion")]
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Attempt<'a> {
     /// The question, with its own answer and tests.
     pub example: &'a Example,
-    /// The steps that the model wrote before its answer, if any.
+    /// The chain of thought that the model wrote before its answer, if any.
     pub steps: String,
     /// The model's answer.
     pub answer: String,
@@ -154,7 +157,7 @@ impl<'a> Attempt<'a> {
     }
 }
 
-/// A judge of your own, in place of a task's verifier or a match with the example's answer.
+/// A custom reward function, which replaces the task's verifier or the comparison with the reference answer.
 pub trait Reward: Send + Sync {
     /// One finite number for each attempt, in order. 1 or more counts as right. An error stops the run.
     fn score(&self, attempts: &[Attempt<'_>]) -> Result<Vec<f64>>;

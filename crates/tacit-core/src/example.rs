@@ -13,7 +13,7 @@ pub type Token = usize;
 #[serde(default)]
 #[non_exhaustive]
 pub struct Example {
-    /// The turns of a conversation before the prompt.
+    /// The earlier turns of a conversation.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<Turn>,
     /// The question.
@@ -22,13 +22,14 @@ pub struct Example {
     /// The image that the question is about: a file's path, or a `data:` URL.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub image: String,
-    /// An image that was drawn in memory, in place of `image`.
+    /// An image held in memory, in place of `image`.
     #[serde(skip)]
     pub pixels: Option<Arc<Pixels>>,
     /// The options of a multiple-choice question. The prompt lists them, and the answer is a letter.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub choices: Vec<String>,
-    /// The written reasoning, if there is any.
+    /// The chain of thought, one reasoning step per item. May be empty.
+    #[doc(alias("chain of thought", "rationale"))]
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<String>,
     /// The answer. Empty where it is not known.
@@ -37,16 +38,16 @@ pub struct Example {
     /// Whatever a [`Reward`](crate::Reward) needs to judge an answer by, such as unit tests. No model reads it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tests: Option<serde_json::Value>,
-    /// The kind of example that it is, for a method that can be guided toward one.
+    /// Its class label, for class-conditional generation.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub class: String,
-    /// Its name, where its source has names.
+    /// Its identifier in the source data, if it has one.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub id: String,
-    /// Numbers the rule that it shares with other examples, for a model that learns an embedding of each.
+    /// The index of the puzzle (the rule) that it belongs to, for a model that learns one embedding per puzzle.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub puzzle: Option<usize>,
-    /// Running text, in place of all the above.
+    /// Plain text for language modelling, in place of all the above.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub text: String,
 }
@@ -74,12 +75,12 @@ impl Example {
         Self { prompt: prompt.into(), answer: answer.into(), ..Self::default() }
     }
 
-    /// Running text.
+    /// An example of plain text, for language modelling.
     pub fn from_text(text: impl Into<String>) -> Self {
         Self { text: text.into(), ..Self::default() }
     }
 
-    /// The same example with written reasoning.
+    /// Adds a chain of thought.
     pub fn with_steps(self, steps: Vec<String>) -> Self {
         Self { steps, ..self }
     }
@@ -95,7 +96,7 @@ impl Example {
         self.pixels.is_some() || !self.image.is_empty()
     }
 
-    /// Whether this is running text rather than a question.
+    /// Whether this is plain text rather than a question.
     pub fn is_text(&self) -> bool {
         !self.text.is_empty()
     }
@@ -107,9 +108,10 @@ impl Example {
 pub struct Vocabulary {
     /// The number of tokens.
     pub size: usize,
-    /// Ends an answer.
+    /// The end-of-sequence token, which ends an answer.
+    #[doc(alias = "eos")]
     pub end: Token,
-    /// Ends a prompt, and parts written steps from their answer.
+    /// The token that ends a prompt, and separates a chain of thought from its answer.
     pub separator: Token,
 }
 
@@ -120,19 +122,19 @@ impl Vocabulary {
     }
 }
 
-/// All that prediction is given. It holds no answer.
+/// The input of generation. It never holds the answer.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Prompt {
     /// At least one token.
     pub tokens: Vec<Token>,
-    /// An image, whose slots come before the tokens.
+    /// An image, whose embeddings come before the tokens.
     pub image: Option<Features>,
     /// See [`Example::puzzle`].
     pub puzzle: Option<usize>,
     /// See [`Example::class`]. Empty for none.
     pub class: String,
-    /// Tells copies of one prompt apart, so that each gets a sample of its own.
+    /// Numbers the copies of one prompt, so that each is sampled with a different seed.
     pub copy: u64,
 }
 
@@ -142,18 +144,19 @@ impl Prompt {
         Self { tokens, image: None, puzzle: None, class: String::new(), copy: 0 }
     }
 
-    /// The places that it takes: its image's slots and its tokens.
+    /// Its length in positions: the image's embeddings and the tokens.
     pub fn length(&self) -> usize {
         self.image.as_ref().map_or(0, |image| image.shape()[0]) + self.tokens.len()
     }
 
-    /// The prompt that says nothing, for classifier-free guidance: end tokens in all places but a separator's.
+    /// The unconditional prompt for classifier-free guidance: every token but a separator becomes the end token.
+    #[doc(alias = "unconditional")]
     pub fn blanked(&self, vocabulary: Vocabulary) -> Self {
         let blank = |&token: &Token| if token == vocabulary.separator { token } else { vocabulary.end };
         Self { tokens: self.tokens.iter().map(blank).collect(), ..self.clone() }
     }
 
-    /// The same prompts, with those that are equal numbered as copies.
+    /// Clones the prompts, giving equal ones different [`Self::copy`] numbers.
     pub fn numbered(prompts: &[Self]) -> Vec<Self> {
         let mut seen = HashMap::new();
         let number = |prompt: &Self| Self {
@@ -163,26 +166,28 @@ impl Prompt {
         prompts.iter().map(number).collect()
     }
 
-    /// The branch of `streams` that belongs to this prompt, whatever batch it is in.
+    /// Derives this prompt's random generator from `streams`. It does not depend on the rest of the batch.
     pub fn streams(&self, streams: Streams) -> Streams {
         let contents = self.image.iter().map(Features::key).chain(self.tokens.iter().map(|&token| token as u64));
         contents.chain(self.puzzle.map(|puzzle| puzzle as u64)).fold(streams.at(self.copy), Streams::at)
     }
 }
 
-/// One example as tokens. Running text has its first token as the prompt and the rest as the answer.
+/// One tokenized example. For plain text, the first token is the prompt and the rest is the answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Sequence {
-    /// The tokens that are given.
+    /// The input tokens, which have no loss.
     pub prompt: Prompt,
-    /// The written reasoning, step by step.
+    /// The chain of thought, one reasoning step per item.
+    #[doc(alias = "chain of thought")]
     pub steps: Vec<Vec<Token>>,
-    /// The tokens to learn, with the end token if the answer has one.
+    /// The target tokens, with the end token if the answer has one.
+    #[doc(alias = "labels")]
     pub answer: Vec<Token>,
-    /// What a [`TextEncoder`](crate::TextEncoder) made of the tokens to learn.
+    /// A [`TextEncoder`](crate::TextEncoder)'s embeddings of the answer.
     pub features: Option<Features>,
-    /// The question behind the tokens, for a verifier.
+    /// The example that was tokenized, for a verifier.
     pub source: Option<Arc<Example>>,
 }
 
@@ -197,7 +202,7 @@ impl Sequence {
         batch.iter().map(|sequence| sequence.prompt.clone()).collect()
     }
 
-    /// The sequence whose answer is the steps, `separator`, and then the old answer.
+    /// Moves the chain of thought into the answer, which becomes the steps, `separator`, and the old answer.
     pub fn with_steps_written(mut self, separator: Token) -> Self {
         if !self.steps.is_empty() {
             self.answer = self.steps.drain(..).flatten().chain([separator]).chain(self.answer).collect();
@@ -218,7 +223,8 @@ impl AsRef<Prompt> for Sequence {
     }
 }
 
-/// What a model wrote after a prompt.
+/// What a model generated after a prompt.
+#[doc(alias = "completion")]
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Prediction {
@@ -232,7 +238,7 @@ impl Prediction {
         Self { tokens }
     }
 
-    /// The written steps, and the answer that follows the last `separator`.
+    /// Splits the tokens at the last `separator` into chain of thought and answer.
     pub fn steps_and_answer(&self, separator: Token) -> (&[Token], &[Token]) {
         match self.tokens.iter().rposition(|&token| token == separator) {
             Some(at) => (&self.tokens[..at], &self.tokens[at + 1..]),
@@ -242,16 +248,18 @@ impl Prediction {
 }
 
 /// How tokens are chosen in generation.
+#[doc(alias("GenerationConfig", "sampling"))]
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Decoding {
-    /// The most tokens to write. Generation also stops where the context is full.
+    /// The most tokens to generate. Generation also stops where the context is full.
+    #[doc(alias = "max_new_tokens")]
     pub max_tokens: usize,
-    /// 0 is greedy.
+    /// The sampling temperature; 0 is greedy.
     pub temperature: f64,
     /// Samples among this many likeliest tokens; 0 is all.
     pub top_k: usize,
-    /// Samples among the fewest likeliest tokens that have this much probability.
+    /// Nucleus sampling: samples among the fewest likeliest tokens that have this much probability.
     pub top_p: f64,
     /// Divides the logit of a token that the prompt or the continuation holds, or multiplies it if negative; 1 is none.
     pub repetition_penalty: f64,
@@ -264,7 +272,7 @@ pub struct Decoding {
 }
 
 impl Decoding {
-    /// The likeliest token at each step, until the end token or `max_tokens`.
+    /// Greedy decoding, until the end token or `max_tokens`.
     pub fn greedy(max_tokens: usize) -> Self {
         Self {
             max_tokens,
@@ -287,7 +295,7 @@ impl Decoding {
         Ok(())
     }
 
-    /// The same for a way of generating that has no classifier-free guidance.
+    /// Like [`Self::check`], for a method that does not support classifier-free guidance.
     pub fn check_unguided(&self) -> Result<()> {
         require!(self.guidance == 1.0, "this method has no classifier-free guidance; leave eval.guidance at 1");
         self.check()

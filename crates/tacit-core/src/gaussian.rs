@@ -2,7 +2,7 @@ use burn::prelude::*;
 
 use crate::Streams;
 
-/// A diagonal Gaussian for each of `n` slots.
+/// A batch of `n` diagonal Gaussians.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Gaussian {
@@ -28,6 +28,7 @@ impl Gaussian {
     }
 
     /// `KL(self ‖ other)`, summed over channels and averaged over slots; `[1]`.
+    #[doc(alias = "kl_divergence")]
     pub fn divergence_from(&self, other: &Self) -> Tensor<1> {
         let gap = self.log_variance.clone() - other.log_variance.clone();
         let shift = (self.mean.clone() - other.mean.clone()).square() * other.log_variance.clone().neg().exp();
@@ -40,10 +41,11 @@ impl Gaussian {
     }
 }
 
-/// Rows of noise from this width on are drawn on the device, since a GPU would wait for the host.
+/// Noise at least this wide is generated on the device, so that a GPU does not wait for the CPU.
 const WIDE: usize = 1 << 15;
 
-/// Standard normal noise `[rows, width]`, each row from its own streams, and the same on every device.
+/// Standard normal noise `[rows, width]`. Each row has its own seed, and every device gives the same values.
+#[doc(alias = "randn")]
 pub fn noise_rows(rows: impl IntoIterator<Item = Streams>, width: usize, device: &Device) -> Tensor<2> {
     if width >= WIDE {
         return tacit_ops::normal_rows(&rows.into_iter().map(Streams::key).collect::<Vec<_>>(), width, device);

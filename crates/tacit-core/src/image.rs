@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::{Result, stable_hash};
 
-/// Bits behind the point in a resampling weight. Pillow has as many, so the two round alike.
+/// Fractional bits of a fixed-point resampling weight. Pillow has as many, so the two round alike.
 const WEIGHT_BITS: u32 = 22;
 
 /// An image in 8-bit RGB.
@@ -15,7 +15,7 @@ pub struct Pixels {
     values: Vec<[u8; 3]>,
 }
 
-/// How neighbouring pixels are weighed in a change of size.
+/// The resampling filter for resizing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Filter {
@@ -50,7 +50,7 @@ impl Pixels {
         stable_hash(self.values.as_flattened()) ^ self.width as u64
     }
 
-    /// The middle `crop` of the image at a new `size`, both `[width, height]`.
+    /// Resizes the image to `size`, then takes a centre crop of `crop`; both are `[width, height]`.
     ///
     /// It rounds as Pillow does, since pretrained encoders were given Pillow's pixels.
     ///
@@ -114,7 +114,8 @@ fn blend((sources, weights): &Taps, pixel: impl Fn(usize) -> [u8; 3]) -> [u8; 3]
     sums.map(|sum| (sum >> WEIGHT_BITS).clamp(0, 255) as u8)
 }
 
-/// An image as one vector for each of its slots. Cheap to clone.
+/// An encoded image: one vector for each sequence position that it takes. Cheap to clone.
+#[doc(alias = "image embeddings")]
 #[derive(Clone, Debug)]
 pub struct Features {
     slots: usize,
@@ -126,7 +127,7 @@ impl Features {
     /// `values` as `[slots, channels]`.
     ///
     /// # Panics
-    /// If they are not as many for each slot.
+    /// If `values` does not divide evenly among the slots.
     pub fn new(slots: usize, values: Vec<f32>) -> Self {
         assert!(slots > 0 && values.len().is_multiple_of(slots), "{} values for {slots} slots", values.len());
         let key = values.iter().fold(0u64, |key, value| key.wrapping_mul(0x100_0000_01b3) ^ u64::from(value.to_bits()));
@@ -163,7 +164,7 @@ impl std::hash::Hash for Features {
     }
 }
 
-/// Turns pixels into features. It is not trained; a projector in the backbone is.
+/// Turns pixels into features. It is frozen; the backbone trains a projector on top of it.
 pub trait ImageEncoder: Send + Sync {
     /// The `[slots, channels]` of every image.
     fn shape(&self) -> [usize; 2];

@@ -1,19 +1,19 @@
-//! A sequence as a model sees it: plain data that can be tested without a tensor.
+//! The inputs, position ids, attention mask and targets of a sequence, as plain data that needs no tensors.
 
 use crate::{Prompt, Sequence, Token};
 
 /// The name of the ordinary next-token loss.
 pub const NEXT_TOKEN: &str = "next_token";
-/// The name of the table that an image's slots read.
+/// The name of the input table that holds an image's embeddings.
 pub const IMAGE: &str = "image";
 
-/// What goes into a slot.
+/// The input of a [`Slot`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Input {
     /// A token's embedding.
     Token(Token),
-    /// A row of a table that the method supplies, whether learned or computed.
+    /// An input embedding that the method supplies, as a row of a named table. It may be learned or computed.
     Vector {
         /// The table's name.
         source: &'static str,
@@ -22,45 +22,47 @@ pub enum Input {
     },
 }
 
-/// Decides what a slot may attend to, wherever it is stored.
+/// A slot's attention rule, from which the attention mask is built.
 ///
-/// A slot sees itself and never a later slot. Of the rest it sees those of its own group, and
-/// those that are neither hidden nor in another group. Slots of one time attend both ways.
+/// Causal order is given by `(token, after)`, not by the slot's index. A slot attends to itself, and to each slot that
+/// is not later in that order, with two exceptions: slots in different groups never attend to each other, and a hidden
+/// slot is masked from all outside its group. Slots with equal `(token, after)` attend bidirectionally.
+#[doc(alias("attention rule", "attention mask"))]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Sight {
-    /// The index of the last token that the slot may see.
+    /// The index of the last token that the slot may attend to.
     pub token: usize,
-    /// Orders the slots between that token (0) and the next.
+    /// Its order among the slots inserted between that token and the next. The token itself has 0.
     pub after: usize,
-    /// Slots of different groups never see each other. A slot without one is open to all.
+    /// Slots in different groups never attend to each other. A slot without a group is visible to every group.
     pub group: Option<usize>,
-    /// Whether the slot is hidden from all that are not in its group.
+    /// Whether the slot is masked from all slots outside its group.
     pub hidden: bool,
 }
 
 impl Sight {
-    /// The sight of token number `token`: itself and all before it.
+    /// The causal rule of token number `token`: it attends to itself and all before it.
     pub fn of_token(token: usize) -> Self {
         Self { token, after: 0, group: None, hidden: false }
     }
 
-    /// The same, `after` places behind its token.
+    /// Orders the slot `after` places behind its token.
     pub fn after(self, after: usize) -> Self {
         Self { after, ..self }
     }
 
-    /// The same, in a group.
+    /// Puts the slot in a group.
     pub fn in_group(self, group: usize) -> Self {
         Self { group: Some(group), ..self }
     }
 
-    /// The same, hidden.
+    /// Masks the slot from all slots outside its group.
     pub fn hidden(self) -> Self {
         Self { hidden: true, ..self }
     }
 
-    /// Whether a slot with this sight attends to another slot.
+    /// Whether a slot with this rule attends to a slot with the rule `other`.
     #[inline]
     pub fn sees(&self, other: &Self) -> bool {
         let open = match (self.group, other.group) {
@@ -72,6 +74,7 @@ impl Sight {
 }
 
 /// What a slot is trained to predict.
+#[doc(alias = "label")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Target {
@@ -81,15 +84,16 @@ pub struct Target {
     pub term: &'static str,
 }
 
-/// One place in a sequence.
+/// One position of the model's input: a token, or a vector that a method inserts, such as a register or a latent.
+#[doc(alias = "position")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Slot {
-    /// What goes in.
+    /// The token or vector that is fed in.
     pub input: Input,
     /// The position id.
     pub position: usize,
-    /// What it attends to.
+    /// Its attention rule.
     pub sight: Sight,
     /// What it predicts, if anything.
     pub target: Option<Target>,
@@ -106,17 +110,17 @@ impl Slot {
         Self { target: token.map(|token| Target { token, term }), ..self }
     }
 
-    /// The slot of the token that is written after this slot.
+    /// The slot of `token`, when it is generated right after this slot.
     pub fn followed_by(&self, token: Token) -> Self {
         Self::new(Input::Token(token), self.position + 1, Sight::of_token(self.sight.token + 1))
     }
 }
 
-/// The slots of one sequence.
+/// One sequence as the model gets it: a [`Slot`] for each position, with its input, position id, mask and target.
 ///
-/// Slot `i` holds token `i`, where an image's slots count as the prompt's first tokens. A method
-/// appends its own slots behind those, and says through their [`Sight`] where they belong, so no index
-/// ever moves and methods can be applied in turn.
+/// Slot `i` holds token `i`, where an image's slots count as the prompt's first tokens. A method appends its own slots
+/// at the end, and gives each an attention rule ([`Sight`]) that says where it belongs in causal order. So no index
+/// ever moves, and several methods can edit one layout in turn.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Layout {
@@ -124,7 +128,7 @@ pub struct Layout {
     pub slots: Vec<Slot>,
     tokens: Vec<Option<Token>>,
     prompt_length: usize,
-    /// The slot that the answer follows.
+    /// The slot that predicts the answer's first token.
     lead: usize,
 }
 
@@ -145,7 +149,7 @@ impl Layout {
         layout
     }
 
-    /// The layout of a prompt alone. An image's slots attend both ways, and read [`IMAGE`] from row 0.
+    /// The layout of a prompt alone. An image's slots attend bidirectionally, and read [`IMAGE`] from row 0.
     ///
     /// # Panics
     /// If the prompt is empty.
@@ -162,16 +166,16 @@ impl Layout {
         Self { slots: tokens.iter().enumerate().map(slot).collect(), tokens, prompt_length: last + 1, lead: last }
     }
 
-    /// Numbers the image slots of a batch through, so that they read one table.
+    /// Renumbers the image slots of a batch consecutively, so that all rows index one table.
     pub fn number_images(batch: &mut [Self]) {
         let inputs = batch.iter_mut().flat_map(|layout| &mut layout.slots).map(|slot| &mut slot.input);
         let patches = inputs.filter(|input| matches!(input, Input::Vector { source: IMAGE, .. }));
         patches.zip(0..).for_each(|(input, row)| *input = Input::Vector { source: IMAGE, row });
     }
 
-    /// Puts slots between the prompt and the answer, which moves back to make room.
+    /// Inserts slots between the prompt and the answer, and shifts the answer's positions to make room.
     ///
-    /// Each sees those before it, and the last predicts the answer's first token.
+    /// Each attends to those before it, and the last predicts the answer's first token.
     pub fn insert_before_answer(&mut self, inputs: impl IntoIterator<Item = Input>) {
         let answer = self.prompt_length..self.tokens.len() - 1;
         let before = self.slots.len();
@@ -197,7 +201,7 @@ impl Layout {
         self.prompt_length
     }
 
-    /// The tokens that an answer token follows: the prompt's last, and the answer's but for its last.
+    /// The indices of the tokens that precede an answer token: the prompt's last, and all of the answer but its last.
     pub fn anchors(&self) -> std::ops::Range<usize> {
         self.prompt_length - 1..self.tokens.len() - 1
     }
@@ -219,7 +223,7 @@ impl AsRef<[Slot]> for Layout {
     }
 }
 
-/// Draws the mask: a line for each slot, with `x` for each slot that it sees.
+/// Draws the attention mask: a line for each query slot, with `x` for each key slot that it attends to.
 impl std::fmt::Display for Layout {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let slots = 0..self.slots.len();

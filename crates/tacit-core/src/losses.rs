@@ -7,7 +7,7 @@ use tacit_ops::read_scalar;
 pub struct Term {
     /// Its name in metrics.
     pub name: &'static str,
-    /// Its factor in the total. With 0 it is only reported.
+    /// Its weight in the total loss. With 0 it is only logged.
     pub weight: f64,
     /// Its mean over its targets, `[1]`.
     pub mean: Tensor<1>,
@@ -29,18 +29,21 @@ impl Losses {
         self
     }
 
-    /// Adds a measurement `[1]` of the step that is no loss, such as a reward. It is logged under its own name.
+    /// Adds a metric `[1]` that is not a loss, such as a reward. It is logged under its own name.
+    #[doc(alias = "with_metric")]
     pub fn with_figure(mut self, name: &'static str, value: Tensor<1>) -> Self {
         self.figures.push((name, value.without_autodiff()));
         self
     }
 
-    /// Those measurements.
+    /// The metrics that [`Self::with_figure`] added.
+    #[doc(alias = "metrics")]
     pub fn figures(&self) -> &[(&'static str, Tensor<1>)] {
         &self.figures
     }
 
-    /// One of them, read back to the host.
+    /// One metric, read back from the device.
+    #[doc(alias = "metric")]
     pub fn figure(&self, name: &str) -> Option<f64> {
         self.figures.iter().find(|figure| figure.0 == name).map(|figure| read_scalar(figure.1.clone()))
     }
@@ -51,7 +54,7 @@ impl Losses {
         self
     }
 
-    /// Makes a term its sum divided by `count`, which is then its count too; 0 on `device` if it has no targets.
+    /// Normalises a term's sum by `count` instead of its own number of targets. With no targets it is 0, on `device`.
     pub fn per(mut self, name: &'static str, count: usize, device: &Device) -> Self {
         let Some(term) = self.terms.iter_mut().find(|term| term.name == name) else {
             return self.with(name, Tensor::zeros([1], device), count);
@@ -72,7 +75,7 @@ impl Losses {
         &self.terms
     }
 
-    /// The unweighted mean of a term, read back to the host; 0 if it has no targets.
+    /// The unweighted mean of a term, read back from the device; 0 if it has no targets.
     pub fn value(&self, name: &str) -> f64 {
         let term = self.terms.iter().find(|term| term.name == name);
         term.map_or(0.0, |term| read_scalar(term.mean.clone()))

@@ -8,16 +8,17 @@ use serde::de::DeserializeOwned;
 use crate::parameters::Flat;
 use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence, Streams, Token, View};
 
-/// A model with its objective and its way of answering: all that the trainer needs.
+/// A model with its training objective and its way of generating: all that the trainer needs.
 ///
-/// It covers four shapes of training: one loss for each batch; several updates on a batch with
-/// [`Step::carry`] between them; rolling out, scoring with [`Step::rewards`], then updating; and
-/// [`Stage`]s in order, each with its frozen parts.
+/// It supports four kinds of training: one loss per batch; several updates per batch, with state kept in
+/// [`Step::carry`]; reinforcement learning, which samples answers and scores them with [`Step::rewards`]; and several
+/// [`Stage`]s in order, each with its own frozen parameters.
 pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
-    /// The objective on a batch. Draw all randomness from `step.streams`.
+    /// The training loss on a batch. Seed all randomness from `step.streams`, so that a resumed run is reproducible.
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses>;
 
-    /// Continues each prompt. Call it on `model.valid()`.
+    /// Generates a continuation of each prompt. Call it on `model.valid()`.
+    #[doc(alias = "generate")]
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>>;
 
     /// The stages of training, in order.
@@ -32,49 +33,53 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
         Ok(self)
     }
 
-    /// For each prompt, the hidden reasoning behind its prediction, read as tokens. Empty if it cannot be read.
+    /// Each prompt's latent reasoning, decoded to tokens. Empty if the method cannot decode it.
     fn thoughts(&self, _prompts: &[Prompt], _decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
         Ok(Vec::new())
     }
 
-    /// Pictures of how it thinks about one example, for a report. Call it on `model.valid()`. They may look at the answer.
+    /// Visualisations of the model's reasoning on one example, for a report. Call it on `model.valid()`. They may use
+    /// the reference answer.
     fn views(&self, _sequence: &Sequence, _decoding: &Decoding) -> Result<Vec<View>> {
         Ok(Vec::new())
     }
 
-    /// The method's own measurements of a trained model. Unlike `predict`, they may look at answers.
+    /// Method-specific evaluation metrics. Unlike `predict`, they may use the reference answers.
+    #[doc(alias = "metrics")]
     fn figures(&self, _examination: &Examination<'_>) -> Result<Figures> {
         Ok(Figures::new())
     }
 
-    /// Those of its measurements that generate nothing, and so apply to running text too.
+    /// The method-specific metrics that need no generation, and so also apply to plain text.
     fn probe(&self, _sequences: &[Sequence], _batch_size: usize) -> Result<Figures> {
         Ok(Figures::new())
     }
 }
 
-/// Measurements by name.
+/// Metrics by name.
+#[doc(alias = "Metrics")]
 pub type Figures = BTreeMap<&'static str, f64>;
 
-/// Held-out sequences with answers, and what `predict` made of them.
+/// The input of [`Method::figures`]: held-out sequences, and whether `predict` got each one right.
+#[doc(alias = "evaluation set")]
 #[non_exhaustive]
 pub struct Examination<'a> {
     /// The sequences, in batches.
     pub batches: Vec<&'a [Sequence]>,
     /// Whether each one's prediction was right.
     pub verdicts: &'a [bool],
-    /// How those were generated.
+    /// The settings with which the predictions were generated.
     pub decoding: &'a Decoding,
     data: &'a dyn Data,
 }
 
 impl<'a> Examination<'a> {
-    /// An examination in which `data` judges answers.
+    /// Collects these inputs. `data` judges further answers in [`Self::accuracy`].
     pub fn new(batches: Vec<&'a [Sequence]>, verdicts: &'a [bool], decoding: &'a Decoding, data: &'a dyn Data) -> Self {
         Self { batches, verdicts, decoding, data }
     }
 
-    /// The share that another way of answering a batch gets right.
+    /// The accuracy of another way of generating, such as an ablation, on the same sequences.
     pub fn accuracy(&self, answer: impl Fn(&[Sequence]) -> Result<Vec<Prediction>>) -> Result<f64> {
         let mut right = 0;
         for batch in &self.batches {
@@ -84,58 +89,59 @@ impl<'a> Examination<'a> {
     }
 }
 
-/// A span of training with its own optimiser state and learning-rate schedule.
+/// A phase of training with its own optimiser state and learning-rate schedule.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stage {
     /// Its name in metrics.
     pub name: &'static str,
-    /// Parts that stay as they are, by parameter name or a dotted prefix of it.
+    /// The frozen parameters, by name or a dotted prefix of it.
     pub frozen: Vec<String>,
-    /// The steps taken on each batch before the next is drawn.
+    /// The optimiser steps taken on each batch before the next is drawn.
     pub updates_per_batch: u64,
-    /// Whether `predict` means anything yet. If not, validation measures only the loss.
+    /// Whether the model can generate answers in this stage. If not, validation measures only the loss.
     pub answers: bool,
-    /// Whether it learns from rewards. The trainer then keeps the weights that it starts from, to measure its
-    /// gain, and weighs the passes of an update by their prompts and not their answers.
+    /// Whether this is a reinforcement-learning stage. The trainer then saves the weights that it starts from, to
+    /// measure the gain, and weights micro-batches by their number of prompts rather than of answer tokens.
     pub rewarded: bool,
 }
 
 impl Stage {
-    /// A stage that trains everything, one step to a batch.
+    /// A stage that trains every parameter, with one update per batch.
     pub fn new(name: &'static str) -> Self {
         Self { name, frozen: Vec::new(), updates_per_batch: 1, answers: true, rewarded: false }
     }
 
-    /// The same stage, in which these parts stay as they are.
+    /// Freezes these parameters in the stage.
     pub fn freezing<'a>(self, parts: impl IntoIterator<Item = &'a str>) -> Self {
         Self { frozen: parts.into_iter().map(String::from).collect(), ..self }
     }
 
-    /// A stage that only prepares the model for a later one.
+    /// A stage that only prepares the model for a later one, so validation generates no answers.
     pub fn preparing(name: &'static str) -> Self {
         Self { answers: false, ..Self::new(name) }
     }
 }
 
-/// What a method may know about the step that it is in.
+/// The context of one training or evaluation step: its seed, stage, progress and carried state.
 #[non_exhaustive]
 pub struct Step<'a> {
-    /// This step's randomness.
+    /// This step's seeded random generators.
+    #[doc(alias = "rng")]
     pub streams: Streams,
     /// False in evaluation, where dropout is off.
     pub training: bool,
     /// The index of the stage.
     pub stage: usize,
-    /// The share of the stage that is done, from 0 to 1, for a method's own schedules.
+    /// The fraction of the stage that is done, from 0 to 1, for a method's own schedules.
     pub progress: f64,
-    /// The steps already taken on this batch.
+    /// The number of updates already taken on this batch.
     pub update: u64,
-    /// What the step before left behind.
+    /// State kept from the previous step.
     pub carry: Carry,
     /// The data, whose verifier gives rewards.
     pub data: Option<&'a dyn Data>,
-    /// The rows of the batch that other devices have, before and after these.
+    /// In data-parallel training, how many rows of the global batch come before and after this device's.
     others: [usize; 2],
 }
 
@@ -147,12 +153,12 @@ impl Step<'_> {
         Self { streams, training: true, stage: 0, progress: 0.0, update: 0, carry, data: None, others: [0, 0] }
     }
 
-    /// The same step for a part of a batch, which has this many rows before and after it.
+    /// This step for one shard of a global batch, which has `before` rows before the shard and `after` rows after it.
     pub fn between(self, before: usize, after: usize) -> Self {
         Self { streams: self.streams.starting_at(before), others: [before, after], ..self }
     }
 
-    /// For the `rows` that a method was given, the index of the first in the whole batch, and that batch's size.
+    /// For a shard of `rows` rows, the index of its first row in the global batch, and the global batch size.
     pub fn place(&self, rows: usize) -> (usize, usize) {
         (self.others[0], self.others[0] + rows + self.others[1])
     }
@@ -162,13 +168,14 @@ impl Step<'_> {
         Self { training: false, progress: 1.0, ..Self::training(0, 0) }
     }
 
-    /// The streams for the dropout of one forward pass; `None` in evaluation.
+    /// The random generator for dropout in forward pass number `pass`; `None` in evaluation.
     pub fn dropout(&self, pass: u64) -> Option<Streams> {
         self.training.then(|| self.streams.named("dropout").at(pass))
     }
 
-    /// The streams of one row of the batch. In evaluation they follow from the sequence alone, so
-    /// that a measured loss does not depend on how the data is batched.
+    /// The random generator for one example of the batch. Data-parallel training gives the same result as one device if
+    /// the method seeds its random draws with this. In evaluation the seed depends only on the sequence, so that the
+    /// loss does not depend on batching.
     pub fn of_row(&self, row: usize, sequence: &Sequence) -> Streams {
         if self.training {
             return self.streams.row(row);
@@ -184,12 +191,13 @@ impl Step<'_> {
     }
 }
 
-/// Named tensors that last from one step to the next. They hold no gradient, and are checkpointed.
+/// Named tensors kept from one step to the next. They are detached, and saved in checkpoints.
+#[doc(alias = "recurrent state")]
 #[derive(Clone, Debug, Default)]
 pub struct Carry(pub BTreeMap<String, Flat>);
 
 impl Carry {
-    /// Each forward pass of an update has a carry of its own, but all of them share the names that start with this.
+    /// Each micro-batch of an update has its own carry, but names with this prefix are shared by all of them.
     pub const SHARED: &str = "shared/";
 
     /// Keeps a tensor for the next step.
@@ -203,19 +211,19 @@ impl Carry {
         self.put(name, Tensor::<1>::from_data(&bytes.into_iter().map(f32::from).collect::<Vec<_>>()[..], device));
     }
 
-    /// A record that was kept, if there is one of this type. It stays.
+    /// A copy of a stored record, if there is one of this name and type.
     pub fn record<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
         let bytes: Vec<u8> =
             tacit_ops::read(self.0.get(name)?.values.clone()).into_iter().map(|byte| byte as u8).collect();
         serde_json::from_slice(&bytes).ok()
     }
 
-    /// A tensor that was kept. It stays.
+    /// A copy of a stored tensor.
     pub fn get<const D: usize>(&self, name: &str) -> Option<Tensor<D>> {
         self.0.get(name).cloned().map(Flat::into_tensor)
     }
 
-    /// Takes out a tensor that was kept.
+    /// Removes and returns a stored tensor.
     pub fn take<const D: usize>(&mut self, name: &str) -> Option<Tensor<D>> {
         self.0.remove(name).map(Flat::into_tensor)
     }

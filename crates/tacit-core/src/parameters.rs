@@ -1,6 +1,6 @@
 //! A module's parameters by dotted name, such as `backbone.blocks.0.query.weight`.
 //!
-//! An enum's variant and a field named `host` or `guest` add nothing to a name. So a method's weights have the same
+//! An enum's variant and a field named `host` or `guest` add nothing to a name. So a method's parameters have the same
 //! names alone and in a combination.
 
 use std::borrow::Cow;
@@ -11,13 +11,13 @@ use burn::tensor::Gradients;
 
 use crate::Streams;
 
-/// A tensor of any rank.
+/// A tensor of any rank, stored as its shape and its flattened values.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Flat {
     /// Its dimensions.
     pub shape: Vec<usize>,
-    /// Its elements in row order.
+    /// Its elements in row-major order.
     pub values: Tensor<1>,
 }
 
@@ -76,11 +76,12 @@ pub fn is_within(name: &str, part: &str) -> bool {
 }
 
 /// Every parameter's name and value, outside autodiff.
+#[doc(alias("named_parameters", "state_dict"))]
 pub fn values(module: &impl Module) -> Vec<(String, Flat)> {
     collect(module, Wanted::All)
 }
 
-/// The same for those that training changes: all that `no_grad` has not taken out for good.
+/// Like [`values`], without the parameters that `no_grad` has frozen permanently.
 pub fn trainable(module: &impl Module) -> Vec<(String, Flat)> {
     collect(&module.valid().train(), Wanted::Trainable)
 }
@@ -90,8 +91,8 @@ pub fn gradients(module: &impl Module, gradients: Gradients) -> Vec<(String, Fla
     collect(module, Wanted::Gradients(Box::new(gradients)))
 }
 
-/// Replaces each parameter by `change(name, value)`. The value comes outside autodiff, and as its
-/// only holder unless the module has clones, so that it can be changed in place.
+/// Replaces each parameter by `change(name, value)`. The value is outside autodiff and, unless the module has clones,
+/// is not shared, so it can be changed in place.
 pub fn map<M: Module>(module: M, mut change: impl FnMut(&str, Flat) -> Flat) -> M {
     module.map(&mut Mapper { path: Vec::new(), change: &mut change, frozen: &|_| false })
 }
@@ -101,7 +102,8 @@ pub fn freeze<M: Module>(module: M, frozen: impl Fn(&str) -> bool) -> M {
     module.map(&mut Mapper { path: Vec::new(), change: &mut |_, value| value, frozen: &frozen })
 }
 
-/// The same weights as parameters of their own, so that a module can hold a part and its copy.
+/// A copy of a module with new parameter ids, so that a model can hold both and train them separately.
+#[doc(alias = "deepcopy")]
 pub fn renewed<M: Module>(module: M) -> M {
     struct Renewer;
     impl ModuleMapper for Renewer {

@@ -4,10 +4,11 @@ use tacit_ops::Dropout;
 /// The random generator. Its output is fixed by its seed on every platform.
 pub type Rng = rand_chacha::ChaCha8Rng;
 
-/// A tree of independent random streams.
+/// Seeded random generators, derived from one seed like JAX's PRNG keys.
 ///
-/// A stream depends on its path alone, such as (seed, step, purpose), and never on what was drawn
-/// before. That is why a resumed run repeats an unbroken one.
+/// Each method returns an independent child generator. Its output depends only on its path, such as (seed, step,
+/// purpose), and never on what was drawn before. That is why a resumed run repeats an uninterrupted one.
+#[doc(alias("rng", "seed", "PRNGKey"))]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Streams {
     key: u64,
@@ -15,32 +16,33 @@ pub struct Streams {
 }
 
 impl Streams {
-    /// The root of the tree.
+    /// The root generator of a seed.
     pub fn new(seed: u64) -> Self {
         Self { key: mix(seed), first_row: 0 }
     }
 
-    /// The branch for a step or a layer.
+    /// The child for an index, such as a step or a layer.
+    #[doc(alias = "fold_in")]
     pub fn at(self, index: u64) -> Self {
         Self { key: mix(self.key.rotate_left(23) ^ mix(index)), ..self }
     }
 
-    /// The branch for a row of the batch. It is the same however the batch is split among devices.
+    /// The child for a row of the batch. It is the same however the batch is split among devices.
     pub fn row(self, row: usize) -> Self {
         self.at((self.first_row + row) as u64).starting_at(0)
     }
 
-    /// The same tree for a batch in which each row stands `times` in a row.
+    /// This generator for a batch in which each row is repeated `times` times consecutively.
     pub fn repeated(self, times: usize) -> Self {
         self.starting_at(self.first_row * times)
     }
 
-    /// The branch for draws that run through all of this device's rows. They depend on how the batch is split.
+    /// The child for draws that span all of this device's rows. They depend on how the batch is split.
     pub fn shard(self) -> Self {
         if self.first_row == 0 { self } else { self.row(0) }
     }
 
-    /// One draw of dropout at `rate`, for this device's rows.
+    /// One dropout mask with probability `rate`, for this device's rows.
     pub fn dropout(self, rate: f64) -> Dropout {
         Dropout::new(rate, self.key).starting_at(self.first_row)
     }
@@ -49,12 +51,12 @@ impl Streams {
         Self { first_row, ..self }
     }
 
-    /// The branch for a purpose.
+    /// The child for a named purpose.
     pub fn named(self, purpose: &str) -> Self {
         self.at(stable_hash(purpose.as_bytes()))
     }
 
-    /// This branch as one random number.
+    /// This generator's seed, as one random number.
     pub fn key(self) -> u64 {
         self.key
     }
@@ -65,7 +67,7 @@ impl Streams {
         std::iter::repeat_with(move || rng.sample(rand_distr::StandardNormal))
     }
 
-    /// A generator at the start of this branch.
+    /// A [`Rng`] seeded from this generator.
     pub fn rng(self) -> Rng {
         Rng::seed_from_u64(self.key)
     }

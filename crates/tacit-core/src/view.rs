@@ -1,12 +1,13 @@
 use crate::{Prediction, Slot, Token};
 
-/// A picture of what a model does with one example before it answers. Each row has a label.
+/// A visualisation of what a model computes on one example before it answers. Each row has a label.
+#[doc(alias = "visualisation")]
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum View {
-    /// The slots of a training pass, whose sights say what attends to what.
+    /// The attention mask of a training forward pass, given by its slots.
     Attention(Vec<Slot>),
-    /// A title, and rows of tokens. `None` is a place that is still open.
+    /// A title, and rows of tokens. `None` is a position that is not decided yet.
     Tokens(&'static str, Vec<(String, Vec<Option<Token>>)>),
     /// A title, and whole answers.
     Answers(&'static str, Vec<(String, Prediction)>),

@@ -1,24 +1,24 @@
 use serde::{Deserialize, Serialize};
 use tacit_core::{Result, require_within};
 
-/// The settings of [`Dart`](crate::Dart). The defaults are the paper's, but for `warm_up`.
+/// The settings of [`Dart`](crate::Dart). The defaults are the paper's, except for `warm_up`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct DartConfig {
-    /// `C`, up to 1024. With 0 the separator follows the prompt. Default 20.
+    /// `C`, the number of silent tokens, up to 1024. With 0 the separator follows the prompt. Default 20.
     pub silent_tokens: usize,
-    /// `λ`, the weight of the distillation, which is a mean over channels. Default 20.
+    /// `λ`, the weight of the distillation loss, which is a mean over the hidden dimension. Default 20.
     pub weight: f64,
-    /// What changes the silent path's keys and values. Default `input`.
+    /// The adapter that changes the silent path's keys and values (the paper's REM). Default `input`.
     pub rem: RemKind,
-    /// `d`, the rank of that change, up to 1024. Default 128.
+    /// `d`, the rank of that adapter, up to 1024. Default 128.
     pub rem_rank: usize,
-    /// `α`; the change is scaled by `α / d`. Default 32.
+    /// `α`; the adapter's output is scaled by `α / d`. Default 32.
     pub rem_alpha: f64,
-    /// Whether the last written step is left out, so that the answer cannot be copied from it. Default true.
+    /// Whether the last reasoning step is left out, so that the answer cannot be copied from it. Default true.
     pub drop_last_step: bool,
-    /// Whether a first stage trains the written path alone, as a model from scratch needs. Default true.
+    /// Whether a first stage trains the chain-of-thought path alone, as a model from scratch needs. Default true.
     pub warm_up: bool,
 }
 
@@ -29,9 +29,9 @@ pub struct DartConfig {
 pub enum RemKind {
     /// The paper's: `W (I + α/d · R₂ R₁ᵀ)`, a map in front of the projection.
     Input,
-    /// An ablation: `W + α/d · B A`, an adapter beside it.
+    /// An ablation: `W + α/d · B A`, a LoRA adapter.
     Lora,
-    /// An ablation: the two paths have the same weights.
+    /// An ablation: no adapter, so the two paths share all parameters.
     None,
 }
 
@@ -59,7 +59,7 @@ impl DartConfig {
         Ok(())
     }
 
-    /// The steps that the written path learns.
+    /// The reasoning steps that the chain-of-thought path learns.
     pub fn chain<'a, T>(&self, steps: &'a [T]) -> &'a [T] {
         &steps[..steps.len().saturating_sub(self.drop_last_step.into())]
     }

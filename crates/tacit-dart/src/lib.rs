@@ -1,8 +1,8 @@
 //! DART, from "DART: Distilling Autoregressive Reasoning to Silent Thought".
 //!
-//! One backbone answers in two ways. On the *written* path it writes its steps first. On the *silent*
-//! path it reads a few silent tokens in their place, and is taught to reach the same hidden states
-//! just before the answer. Only the silent path is used after training.
+//! One backbone answers in two ways. On the *chain-of-thought* path it writes its reasoning steps first. On the
+//! *silent* path it reads a few fixed *silent tokens* in their place, and self-distillation teaches it to reach the
+//! same hidden states just before the answer. Only the silent path is used after training.
 //!
 //! ```
 //! use burn::prelude::*;

@@ -9,7 +9,8 @@ use tacit_ops::linear;
 
 use crate::{DartConfig, RemKind};
 
-/// A low-rank change to the keys and the values of every layer. As [`Hooks`], it acts in one pass only.
+/// A low-rank adapter on the keys and the values of every layer. As [`Hooks`], it acts only in the forward pass that it
+/// is given to.
 #[derive(Module, Debug)]
 pub struct Rem {
     keys: Vec<Factors>,
@@ -30,7 +31,7 @@ struct Factors {
 }
 
 impl DartConfig {
-    /// A module for `backbone` that at first changes nothing; `None` if `rem` says so.
+    /// A module for `backbone` that starts as the identity; `None` if `rem` says so.
     pub fn new_rem(&self, backbone: &Backbone, seed: u64) -> Option<Rem> {
         let shape = backbone.config();
         let device = backbone.device();
@@ -59,8 +60,8 @@ impl Rem {
         &(if projection == Projection::Key { &self.keys } else { &self.values })[layer % self.keys.len()]
     }
 
-    /// `backbone` for inference with this module in its weights. Its own adapters go in first, since
-    /// the module acts on their input too.
+    /// `backbone` for inference, with this module merged into its weights. Its own LoRA adapters are merged first,
+    /// since the module acts on their input too.
     pub fn merge_into(&self, backbone: Backbone) -> Backbone {
         let rem = self.valid();
         parameters::map(backbone.merged(), |name, flat| {

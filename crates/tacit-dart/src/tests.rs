@@ -104,7 +104,7 @@ fn distillation_sends_no_gradient_to_the_teacher() {
     assert_close(&values(student.grad(&gradients).unwrap()), &[0.5 / 8f64.sqrt(), -0.5 / 8f64.sqrt()]);
     assert!(teacher.grad(&gradients).is_none());
 
-    // In the whole model, token 6 stands only in the written steps, and token 4 in the question.
+    // In the whole model, token 6 stands only in the chain of thought, and token 4 in the question.
     let model = settings().init(backbone(&config()), 1).unwrap();
     let term = losses(&model, &with_steps()[..1]).terms().iter().find(|term| term.name == DISTILLATION).cloned();
     let gradients = parameters::gradients(&model, term.unwrap().mean.backward());

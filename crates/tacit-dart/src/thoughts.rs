@@ -1,4 +1,4 @@
-//! Section 4.3: what the silent tokens would say.
+//! Section 4.3: decodes the silent tokens' hidden states to text.
 
 use tacit_backbone::{Cache, Guests, Host, Read};
 use tacit_core::{Decoding, Examination, Figures, Input, Prompt, Result, Sequence, Slot, Token};
@@ -6,7 +6,7 @@ use tacit_core::{Decoding, Examination, Figures, Input, Prompt, Result, Sequence
 use crate::{Dart, SILENT};
 
 impl Dart {
-    /// The likeliest token of each silent token's final state.
+    /// The likeliest token of each silent token's final hidden state.
     pub(crate) fn decode_silent_tokens(&self, prompts: &[Prompt]) -> Result<Vec<Vec<Token>>> {
         if self.config.silent_tokens == 0 {
             return Ok(Vec::new());
@@ -21,8 +21,8 @@ impl Dart {
         Ok(tokens.chunks(self.config.silent_tokens).map(<[_]>::to_vec).collect())
     }
 
-    /// The share of those tokens that occur in the written steps: of all answers, of the right ones, and
-    /// against the next example's steps, since signs such as `=` occur in any.
+    /// The fraction of those tokens that occur in the chain of thought: over all answers, over the right ones, and, as
+    /// a control, against the next example's chain, since signs such as `=` occur in any.
     pub(crate) fn matches(&self, examination: &Examination<'_>) -> Result<Figures> {
         let mut thoughts = Vec::new();
         for batch in &examination.batches {

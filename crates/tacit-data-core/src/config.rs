@@ -19,9 +19,9 @@ pub struct DataConfig {
     pub prompt_column: String,
     /// The column of the answer.
     pub answer_column: String,
-    /// The column of the written steps.
+    /// The column of the chain of thought.
     pub steps_column: String,
-    /// The column of running text.
+    /// The column of plain text, for language modelling.
     pub text_column: String,
     /// The column of an image's path.
     pub image_column: String,
@@ -35,29 +35,31 @@ pub struct DataConfig {
     pub choice_answers: ChoiceAnswers,
     /// The tokenizer that is trained on a file. Default `bpe`.
     pub tokenizer: TokenizerKind,
-    /// The most tokens that it may have. Default 2048.
+    /// The maximum vocabulary size of that tokenizer. Default 2048.
     pub vocabulary: usize,
-    /// A task's training problems. Default 0: fresh ones at every step.
+    /// The number of a task's training problems. Default 0: fresh ones at every step.
     pub train_examples: usize,
-    /// A task's validation problems, and the most that are held out of a file. Default 500.
+    /// The number of a task's validation problems, and the most that are held out of a file. Default 500.
     pub validation_examples: usize,
     /// The same for the test split. Default 1000.
     pub test_examples: usize,
-    /// The share of a file that is held out for validation, and again for testing. Default 0.05.
+    /// The fraction of a file that is held out for validation, and again for testing. Default 0.05.
     pub held_out: f64,
     /// Whether each training example is changed by one of its task's symmetries. Default false.
     pub augment: bool,
-    /// The share of training prompts that are blanked, for classifier-free guidance. Default 0.
+    /// The fraction of training prompts that are replaced by the unconditional prompt, for classifier-free guidance.
+    /// Default 0.
     pub blank_prompts: f64,
-    /// Running text is cut into windows of this many tokens, or of the context if less. Default 128.
+    /// Plain text is cut into windows of this many tokens, or of the context if less. Default 128.
     pub window: usize,
-    /// Each window is cut into a prefix and its continuation at this many random places. Default 0: it stays whole.
+    /// Each window is cut into a prefix and its continuation at this many random positions. Default 0: it stays whole.
     pub cuts: usize,
-    /// Whether the model learns to write the steps before the answer. Default false.
+    /// Whether the model learns to write its chain of thought before the answer. Default false.
     pub write_steps: bool,
-    /// Whether the steps must fit in the context even so, for a method that reads them. Default false.
+    /// Whether the chain of thought must fit in the context even if it is not written, for a method that reads it.
+    /// Default false.
     pub fit_steps: bool,
-    /// Whether the steps are only their `<<…>>` marks, as GSM8K has them. Default false.
+    /// Whether the chain of thought is reduced to its `<<…>>` calculator annotations, as in GSM8K. Default false.
     pub marked_steps: bool,
     /// What becomes of an example that is longer than the context. Default `refuse`.
     pub too_long: TooLong,
@@ -139,7 +141,7 @@ impl Default for DataConfig {
 }
 
 impl DataConfig {
-    /// An example's steps as a model gets them.
+    /// An example's reasoning steps as a model gets them.
     pub fn steps<'a>(&self, example: &'a Example) -> Vec<&'a str> {
         let steps = example.steps.iter().map(String::as_str);
         let mark = |piece: &'a str| piece.rfind("<<").filter(|_| piece.ends_with(">>")).map(|start| &piece[start..]);

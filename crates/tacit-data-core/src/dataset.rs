@@ -17,7 +17,7 @@ use crate::{DataConfig, Split, Splits, TrainedTokenizer, images};
 /// Fresh problems that are drawn up front, to learn how long they are.
 const SAMPLE: u64 = 512;
 
-/// Tokenized splits, with the way to judge an answer.
+/// Tokenized splits, with the means to score an answer.
 pub struct Dataset {
     encoder: Encoder,
     task: Option<Arc<dyn Task>>,
@@ -35,7 +35,7 @@ pub struct Dataset {
 }
 
 impl Dataset {
-    /// A task's problems, one token to a symbol. `seed` orders the training stream.
+    /// A task's problems, one token per symbol. `seed` orders the training examples.
     pub fn from_task(task: Arc<dyn Task>, config: &DataConfig, context: usize, seed: u64) -> Result<Self> {
         let splits = Splits::from_task(&*task, config)?;
         let tokenizer = TrainedTokenizer::for_task(&*task)?;
@@ -96,12 +96,12 @@ impl Dataset {
         })
     }
 
-    /// The same data with another judge, for both training and accuracy.
+    /// Replaces the reward function, for both training and accuracy.
     pub fn with_reward(self, reward: Arc<dyn Reward>) -> Self {
         Self { reward: Some(reward), ..self }
     }
 
-    /// The same data, in which each sequence has the [features](Sequence::features) that `encoder` gives.
+    /// Gives each sequence the [features](Sequence::features) that `encoder` computes.
     pub fn with_text_encoder(mut self, encoder: Arc<dyn TextEncoder>) -> Result<Self> {
         self.encoder.texts = Some(encoder);
         for split in [&mut self.train, &mut self.validation, &mut self.test] {
@@ -115,7 +115,7 @@ impl Dataset {
         &self.train
     }
 
-    /// The same data, whose answers are given this many tokens in validation and roll-outs.
+    /// Sets the most tokens that are generated for an answer, in validation and rollouts.
     pub fn with_max_tokens(self, max_tokens: usize) -> Self {
         Self { max_tokens, ..self }
     }
@@ -135,7 +135,7 @@ impl Dataset {
         &self.test
     }
 
-    /// The most tokens that an answer is given: half as many again as the longest in training, with its steps.
+    /// The most tokens that are generated for an answer: 1.5 times the longest in training, with its chain of thought.
     pub fn max_tokens(&self) -> usize {
         self.max_tokens
     }
@@ -145,7 +145,7 @@ impl Dataset {
         self.encoder.encode(rows, "file")
     }
 
-    /// A prediction's written steps and its answer.
+    /// Splits a prediction into its chain of thought and its answer.
     pub fn parts<'a>(&self, sequence: &Sequence, prediction: &'a Prediction) -> (&'a [Token], &'a [Token]) {
         let separator = self.tokenizer().vocabulary().separator;
         // A pretrained model's separator is ordinary text, which an answer may hold.
@@ -153,7 +153,7 @@ impl Dataset {
         if is_text { (&[], &prediction.tokens) } else { prediction.steps_and_answer(separator) }
     }
 
-    /// The same as text.
+    /// Like [`Self::parts`], decoded to text.
     pub fn read(&self, sequence: &Sequence, prediction: &Prediction) -> (String, String) {
         let tokenizer = self.tokenizer();
         let (steps, answer) = self.parts(sequence, prediction);
@@ -169,7 +169,7 @@ impl Dataset {
         self.encoder.pair(Split::Train.draw(task, self.streams.at(index))?)
     }
 
-    /// Number `index` of the training stream, augmented and blanked as the settings ask.
+    /// Training example number `index`, augmented and with its prompt dropped as the settings ask.
     fn varied(&self, mut sequence: Sequence, index: u64) -> Result<Sequence> {
         let config = &self.encoder.config;
         let mut rng = self.streams.named("variation").at(index).rng();

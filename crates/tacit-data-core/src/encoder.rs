@@ -67,7 +67,7 @@ impl Encoder {
         self.with_features(self.cut_all(fitting.collect(), what)?)
     }
 
-    /// Gives each sequence with an answer the text encoder's reading of it. A whole window is read from its start.
+    /// Gives each sequence with an answer the text encoder's embedding of it. A whole window is encoded from its start.
     pub fn with_features(&self, mut sequences: Vec<Sequence>) -> Result<Vec<Sequence>> {
         let Some(encoder) = &self.texts else { return Ok(sequences) };
         let text = |sequence: &&mut Sequence| match sequence.source.is_none() && self.config.cuts == 0 {
@@ -97,7 +97,7 @@ impl Encoder {
         Ok(cut.concat())
     }
 
-    /// A window's prefixes with their continuations, cut between words if it has any. The places follow from its text.
+    /// A window's prefixes with their continuations, cut between words if it has any. The cuts are seeded by its text.
     fn cut(&self, window: Sequence) -> Vec<Sequence> {
         if window.source.is_some() {
             return vec![window];
@@ -151,7 +151,7 @@ impl Encoder {
         Ok((0..tokens.len() - 1).step_by(self.window()).map(window).collect())
     }
 
-    /// The places that a sequence takes. Its last token is only predicted.
+    /// The positions that a sequence takes. Its last token is only predicted.
     fn length(&self, sequence: &Sequence) -> usize {
         let steps = if self.config.fit_steps { sequence.steps.iter().map(Vec::len).sum::<usize>() + 1 } else { 0 };
         sequence.prompt.length() + (steps + sequence.answer.len()).saturating_sub(1)

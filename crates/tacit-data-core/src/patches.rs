@@ -1,6 +1,7 @@
 use tacit_core::{Features, Filter, ImageEncoder, Pixels, Result, require, require_within};
 
-/// An image as its own pixels, a patch to a slot. The backbone's projector then learns to see from scratch.
+/// An image encoder that passes on raw pixels, one patch per position. The backbone's projector then learns the patch
+/// embedding from scratch.
 #[derive(Clone, Copy, Debug)]
 pub struct Patches {
     side: usize,
@@ -8,7 +9,7 @@ pub struct Patches {
 }
 
 impl Patches {
-    /// Scales each image to `side` pixels both ways, and cuts it into squares of `patch`.
+    /// Resizes each image to `side × side` pixels, and cuts it into squares of side `patch`.
     pub fn new(side: usize, patch: usize) -> Result<Self> {
         require_within!("image.side", side, 1..=1024);
         require_within!("image.patch", patch, 1..=side.min(128));

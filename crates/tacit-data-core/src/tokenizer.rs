@@ -10,7 +10,7 @@ use crate::TokenizerKind;
 
 /// The first three tokens. A name with a space in it can be no character, word or byte-level token.
 const SPECIAL: [&str; 3] = ["<end of answer>", "<end of prompt>", "<unknown symbol>"];
-/// Names the separator of a tokenizer for running text, whose prompts go on without one.
+/// Names the separator of a tokenizer for plain text, whose prompts go on without one.
 const NO_SEPARATOR: &str = "<unused token>";
 const END: Token = 0;
 const SEPARATOR: Token = 1;

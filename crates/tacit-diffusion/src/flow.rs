@@ -4,7 +4,8 @@ use burn::prelude::*;
 
 use crate::column;
 
-/// Each row `[n, channels]` at its own time.
+/// `x_t` for each row of `[n, channels]`, at that row's time.
+#[doc(alias = "add_noise")]
 pub fn noised(data: Tensor<2>, noise: Tensor<2>, times: &[f64]) -> Tensor<2> {
     let times = column(times, &data.device());
     data.clone() + (noise - data) * times

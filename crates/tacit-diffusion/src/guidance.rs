@@ -2,10 +2,11 @@ use burn::prelude::*;
 
 use crate::Level;
 
-/// A true classifier's gradient vanishes with the signal. A learned one's does not, so it is divided by this at least.
+/// A lower bound on `α` as a divisor. A true classifier's gradient vanishes with `α`, but a learned one's does not.
 const LEAST_SIGNAL: f64 = 0.05;
 
 /// Classifier-free guidance: `scale · conditional + (1 - scale) · unconditional`. A scale of 1 is none.
+#[doc(alias = "cfg")]
 pub fn guide<const D: usize>(conditional: Tensor<D>, unconditional: Tensor<D>, scale: f64) -> Tensor<D> {
     conditional * scale + unconditional * (1.0 - scale)
 }

@@ -1,4 +1,4 @@
-//! What the diffusion methods share.
+//! Noise schedules, samplers, guidance and the denoising transformer that the diffusion methods share.
 //!
 //! **Time runs from 0, the data, to 1, the noise**, so sampling goes from 1 down to 0. A sample is a row
 //! of a `[n, channels]` tensor.

@@ -4,23 +4,24 @@ use tacit_core::Result;
 
 use crate::{Schedule, flow};
 
-/// A sampler of variance-preserving diffusion, in equal steps of time.
+/// A sampler for the reverse process of variance-preserving diffusion, in equal time steps.
+#[doc(alias("sampler", "scheduler"))]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Reversal {
-    /// Of the first order, without noise.
+    /// DDIM: first order, deterministic.
     Ddim,
     /// Ancestral sampling, with the posterior's variance.
     Ddpm,
-    /// DPM-Solver++(2M): of the second order, without noise.
+    /// DPM-Solver++(2M): second order, deterministic.
     DpmSolver,
     /// DPM-Solver++(2M) SDE.
     DpmSolverSde,
 }
 
 impl Reversal {
-    /// Carries noise to data. `noise(k)` is the k-th standard normal draw `[n, channels]`, and `denoise(z, t)` the
+    /// Samples data from noise. `noise(k)` is the k-th standard normal draw `[n, channels]`, and `denoise(z, t)` the
     /// predicted data, which is called `steps` times. The last prediction is the sample.
     pub fn sample(
         self,

@@ -9,7 +9,7 @@ use crate::column;
 /// Times stay this far from 0 and 1, where `λ` is infinite.
 const MARGIN: f64 = 1e-4;
 
-/// How the noise grows with time: `λ = -warp · log(shift · tan(π t / 2))`.
+/// The noise schedule: `λ = -warp · log(shift · tan(π t / 2))`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Schedule {
     warp: f64,
@@ -30,7 +30,7 @@ impl Schedule {
         Self { warp, ..Self::COSINE }
     }
 
-    /// The noise at a time.
+    /// The noise level at a time.
     pub fn level(self, time: f64) -> Level {
         let time = time.clamp(MARGIN, 1.0 - MARGIN);
         let log_snr = -self.warp * (self.shift * (FRAC_PI_2 * time).tan()).ln();
@@ -38,7 +38,7 @@ impl Schedule {
         Level { signal, noise, log_snr, speed: self.warp * PI / (PI * time).sin() }
     }
 
-    /// The noise at each row's time.
+    /// The noise level at each row's time.
     pub fn levels(self, times: &[f64]) -> Levels {
         Levels(times.iter().map(|&time| self.level(time)).collect())
     }
@@ -49,13 +49,15 @@ impl Schedule {
     }
 }
 
-/// A point of a [`Schedule`].
+/// A noise level: one point of a [`Schedule`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Level {
     /// `α`.
+    #[doc(alias = "alpha")]
     pub signal: f64,
     /// `σ`.
+    #[doc(alias = "sigma")]
     pub noise: f64,
     /// `λ`.
     pub log_snr: f64,
@@ -69,7 +71,7 @@ impl Level {
         self.noise.atan2(self.signal) / FRAC_PI_2
     }
 
-    /// The factors of `z` and of the predicted data in the step without noise (DDIM's) to another level.
+    /// The coefficients of `z` and of the predicted data in a deterministic DDIM step to another level.
     pub fn toward(self, next: Self) -> [f64; 2] {
         [next.noise / self.noise, next.signal - self.signal * next.noise / self.noise]
     }
@@ -83,12 +85,12 @@ pub enum Weighting {
     Bound,
     /// The bound's, times `sigmoid(bias - λ)`, which discounts low noise.
     Sigmoid(f64),
-    /// The squared error of `v`, alike at all times.
+    /// The squared error of `v`, with equal weight at all times.
     Uniform,
 }
 
 impl Weighting {
-    /// The factor of the squared error of `v`, where times are drawn uniformly.
+    /// The weight of the squared error of `v`, where times are drawn uniformly.
     pub fn of(self, level: Level) -> f64 {
         let bound = 0.5 * level.speed * level.signal.powi(2);
         match self {
@@ -99,7 +101,7 @@ impl Weighting {
     }
 }
 
-/// A level for each row of `[n, channels]` tensors.
+/// A noise level for each row of `[n, channels]` tensors.
 #[derive(Clone, Debug)]
 pub struct Levels(Vec<Level>);
 
@@ -117,7 +119,8 @@ impl Levels {
         first * column(&a, &device) + second * column(&b, &device)
     }
 
-    /// `z`.
+    /// The noisy sample `z`.
+    #[doc(alias = "add_noise")]
     pub fn noised(&self, data: Tensor<2>, noise: Tensor<2>) -> Tensor<2> {
         self.mix(data, noise, |_, level| [level.signal, level.noise])
     }

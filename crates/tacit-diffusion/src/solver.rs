@@ -1,27 +1,28 @@
-//! Solvers of `dx/dt = field(x, t)`. A field takes rows `[n, channels]` and each row's time.
+//! ODE solvers for `dx/dt = field(x, t)`. A field takes rows `[n, channels]` and each row's time.
 
 use burn::prelude::*;
 use tacit_core::Result;
 
 use crate::column;
 
-/// The adaptive solver's first try covers this share of the way.
+/// The adaptive solver's first step, as a fraction of the interval.
 const FIRST_STEP: f64 = 0.1;
 
-/// A solver with equal steps.
+/// A fixed-step ODE solver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Solver {
-    /// Of the first order.
+    /// Euler's method, of first order.
     Euler,
-    /// Of the second. Like Euler's, it never asks for the field at the end.
+    /// The midpoint method, of second order. Like Euler's, it never evaluates the field at the final time.
     Midpoint,
-    /// The classic one of the fourth order.
+    /// The classic Runge-Kutta method, of fourth order.
     RungeKutta,
 }
 
 impl Solver {
-    /// The field's evaluations in one step.
+    /// The number of function evaluations in one step.
+    #[doc(alias = "nfe")]
     pub fn evaluations(self) -> usize {
         match self {
             Self::Euler => 1,
@@ -30,7 +31,7 @@ impl Solver {
         }
     }
 
-    /// Carries `x` from time `from` to `to` in `steps` steps.
+    /// Integrates `x` from time `from` to `to` in `steps` steps.
     pub fn solve(
         self,
         mut x: Tensor<2>,
@@ -60,10 +61,10 @@ impl Solver {
     }
 }
 
-/// Heun's method, with each row's steps as long as keeps its distance from Euler's within `tolerance (1 + |x|)`.
+/// Adaptive Heun's method: each row's step size keeps its difference from an Euler step within `tolerance (1 + |x|)`.
 ///
-/// Returns the rows at time `to`, and the evaluations that each needed: two for each step that it tried. No row
-/// tries more than `max_steps`, since a step is never shorter than an equal share of the way that is left.
+/// Returns the rows at time `to`, and the evaluations that each needed: two for each step that it tried. No row tries
+/// more than `max_steps`, since a step is never shorter than an equal part of the remaining interval.
 pub fn solve_adaptively(
     mut x: Tensor<2>,
     [from, to]: [f64; 2],
@@ -73,7 +74,7 @@ pub fn solve_adaptively(
 ) -> Result<(Tensor<2>, Vec<usize>)> {
     let rows = x.dims()[0];
     let device = x.device();
-    // Both are shares of the whole way.
+    // Both are fractions of the whole interval.
     let mut left = vec![1.0f64; rows];
     let mut sizes = vec![FIRST_STEP; rows];
     let mut evaluations = vec![0; rows];
@@ -95,7 +96,7 @@ pub fn solve_adaptively(
                 taken[row] = 1.0;
                 left[row] = left[row] - sizes[row];
             }
-            // The error goes with the square of the step. One that is no number shortens it.
+            // The error grows with the square of the step size. A NaN error shortens the step.
             sizes[row] *= if error.is_nan() { 0.2 } else { (0.9 / error.sqrt()).clamp(0.2, 5.0) };
         }
         x = x + change * column(&taken, &device);

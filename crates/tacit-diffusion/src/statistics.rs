@@ -12,13 +12,13 @@ pub struct Statistics {
 }
 
 impl Statistics {
-    /// Statistics that change nothing.
+    /// Mean 0 and standard deviation 1, which change nothing.
     pub fn new(channels: usize, device: &Device) -> Self {
         let [mean, spread] = [0.0, 1.0].map(|value| Param::from_tensor(Tensor::full([1, channels], value, device)));
         Self { mean, spread }
     }
 
-    /// Those of `rows` `[n, channels]`.
+    /// The statistics of `rows` `[n, channels]`.
     pub fn measuring(self, rows: Tensor<2>) -> Self {
         let mean = rows.clone().mean_dim(0);
         let spread = (rows - mean.clone()).square().mean_dim(0).sqrt().clamp_min(LEAST_SPREAD);
@@ -35,7 +35,7 @@ impl Statistics {
         (rows - self.mean.val().without_autodiff()) / self.spread.val().without_autodiff()
     }
 
-    /// The inverse.
+    /// The inverse of [`Self::standardise`].
     pub fn restore(&self, rows: Tensor<2>) -> Tensor<2> {
         rows * self.spread.val().without_autodiff() + self.mean.val().without_autodiff()
     }

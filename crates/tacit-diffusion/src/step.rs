@@ -5,7 +5,7 @@ use std::f64::consts::{FRAC_PI_2, TAU};
 
 use burn::prelude::*;
 
-/// How a step is taken.
+/// The sampler of a flow: deterministic or stochastic.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Sampler {
@@ -53,11 +53,12 @@ impl Sampler {
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Transition {
-    /// The sample's factor in the mean.
+    /// The sample's coefficient in the mean.
     pub on_sample: f64,
-    /// The velocity's.
+    /// The velocity's coefficient in the mean.
     pub on_velocity: f64,
     /// The standard deviation of the noise that is added.
+    #[doc(alias = "std")]
     pub spread: f64,
 }
 

@@ -44,7 +44,7 @@ fn steps_equal_the_papers_equations_worked_by_hand() {
 #[test]
 fn an_sde_steps_log_probability_is_the_gaussians() {
     let (step, next, mean) = (Sampler::Sde(0.5).step(1.0, 0.8), row([1.5, -1.0]), row([1.0, 0.0]));
-    // The standard normal's density is 0.2419707 at 1 and 0.0539910 at 2, and the spread is 0.5.
+    // The standard normal's density is 0.2419707 at 1 and 0.0539910 at 2, and the standard deviation is 0.5.
     let expected = (0.2419707f64 / 0.5).ln() + (0.0539910f64 / 0.5).ln();
     assert_close(&values(step.log_probability(next.clone(), mean.clone()).unwrap()), &[expected]);
     assert!(Sampler::Sde(0.5).step(0.2, 0.0).log_probability(next, mean).is_none());

@@ -4,7 +4,7 @@ use tacit_core::Streams;
 use tacit_ops::gelu;
 
 const FREQUENCIES: usize = 16;
-/// The fastest wave turns this many radians between data and noise, and the slowest one.
+/// The highest frequency of the sinusoids, in radians per unit of time. The lowest is 1.
 const FASTEST: f64 = 100.0;
 
 /// One number for each row, as `[n, 1]`.
@@ -14,6 +14,7 @@ pub fn column(values: &[f64], device: &Device) -> Tensor<2> {
 }
 
 /// Turns a time into a vector: sines and cosines, then a two-layer MLP.
+#[doc(alias = "timestep embedding")]
 #[derive(Module, Debug)]
 pub struct TimeEmbedding {
     up: Linear,
@@ -21,7 +22,7 @@ pub struct TimeEmbedding {
 }
 
 impl TimeEmbedding {
-    /// An embedding of `width` channels, whose values start near the size `std`.
+    /// An embedding of size `width`, whose values start with a magnitude near `std`.
     pub fn new(width: usize, std: f64, streams: Streams, device: &Device) -> Self {
         Self {
             up: Linear::new(

@@ -7,26 +7,27 @@ use tacit_core::{Result, Streams, require, require_within};
 
 use crate::{Attention, FeedForward, normalised, projection};
 
-/// The shape of a [`Transformer`].
+/// The size of a [`Transformer`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct TransformerConfig {
-    /// Blocks.
+    /// The number of blocks.
     pub layers: usize,
-    /// Channels of a slot.
+    /// The hidden size.
+    #[doc(alias = "hidden_size")]
     pub width: usize,
     /// Attention heads.
     pub heads: usize,
 }
 
 impl TransformerConfig {
-    /// This shape.
+    /// A config with these sizes.
     pub const fn new(layers: usize, width: usize, heads: usize) -> Self {
         Self { layers, width, heads }
     }
 
-    /// Refuses values that are out of range. `key` names the shape in messages.
+    /// Refuses values that are out of range. `key` names this config in messages.
     pub fn check(&self, key: &str) -> Result<()> {
         require_within!(format!("{key}.layers"), self.layers, 1..=64);
         require_within!(format!("{key}.width"), self.width, 1..=8192);
@@ -35,7 +36,7 @@ impl TransformerConfig {
         Ok(())
     }
 
-    /// A transformer over `slots` slots. With one slot it has no attention, and is a residual MLP.
+    /// A transformer for sequences of length `slots`. With length 1 it has no attention, and is a residual MLP.
     pub fn init(&self, slots: usize, streams: Streams, device: &Device) -> Transformer {
         let width = self.width;
         let norm = || AdaptiveNorm { scale: projection([width, width], 0.0, streams, device) };
@@ -53,7 +54,8 @@ impl TransformerConfig {
     }
 }
 
-/// A transformer encoder that is told the time: it is added to the input, and scales every RMSNorm.
+/// A transformer encoder conditioned on time: the time embedding is added to the input, and scales every RMSNorm.
+#[doc(alias = "DiT")]
 #[derive(Module, Debug)]
 pub struct Transformer {
     positions: Param<Tensor<3>>,

@@ -12,8 +12,8 @@ use tacit_ops::Mask;
 
 use crate::DiladiffConfig;
 
-/// Learned vectors `[count, width]` for equal parts of a text. They start as waves along it, so that those of near parts
-/// are alike, and each of `slots` vectors of a latent starts out tied to its own part.
+/// Learned vectors `[count, width]` for equal parts of a text. They start as sinusoids of the position, so that nearby
+/// parts are similar, and each of a latent's `slots` vectors starts out tied to its own part.
 fn parts(count: usize, width: usize, slots: usize, device: &Device) -> Param<Tensor<2>> {
     let wave = |at: usize| {
         let share = ((at / width) as f64 + 0.5) / count as f64;
@@ -61,8 +61,8 @@ impl Perceiver {
 
     /// From features `[batch, places, width]`, of which each row has `lengths`, to latents `[batch, slots · channels]`.
     ///
-    /// A latent is the difference that the features make, at unit size. A constant part would only be noise under the
-    /// regularisers.
+    /// A latent is the change that the features cause, normalised to unit scale. A constant part would only be noise
+    /// under the regularisers.
     pub fn forward(&self, features: Tensor<3>, lengths: &[usize]) -> Tensor<2> {
         let places = self.positions.dims()[0];
         let mean = Tensor::zeros([1, places, features.dims()[2]], &features.device().without_autodiff());
@@ -73,7 +73,7 @@ impl Perceiver {
         let [batch, places, _] = features.dims();
         let slots = self.queries.dims()[0];
         let parts = self.positions.dims()[0];
-        // A text encoder has tokens of its own, so a feature's position is its share of the text.
+        // A text encoder has its own tokenizer, so a feature's position is given as a fraction of the text.
         let of_row =
             |&length: &usize| (0..places).map(move |place| (2 * place.min(length - 1) + 1) * parts / (2 * length));
         let positions =
@@ -95,7 +95,8 @@ impl Perceiver {
     }
 }
 
-/// Equation 32: attention to the latent before the masked model's first block and its last, which starts at zero.
+/// Equation 32: cross-attention to the latent before the masked model's first block and its last. Its output starts at
+/// zero.
 #[derive(Module, Debug)]
 pub struct Bridge {
     input: Linear,
@@ -106,7 +107,7 @@ pub struct Bridge {
     layers: Vec<usize>,
 }
 
-/// A [`Bridge`] with some latents' keys and values, which last through all decoding steps.
+/// A [`Bridge`] with some latents' keys and values, which are cached for all decoding steps.
 pub struct Conditioned<'a> {
     bridge: &'a Bridge,
     memories: Vec<KeyValues>,
@@ -155,8 +156,8 @@ impl Hooks for Conditioned<'_> {
     }
 }
 
-/// What becomes of one example's numbers: each is multiplied by `kept`, zeroed with the chance `masked`, and given
-/// noise of the size `noise`.
+/// The corruption of one example: each value is multiplied by `kept`, zeroed with probability `masked`, and given noise
+/// of standard deviation `noise`.
 struct Damage {
     kept: f32,
     masked: f64,
@@ -190,7 +191,7 @@ impl DiladiffConfig {
         flat.reshape(dims)
     }
 
-    /// Lines 10 to 16, on latents of unit size.
+    /// Lines 10 to 16, on latents of unit scale.
     pub(crate) fn damage_latents(&self, latents: Tensor<2>, draws: &[Streams]) -> Tensor<2> {
         damaged(latents, draws, |draw| {
             let mut rng = draw.rng();

@@ -7,26 +7,27 @@ use tacit_diffusion::{Schedule, TransformerConfig};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct MdlmConfig {
-    /// The tokens of a text. A shorter one is filled up with end tokens. It has no default: 0 is refused.
+    /// The length of a text in tokens. A shorter one is padded with end tokens. It has no default: 0 is refused.
     pub length: usize,
-    /// Whether a prompt is the start of the text, and is learned with it. If not, the text follows it. Default false.
+    /// Whether the data is plain text, so that the prompt is the start of the text and is learned with it. If not, the
+    /// text follows the prompt. Default false.
     pub running_text: bool,
-    /// Whether training weighs a token by 1 / t, as the bound does. Default false.
+    /// Whether training weights a token's loss by 1 / t, as the ELBO does. Default false.
     pub bound_weight: bool,
-    /// Passes of the model that write a text. Default 16.
+    /// Denoising steps, each a forward pass, that generate a text. Default 16.
     pub decode_steps: usize,
-    /// Default `random`.
+    /// The order in which tokens are unmasked. Default `random`.
     pub order: Order,
 }
 
-/// Which tokens a step writes.
+/// Which tokens a denoising step unmasks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Order {
-    /// Ancestral sampling: each with the same chance.
+    /// Ancestral sampling: each masked token with the same probability.
     Random,
-    /// An equal share: those whose drawn token is likeliest.
+    /// An equal number in each step: those whose sampled token has the highest probability.
     Confidence,
 }
 
@@ -36,50 +37,52 @@ impl Default for MdlmConfig {
     }
 }
 
-/// The settings of [`Diladiff`](crate::Diladiff), beside those of its masked model. They default to the paper's, but
+/// The settings of [`Diladiff`](crate::Diladiff), beside those of its masked model. They default to the paper's, except
 /// for sizes and step counts.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct DiladiffConfig {
-    /// The vectors of a latent. Default 8; the paper has half the text's length.
+    /// The number of vectors in a latent. Default 8; the paper has half the text's length.
     pub slots: usize,
-    /// The channels of each. Default 16.
+    /// The dimension of each. Default 16.
+    #[doc(alias = "latent_dim")]
     pub channels: usize,
-    /// The channels of [features](tacit_core::Sequence::features) from a text encoder. Default 0: the features are
-    /// the final states of the masked model as its stage left it.
+    /// The dimension of a text encoder's [features](tacit_core::Sequence::features). Default 0: the features are the
+    /// final hidden states of the masked model, frozen after its own stage.
     pub feature_width: usize,
-    /// The shape of the Perceiver encoder. Default 2 layers of width 64.
+    /// The size of the Perceiver encoder. Default 2 layers of width 64.
     pub perceiver: TransformerConfig,
-    /// The share of the features' numbers that are zeroed, in half of the examples. Default 0.7.
+    /// The fraction of feature values that are zeroed, in half of the examples. Default 0.7.
     pub feature_mask: f64,
-    /// The size of the noise on the features of the other half. Default 0.5.
+    /// The standard deviation of the noise on the features of the other half. Default 0.5.
     pub feature_noise: f64,
-    /// The share of the latent's numbers that are zeroed, in half of the examples. Default 0.7.
+    /// The fraction of latent values that are zeroed, in half of the examples. Default 0.7.
     pub latent_mask: f64,
-    /// The share of the other half whose latent is replaced by noise. Default 0.75.
+    /// The fraction of the other half whose latent is replaced by noise. Default 0.75.
     pub latent_dropout: f64,
-    /// The share of the auto-encoder's stage in which the masked model's weights wait for the encoder. Default 0.05.
+    /// The fraction of the auto-encoder's stage during which the masked model is frozen and waits for the encoder.
+    /// Default 0.05.
     pub decoder_delay: f64,
-    /// The shape of the prior and its student. Default 3 layers of width 64.
+    /// The size of the prior and its student. Default 3 layers of width 64.
     pub denoiser: TransformerConfig,
-    /// Default `shifted`.
+    /// The noise schedule. Default `shifted`.
     pub schedule: ScheduleKind,
     /// The schedule's `d`. Default 10.
     pub schedule_factor: f64,
-    /// The share of examples on which a denoiser is given its own earlier prediction. Default 0.5.
+    /// The fraction of examples on which a denoiser is given its own earlier prediction. Default 0.5.
     pub self_conditioning: f64,
     /// The mean of the logits of MeanFlow's two times, whose standard deviation is 1. Default -1.
     pub time_mean: f64,
-    /// The share of examples whose two times are equal. Default 0.25.
+    /// The fraction of examples whose two times are equal. Default 0.25.
     pub equal_times: f64,
     /// Added to the norm that MeanFlow's squared error is divided by. Default 5.
     pub norm_offset: f64,
-    /// The share of the stage over which the tangent's weight rises to 1. Default 0.4.
+    /// The fraction of the stage over which the tangent's weight rises to 1. Default 0.4.
     pub tangent_warm_up: f64,
-    /// What draws the latent. Default `latest`.
+    /// Which model samples the latent. Default `latest`.
     pub prior: PriorKind,
-    /// Its steps. Default 0: 5 for the student and 50 for the teacher.
+    /// Its sampling steps. Default 0: 5 for the student and 50 for the teacher.
     pub latent_steps: usize,
     /// `γ` of the student: 0 follows the ODE, and 1 goes to the data and back at each step. Default 0.8.
     pub gamma: f64,
@@ -87,7 +90,7 @@ pub struct DiladiffConfig {
     pub teacher_gamma: f64,
 }
 
-/// The reading of equation 33.
+/// Which interpretation of equation 33 gives the noise schedule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -98,7 +101,7 @@ pub enum ScheduleKind {
     Printed,
 }
 
-/// What draws the latent.
+/// Which model samples the latent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]

@@ -6,7 +6,8 @@ use tacit_core::{Decoding, Figures, Prediction, Prompt, Result, Sequence, Stream
 use crate::{Diladiff, LATENT, PriorKind};
 
 impl Diladiff {
-    /// Draws a latent for each prompt, `[prompts, slots · channels]`. The prior reads no prompt: they only seed it.
+    /// Samples a latent for each prompt, `[prompts, slots · channels]`. The prior is unconditional: prompts only seed
+    /// it.
     pub fn draw_latents(&self, prompts: &[Prompt], seed: u64) -> Result<Tensor<2>> {
         let config = &self.config;
         let device = self.devices().remove(0);
@@ -25,14 +26,14 @@ impl Diladiff {
         Ok(self.latent_statistics.restore(denoiser.sample(steps, gamma, config.self_conditioning > 0.0, noise)))
     }
 
-    /// Writes each prompt's text from a latent. Call it on `model.valid()`. A prompt of running text may be empty.
+    /// Generates each prompt's text from a latent. Call it on `model.valid()`. With plain text, a prompt may be empty.
     pub fn decode(&self, prompts: &[Prompt], latents: Tensor<2>, decoding: &Decoding) -> Result<Vec<Prediction>> {
         let wanted = [prompts.len(), self.config.slots * self.config.channels];
         require!(latents.dims() == wanted, "the latents are {:?}; give {wanted:?}", latents.dims());
         self.masked().write(prompts, decoding, Some(&self.bridge.given(latents)))
     }
 
-    /// `count` latents in equal steps from one text's to another's, each of whose vectors has unit size.
+    /// `count` evenly spaced latents from one text's to another's, with each vector normalised to unit scale.
     pub fn interpolate(&self, ends: [Sequence; 2], count: usize) -> Result<Tensor<2>> {
         require!(count >= 2, "a path between two texts has at least 2 points; ask for more");
         let ends = self.encode(&ends)?;
@@ -43,8 +44,8 @@ impl Diladiff {
         Ok(tacit_diffusion::normalised(line.reshape([-1, self.config.channels as i64])).reshape([count as i64, -1]))
     }
 
-    /// The share of a text's tokens that are the likeliest where all is masked: with its own latent, and with that of
-    /// the text half the list away. The end tokens that fill it up do not count.
+    /// The fraction of a text's tokens that are predicted from a fully masked input: with its own latent, and, as a
+    /// control, with the latent of the text half the list away. Padding does not count.
     pub(crate) fn recovery(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
         let masked = self.masked();
         let mut others = sequences.to_vec();

@@ -1,8 +1,9 @@
 //! DiLaDiff, from "DiLaDiff: Distilled Latent-Augmented Diffusion for Language Modeling", and its baseline [`Mdlm`].
 //!
-//! A masked diffusion model writes many tokens in one step, each without knowing the others. [`Diladiff`] first draws
-//! a latent for the whole text, on which they can agree. It has four stages: the masked model, an auto-encoder whose
-//! decoder starts as that model, a diffusion prior of the latent, and a student of that prior that needs few steps.
+//! A masked diffusion model unmasks many tokens in one step, each sampled independently of the others. [`Diladiff`]
+//! first samples a latent for the whole text, on which they can agree. It has four stages: the masked model, an
+//! auto-encoder whose decoder starts as that model, a diffusion prior of the latent, and a distilled student of that
+//! prior that needs few steps.
 //!
 //! ```
 //! use burn::prelude::*;

@@ -1,4 +1,4 @@
-//! Equations 1 and 2: the masked diffusion model. It is not told the time, which the masks show.
+//! Equations 1 and 2: the masked diffusion model. It has no time input, since the number of masks implies the time.
 
 use burn::module::Param;
 use burn::prelude::*;
@@ -14,7 +14,7 @@ use crate::MdlmConfig;
 
 /// The name of the mean cross-entropy of masked tokens.
 pub const MASKED: &str = "masked";
-/// The name of the bound on the negative log-likelihood, for each place of a text.
+/// The name of the bound on the negative log-likelihood, per token.
 pub const BOUND: &str = "bound";
 
 /// A masked diffusion language model. Make one with [`MdlmConfig::init`].
@@ -27,8 +27,8 @@ pub struct Mdlm {
 }
 
 impl MdlmConfig {
-    /// Makes `backbone` attend both ways, and gives it a mask token. Where all is masked, only learned positions tell
-    /// the places apart well.
+    /// Makes `backbone` bidirectional, and gives it a mask token. On a fully masked input, only learned position
+    /// embeddings tell the positions apart well.
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Mdlm> {
         require_within!("length", self.length, 1..=backbone.config().context);
         require_within!("decode_steps", self.decode_steps, 1..=1 << 20);
@@ -46,7 +46,7 @@ impl Mdlm {
         &self.backbone
     }
 
-    /// The prompt, and masks in all of the text's other places.
+    /// The prompt, and masks in all of the text's other positions.
     pub(crate) fn blank(&self, prompt: &Prompt) -> Result<Canvas> {
         let &MdlmConfig { length, running_text, .. } = &self.config;
         let given = prompt.tokens.len();
@@ -58,7 +58,7 @@ impl Mdlm {
         Ok(prompt.tokens.iter().copied().map(Some).chain(std::iter::repeat(None)).take(places).collect())
     }
 
-    /// The prompt and the answer, filled up with end tokens.
+    /// The prompt and the answer, padded with end tokens.
     pub(crate) fn filled(&self, sequence: &Sequence) -> Result<Canvas> {
         let mut canvas = self.blank(&sequence.prompt)?;
         let given = sequence.prompt.tokens.len();
@@ -74,7 +74,7 @@ impl Mdlm {
         Ok(canvas)
     }
 
-    /// The final states `[wanted, width]` of the places that are `wanted`, row after row.
+    /// The final hidden states `[wanted, width]` of the positions that are `wanted`, row after row.
     pub(crate) fn states(
         &self,
         canvases: &[Canvas],
@@ -92,7 +92,7 @@ impl Mdlm {
         let rows: Vec<Vec<_>> = canvases.iter().map(|canvas| canvas.iter().enumerate().map(slot).collect()).collect();
         let is_read = |row, slot: &Slot| wanted(row, slot.position);
         let mut pass = Pass::new(dropout).with_vectors(MASKED, self.mask.val()).reading(Read::Where(&is_read));
-        // The bridge counts places from the end of a row.
+        // The bridge counts positions from the end of a row.
         pass.hooks = hooks;
         pass.bucketed = hooks.is_none();
         Ok(self.backbone.forward(&Cache::default(), &rows, &pass)?.hidden)

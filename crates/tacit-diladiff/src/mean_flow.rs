@@ -7,7 +7,7 @@ use tacit_diffusion::{Schedule, column};
 use crate::DiladiffConfig;
 use crate::prior::Denoiser;
 
-/// Half the width in time of the central difference.
+/// Half the time step of the central difference.
 const NUDGE: f64 = 5e-4;
 /// Drawn times stay this far from 0 and 1.
 const MARGIN: f64 = 2e-3;

@@ -98,7 +98,7 @@ impl Diladiff {
         Ok(())
     }
 
-    /// The frozen features of each text, row after row, `[places, width]`, and how many each has.
+    /// The frozen features of each text, concatenated, `[places, width]`, and how many each has.
     fn features(&self, batch: &[Sequence]) -> Result<(Tensor<2>, Vec<usize>)> {
         let width = self.config.feature_width;
         let length = self.masked.length;
@@ -123,7 +123,7 @@ impl Diladiff {
         Ok((rows, all.iter().map(|features| features.shape()[0]).collect()))
     }
 
-    /// The Perceiver's latents. With `draws`, the features are damaged first.
+    /// The Perceiver's latents. With `draws`, the features are corrupted first.
     fn encode_with(&self, perceiver: &Perceiver, batch: &[Sequence], draws: Option<&[Streams]>) -> Result<Tensor<2>> {
         let (rows, lengths) = self.features(batch)?;
         let longest = lengths.iter().copied().max().unwrap_or(0);
@@ -229,7 +229,7 @@ impl Method for Diladiff {
     fn begin_stage(mut self, stage: usize, data: &dyn Data) -> Result<Self> {
         self.require_stage(stage.saturating_sub(1), &format!("the stage {}", STAGES[stage]))?;
         match stage {
-            // An auto-encoder that trains on keeps the features that it knows.
+            // When the auto-encoder continues training, it keeps the features that it was trained on.
             1 if self.stage() == 0 => {
                 self.reader = self.reader.take().map(|reader| copied(&self.masked(), reader));
                 let features = Self::measure(data, |batch| Ok(self.features(batch)?.0))?;

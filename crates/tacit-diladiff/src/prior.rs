@@ -8,7 +8,7 @@ use tacit_diffusion::{Schedule, TimeEmbedding, Transformer, column, flow, projec
 
 use crate::DiladiffConfig;
 
-/// Slows the waves of the time's embedding, whose derivative is part of MeanFlow's target.
+/// Lowers the frequencies of the time embedding, whose derivative is part of MeanFlow's target.
 const TIME_SCALE: f64 = 0.2;
 
 /// Predicts the clean latent. The student's prediction is the one with which a single step covers the `gap` in time.
@@ -60,7 +60,7 @@ impl Denoiser {
         levels.data_of(noisy, self.output.forward(self.blocks.forward(x, time), None, F32).flatten(1, 2))
     }
 
-    /// Its own prediction without self-conditioning, for a share of the rows, and zero for the others. No gradient.
+    /// Its own prediction without self-conditioning, for a fraction of the rows, and zero for the others. No gradient.
     pub fn first_guess(&self, noisy: &Tensor<2>, times: &[f64], share: f64, draws: &[Streams]) -> Tensor<2> {
         let has = |draw: &Streams| f64::from(draw.named("self-conditioning").rng().random_bool(share));
         let guess = self.valid().forward(noisy.clone(), times, times, noisy.zeros_like());
@@ -83,7 +83,7 @@ impl Denoiser {
         let mut earlier = noise(0).zeros_like();
         gamma_sample(self.schedule, steps, gamma, noise, |noisy, time, end| {
             let [times, ends] = [time, end].map(|time| vec![time; noisy.dims()[0]]);
-            // What the student predicts for a long step is no clean latent, so that takes a pass of its own.
+            // The student's prediction for a long step is not a clean latent, so that takes a separate forward pass.
             if conditions && self.gap.is_some() && time < 1.0 {
                 earlier = self.forward(noisy.clone(), &times, &times, earlier.clone());
             }

@@ -8,7 +8,7 @@ use tacit_core::{Decoding, Prediction, Prompt, Result, Rng, Streams, Token, View
 use crate::masked::Canvas;
 use crate::{Mdlm, Order};
 
-/// Fills the canvases. `logits` gives those of the places that are listed for each row, one after another.
+/// Fills the canvases. `logits` gives those of the positions that are listed for each row, one after another.
 pub(crate) fn unmask(
     canvases: &mut [Canvas],
     generators: &mut [Rng],
@@ -17,7 +17,8 @@ pub(crate) fn unmask(
     mut logits: impl FnMut(&[Canvas], &[Vec<usize>]) -> Result<Tensor<2>>,
 ) -> Result<()> {
     for left in (1..=steps).rev() {
-        // From t = left / steps to the next time, a mask is lifted with the chance 1 / left, whatever the model says.
+        // From t = left / steps to the next time, a token is unmasked with probability 1 / left, whatever the model
+        // says.
         let candidates = |(canvas, rng): (&Canvas, &mut Rng)| {
             let masks = (0..canvas.len()).filter(|&place| canvas[place].is_none());
             masks.filter(|_| order == Order::Confidence || rng.random_range(0..left) == 0).collect()
@@ -46,7 +47,7 @@ pub(crate) fn unmask(
 }
 
 impl Mdlm {
-    /// Writes each prompt's text. A prompt of running text may be empty.
+    /// Generates each prompt's text. With plain text, a prompt may be empty.
     pub(crate) fn write(
         &self,
         prompts: &[Prompt],
@@ -62,7 +63,7 @@ impl Mdlm {
         Ok(canvases.into_iter().zip(prompts).map(text).collect())
     }
 
-    /// One prompt's text after each pass of the model.
+    /// One prompt's text after each denoising step.
     pub(crate) fn trajectory(&self, prompt: &Prompt, decoding: &Decoding, hooks: Option<&dyn Hooks>) -> Result<View> {
         let mut seen = Vec::new();
         let end =

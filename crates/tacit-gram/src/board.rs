@@ -1,4 +1,4 @@
-//! A prompt and its answer as rows of cells of one length.
+//! A prompt and its answer as rows of equal length, with one token per board cell.
 
 use tacit_core::{Prediction, Prompt, Result, Sequence, Token, Vocabulary, require};
 
@@ -7,16 +7,16 @@ use crate::Gram;
 /// A problem as the network reads it. It holds no answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Board {
-    /// The prompt without its separator, filled up with end tokens.
+    /// The prompt without its separator, padded with end tokens.
     pub(crate) cells: Vec<Token>,
     pub(crate) puzzle: usize,
 }
 
-/// A board with the answer that training aims at.
+/// A board with its target answer.
 #[derive(Clone, Debug)]
 pub(crate) struct Lesson {
     pub board: Board,
-    /// The answer, filled up with end tokens.
+    /// The answer, padded with end tokens.
     pub target: Vec<Token>,
 }
 

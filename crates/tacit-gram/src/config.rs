@@ -9,7 +9,7 @@ use tacit_core::{Result, require, require_within};
 pub struct GramConfig {
     /// The most tokens in a prompt, and in an answer: up to 4096. It has no default.
     pub cells: usize,
-    /// How cells learn of each other. Default `mlp`.
+    /// The token mixer between cells. Default `mlp`.
     pub mixing: Mixing,
     /// `K`, the low-level updates in a transition. Default 1.
     pub inner_steps: usize,
@@ -17,17 +17,21 @@ pub struct GramConfig {
     pub outer_steps: usize,
     /// `N_sup`, the most updates that one example stays in the batch. Default 8.
     pub supervision_steps: usize,
-    /// What is added to the high-level state. Default `full`.
+    /// The stochastic guidance that is added to the high-level state. Default `full`.
     pub guidance: Guidance,
-    /// `β`, on a KL that is summed over channels and cells, and divided by the targets. Default 2.
+    /// `β`, the weight of the KL, which is summed over hidden dimensions and cells, and divided by the number of
+    /// targets. Default 2.
     pub beta: f64,
-    /// The share of the KL's gradient that moves the prior rather than the posterior. Default 0.8.
+    /// The fraction of the KL's gradient that moves the prior rather than the posterior. Default 0.8.
     pub kl_balance: f64,
-    /// Whether an example leaves the batch once the halting head takes it for solved. Default false.
+    /// Adaptive computation time: whether an example leaves the batch once the halting head predicts that it is solved.
+    /// Default false.
+    #[doc(alias = "act")]
     pub halting: bool,
-    /// The share of examples that must first take a random number of steps. Default 0.1.
+    /// The fraction of examples that must take a random minimum number of steps before they may halt. Default 0.1.
     pub exploration: f64,
-    /// Roll-outs of the prior that train the halting head and the reward model, as a share of the batch. Default 0.25.
+    /// Rollouts of the prior that train the halting head and the reward model, as a fraction of the batch. Default
+    /// 0.25.
     pub rollouts: f64,
     /// Whether the two levels have a network each, as in HRM. Default false.
     pub separate_networks: bool,
@@ -37,21 +41,21 @@ pub struct GramConfig {
     pub random_start: bool,
     /// Whether the prompt is ignored, so that the model learns the answers' own distribution. Default false.
     pub unconditional: bool,
-    /// The puzzles that have an embedding; see [`Prompt::puzzle`](tacit_core::Prompt::puzzle). Default 0.
+    /// The number of puzzles that have an embedding; see [`Prompt::puzzle`](tacit_core::Prompt::puzzle). Default 0.
     pub puzzles: usize,
-    /// The slots that a puzzle's embedding takes in front of the cells. Default 1.
+    /// The positions that a puzzle's embedding takes in front of the cells. Default 1.
     pub puzzle_slots: usize,
-    /// Reads the cells as a square image, in patches with this side. Default 0: one slot for each cell.
+    /// Reads the cells as a square image, in patches with this side. Default 0: one position for each cell.
     pub patch_size: usize,
-    /// The channels of the patch encoder's convolutions. Default 0: half the model's width.
+    /// The channels of the patch encoder's convolutions. Default 0: half the hidden size.
     pub patch_channels: usize,
     /// Supervision steps in generation. Default 0: `supervision_steps`.
     pub depth: usize,
-    /// The width of generation: trajectories that are sampled for each answer. Default 1.
+    /// The trajectories that are sampled for each answer (the paper's width). Default 1.
     pub trajectories: usize,
     /// How one of those is chosen. Default `reward`.
     pub selection: Selection,
-    /// In generation a trajectory stops once the halting head is surer than this. Default 1: never.
+    /// In generation a trajectory stops once the halting probability is above this. Default 1: never.
     pub halt_above: f64,
 }
 
@@ -77,7 +81,7 @@ pub enum Guidance {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Selection {
-    /// The commonest answer; of equals, the first.
+    /// Majority vote; a tie goes to the first.
     Vote,
     /// The one that the latent process reward model values most.
     Reward,
@@ -154,12 +158,12 @@ impl GramConfig {
         Ok(())
     }
 
-    /// The slots of a state that stand for cells.
+    /// The positions of a state that stand for cells.
     pub(crate) fn cell_slots(&self) -> usize {
         self.cells / self.patch_size.max(1).pow(2)
     }
 
-    /// The slots in front of those.
+    /// The positions in front of those.
     pub(crate) fn leading_slots(&self) -> usize {
         if self.puzzles > 0 { self.puzzle_slots } else { 0 }
     }

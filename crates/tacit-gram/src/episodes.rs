@@ -22,13 +22,13 @@ pub struct Episodes {
 struct Clock {
     /// Supervision steps until the row is replaced.
     left: usize,
-    /// Those until it may halt.
+    /// Supervision steps until it may halt.
     bound: usize,
 }
 
 impl Episodes {
-    /// Goes on from what `carry` holds under `name`, with `fresh` lessons in the rows that have finished.
-    /// They are the rows from `first` on of `all`.
+    /// Continues from what `carry` holds under `name`, with `fresh` examples in the rows that have finished. This shard
+    /// is the rows from `first` on, in a global batch of `all`.
     pub fn resume(
         model: &Gram,
         carry: &mut Carry,

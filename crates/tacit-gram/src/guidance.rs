@@ -7,7 +7,7 @@ use tacit_ops::{gaussian_kl, softplus, swiglu};
 
 use crate::Guidance;
 
-/// `σ = softplus(· - SHIFT) + FLOOR`: a third of a state's size at first, and never 0.
+/// `σ = softplus(· - SHIFT) + FLOOR`: a third of a state's magnitude at first, and never 0.
 const SHIFT: f64 = 1.0;
 const FLOOR: f64 = 0.02;
 
@@ -17,7 +17,7 @@ const FLOOR: f64 = 0.02;
 pub struct Noise {
     /// `μ`.
     pub mean: Option<Tensor<3>>,
-    /// `σ`.
+    /// `σ`, the standard deviation.
     pub spread: Option<Tensor<3>>,
 }
 
@@ -28,7 +28,7 @@ impl Noise {
         self.mean.clone().into_iter().chain(scaled).reduce(|sum, part| sum + part).unwrap_or_else(|| noise.zeros_like())
     }
 
-    /// `KL(self ‖ prior)` summed over everything, `[1]`. The prior gets the share `balance` of its gradient.
+    /// `KL(self ‖ prior)` summed over everything, `[1]`. The prior gets the fraction `balance` of its gradient.
     pub fn divergence_from(&self, prior: &Self, balance: f64) -> Tensor<1> {
         let whole = |Self { mean, spread }: &Self| {
             let like = mean.as_ref().or(spread.as_ref()).expect("a head has a mean or a spread");
@@ -48,7 +48,7 @@ pub struct NoiseHead {
 }
 
 impl NoiseHead {
-    /// A head for states of `width` channels; `None` for [`Guidance::None`].
+    /// A head for states of hidden size `width`; `None` for [`Guidance::None`].
     pub fn new(guidance: Guidance, width: usize, streams: Streams, device: &Device) -> Option<Self> {
         let layer = |name, std: f64| Linear::new([width; 2], std == 0.0, std, streams.named(name), device);
         (guidance != Guidance::None).then(|| Self {

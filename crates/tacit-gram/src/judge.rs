@@ -9,7 +9,7 @@ use tacit_ops::swiglu;
 const FIRST_HALTING_LOGIT: f64 = -5.0;
 const CHANNELS: usize = 32;
 
-/// Reads every slot, since no gradient teaches one slot to gather the verdict.
+/// Reads every position, since no gradient teaches a single one to summarise the state.
 #[derive(Module, Debug)]
 pub struct Judge {
     gate: Linear,
@@ -18,7 +18,7 @@ pub struct Judge {
     value: Linear,
 }
 
-/// What the judge makes of each state, `[batch]`.
+/// The two heads' outputs for each state, `[batch]`.
 pub struct Verdict {
     /// The logit of "the whole answer is right".
     pub halting: Tensor<1>,

@@ -1,8 +1,8 @@
 //! GRAM, from "Generative Recursive Reasoning Models", with its deterministic forerunners TRM and HRM.
 //!
-//! One small network refines a latent state for each cell of a board, again and again. Learned
-//! noise joins each transition, so that different tries end in different solutions. In training the
-//! noise comes from a *posterior* that has seen the answer, and in generation from a *prior* that has not.
+//! One small network repeatedly refines a latent state for each cell of a board. Each transition adds learned noise, so
+//! that different samples end in different solutions. In training the noise comes from a *posterior* that has seen the
+//! answer, and in generation from a *prior* that has not.
 //!
 //! ```
 //! use burn::prelude::*;

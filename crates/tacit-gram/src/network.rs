@@ -64,7 +64,7 @@ pub(crate) fn constant<const D: usize>(x: Tensor<D>, device: &Device) -> Tensor<
 }
 
 impl GramConfig {
-    /// A model whose blocks have this `shape`, and whose weights follow from `seed`.
+    /// A model whose blocks have this `shape`, and whose parameters are initialised from `seed`.
     pub fn init(&self, shape: &BackboneConfig, vocabulary: Vocabulary, seed: u64, device: &Device) -> Result<Gram> {
         self.check()?;
         let streams = Streams::new(seed).named("gram");
@@ -99,7 +99,7 @@ impl GramConfig {
 }
 
 impl Gram {
-    /// The same weights, with the blocks' matrix products in another precision.
+    /// The same model, with the blocks' matrix products in another precision.
     pub fn with_precision(self, precision: Precision) -> Self {
         Self { precision, ..self }
     }
@@ -113,7 +113,7 @@ impl Gram {
         [batch, self.config.leading_slots() + self.config.cell_slots(), self.start.val().dims()[1]]
     }
 
-    /// Standard normal noise `[batch, slots, width]`, each row from its own stream.
+    /// Standard normal noise `[batch, slots, width]`, each row from its own random generator.
     pub(crate) fn noise(&self, streams: &[Streams], purpose: &str) -> Tensor<3> {
         let dims = self.dims(streams.len());
         noise_rows(streams.iter().map(|streams| streams.named(purpose)), dims[1] * dims[2], &self.device())
@@ -190,7 +190,7 @@ impl Gram {
         if self.config.guidance == Guidance::NoResidual { guidance } else { update + guidance }
     }
 
-    /// Equation 2: one transition of the prior. Each row draws from its own of `streams`.
+    /// Equation 2: one transition of the prior. Each row draws from its own generator in `streams`.
     pub fn transition(&self, state: State, input: Tensor<3>, streams: &[Streams]) -> State {
         let State { high, low } = self.refine(state, input, None);
         let Some(prior) = &self.prior else { return State { high, low } };

@@ -61,7 +61,7 @@ impl Patches {
         }
     }
 
-    /// Two-level images as `[batch, patches, width]`. An even token is -1 and an odd one is 1.
+    /// Binary images as `[batch, patches, width]`. An even token is -1 and an odd one is 1.
     pub fn encode(&self, images: &[&[Token]], device: &Device) -> Tensor<3> {
         let [side, patch] = self.sides;
         let batch = images.len();

@@ -1,4 +1,4 @@
-//! Generation, in depth and in width: appendix B.1.
+//! Generation, scaled by more steps (depth) and more samples (width): appendix B.1.
 
 use burn::tensor::activation::sigmoid;
 use tacit_backbone::{choose, draw};
@@ -8,10 +8,10 @@ use crate::network::pick;
 use crate::training::branches;
 use crate::{Board, Gram, Selection, State};
 
-/// Trajectories run together in batches of about this many slots, which bounds the memory.
+/// Trajectories run together in batches of about this many positions, which bounds the memory.
 const SLOTS_AT_ONCE: usize = 1 << 13;
 
-/// Where one sample of the prior ended.
+/// The end of one trajectory sampled from the prior.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Trajectory {
@@ -24,7 +24,7 @@ pub struct Trajectory {
 }
 
 impl Selection {
-    /// Equations 15 and 16. Of equals, the first wins.
+    /// Equations 15 and 16. A tie goes to the first.
     pub fn choose(self, tries: Vec<Trajectory>) -> Prediction {
         let merit = |one: &Trajectory| match self {
             Self::Vote => tries.iter().filter(|other| other.prediction == one.prediction).count() as f32,

@@ -45,8 +45,8 @@ impl Gram {
 
     /// One supervision step: its bound, and the `T` states that it went through, outside autodiff.
     ///
-    /// Only the last transition has a gradient, and only it hears the posterior. The bound charges no
-    /// KL for the earlier ones, so through them the posterior would hand over the answer for free.
+    /// Only the last transition has a gradient, and only it samples from the posterior. The bound charges no KL for the
+    /// earlier ones, so through them the posterior could leak the answer at no cost.
     fn supervise(
         &self,
         lessons: &[Lesson],
@@ -83,9 +83,9 @@ impl Gram {
         (losses.with(RECONSTRUCTION, each.mean(), count), states)
     }
 
-    /// Teaches the judge on the `T` states of one supervision step of the prior.
+    /// Trains the halting head and the reward model on the `T` states of one supervision step of the prior.
     ///
-    /// The reward is 1 for an answer that `data` accepts, and otherwise the share of right cells.
+    /// The reward is 1 for an answer that `data` accepts, and otherwise the fraction of right cells.
     fn judge_losses(&self, lessons: &[Lesson], states: &[State], data: Option<&dyn Data>) -> Losses {
         let last = &states[states.len() - 1];
         let rows = lessons.len();
@@ -117,12 +117,12 @@ impl Gram {
         read(self.judge.valid().forward(state.high.clone()).halting).into_iter().map(|logit| logit > 0.0).collect()
     }
 
-    /// One update of deep supervision, which goes on from the carry and leaves the next.
+    /// One update of deep supervision, which continues from the carried state and stores the next.
     fn train_on(&self, fresh: &[Lesson], streams: &[Streams], step: &mut Step<'_>) -> Losses {
         let plain = self.valid();
         let (first, all) = step.place(fresh.len());
         let learners = Episodes::resume(&plain, &mut step.carry, LEARNERS, fresh, streams, (first, all));
-        // Under the posterior nearly every answer is right, so the judge needs trajectories of its own.
+        // Under the posterior nearly every answer is right, so the two heads need trajectories from the prior.
         let all_rollouts = (all as f64 * self.config.rollouts).ceil() as usize;
         let rows = all_rollouts.saturating_sub(first).min(fresh.len());
         let (bound, mut states) = self.supervise(&learners.lessons, learners.state.clone(), streams, step.dropout(0));

@@ -1,4 +1,4 @@
-//! Between a `config.json` and a [`BackboneConfig`]. What the backbone would compute otherwise is refused.
+//! Converts between a `config.json` and a [`BackboneConfig`]. An option that the backbone cannot reproduce is an error.
 
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -12,7 +12,7 @@ pub enum Family {
     Qwen2,
     Qwen3,
     Gemma,
-    /// Only written: it is the shape of tacit's default backbone.
+    /// For export only: it is the architecture of tacit's default backbone.
     NeoX,
 }
 
@@ -49,7 +49,7 @@ impl Options<'_> {
     }
 }
 
-/// The family, the shape and the size of the vocabulary.
+/// The model family, the backbone's config and the vocabulary size.
 pub fn read(json: &Value) -> Result<(Family, BackboneConfig, usize)> {
     let options = Options(json);
     let family = match options.get::<String>("model_type")?.as_str() {
@@ -169,7 +169,7 @@ fn llama_like(options: &Options<'_>, family: Family) -> Result<BackboneConfig> {
     Ok(config)
 }
 
-/// The family and `config.json` that compute what a backbone trained from scratch does.
+/// The model family and `config.json` that are equivalent to a backbone trained from scratch.
 pub fn describe(config: &BackboneConfig, vocabulary: usize) -> Result<(Family, Value)> {
     let is_plain = config.norm_placement == NormPlacement::Pre
         && config.embedding_scale == 1.0

@@ -1,4 +1,4 @@
-//! Fetches one file, so that a cut or altered download never reaches the cache.
+//! Fetches one file, so that a truncated or corrupted download never reaches the cache.
 
 use std::io::{Read, Write};
 use std::path::Path;
@@ -16,7 +16,7 @@ pub struct Transfer<'a> {
     pub name: &'a str,
     /// The bytes so far.
     pub done: u64,
-    /// Its size, if the server told.
+    /// Its size, if the server reported one.
     pub total: Option<u64>,
     /// Whether this is the last report on it.
     pub ended: bool,

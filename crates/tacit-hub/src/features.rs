@@ -1,4 +1,4 @@
-//! Features that were computed before, by the hash of their image or text.
+//! A cache of encoder features, keyed by the hash of their image or text.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -18,7 +18,7 @@ impl Memory {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes in a file's features, if it has this `label` and is whole.
+    /// Loads a file's features, if it has this `label` and is not damaged.
     pub fn load(&self, path: &Path, label: &str, width: usize) -> Option<()> {
         let bytes = std::fs::read(path).ok()?;
         SafeTensors::read_metadata(&bytes)

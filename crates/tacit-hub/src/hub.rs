@@ -26,7 +26,7 @@ pub struct Hub {
     pub token: Option<String>,
     /// Whether to use the cache alone. `HF_HUB_OFFLINE`.
     pub offline: bool,
-    /// The longest wait for a server to go on. `HF_HUB_DOWNLOAD_TIMEOUT`, or 30 seconds.
+    /// The longest wait for a stalled server. `HF_HUB_DOWNLOAD_TIMEOUT`, or 30 seconds.
     pub timeout: Duration,
     pub(crate) display: Option<Display>,
 }
@@ -71,7 +71,7 @@ impl Hub {
         }
     }
 
-    /// The same, calling `display` as a download goes on.
+    /// Calls `display` as a download proceeds.
     pub fn with_progress(self, display: impl Fn(Transfer<'_>) + Send + Sync + 'static) -> Self {
         Self { display: Some(Arc::new(display)), ..self }
     }
@@ -194,7 +194,7 @@ impl Snapshot {
         let ask =
             |method| self.found(self.hub.request(method, &self.url(name)).map_err(|cause| self.unreachable(&cause))?);
         let Some(about) = ask(Method::HEAD)? else {
-            // The mark only saves asking again, so a cache that cannot take it is no error.
+            // The marker file only saves a request next time, so failing to write it is no error.
             let _ = absent.parent().map(std::fs::create_dir_all).map(|_| std::fs::write(&absent, ""));
             return Ok(None);
         };

@@ -1,4 +1,5 @@
-//! Hugging Face models in and out: GPT-2, Llama, Qwen2, Qwen3 and Gemma; BERT to read text; ViT and DINOv2 for images.
+//! Imports and exports Hugging Face models: GPT-2, Llama, Qwen2, Qwen3 and Gemma. Also loads frozen encoders: BERT for
+//! text, and ViT and DINOv2 for images.
 //!
 //! ```no_run
 //! use burn::prelude::*;

@@ -10,7 +10,7 @@ pub struct Place {
     pub transposed: bool,
     /// Which of the three parts it is, where queries, keys and values share a tensor.
     pub third: Option<usize>,
-    /// Gemma stores a norm's weight less one.
+    /// Gemma stores a norm's weight minus one.
     pub less_one: bool,
 }
 
@@ -34,7 +34,7 @@ const PARTS: &[(&str, [&str; 3])] = &[
 ];
 
 impl Family {
-    /// What the names of the body start with. A checkpoint of the body alone lacks it.
+    /// The prefix of the base model's parameter names. A checkpoint without the output head lacks it.
     pub fn prefix(self) -> &'static str {
         ["transformer.", "gpt_neox.", "model."][self.column()]
     }
@@ -47,7 +47,7 @@ impl Family {
         [Self::Gpt2, Self::NeoX].iter().position(|&family| family == self).unwrap_or(2)
     }
 
-    /// The place of a parameter such as `blocks.3.mlp.up.weight`.
+    /// Where a parameter such as `blocks.3.mlp.up.weight` is stored.
     pub fn place(self, parameter: &str) -> Place {
         let theirs =
             |part: &str| PARTS.iter().find(|(ours, _)| *ours == part).map_or("", |(_, names)| names[self.column()]);

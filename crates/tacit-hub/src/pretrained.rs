@@ -9,11 +9,12 @@ use crate::source::{Source, parse};
 use crate::weights::Weights;
 use crate::{Hub, PretrainedTokenizer, require_memory};
 
-/// All but the weights. The first two must be there.
+/// Every file but the weights. The first two are required.
 const SMALL_FILES: [&str; 5] =
     ["config.json", "tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "chat_template.jinja"];
 
 /// A model on the hub or in a folder. Its weights are fetched only when they are asked for.
+#[doc(alias = "from_pretrained")]
 #[derive(Clone)]
 pub struct Pretrained {
     name: String,
@@ -46,12 +47,12 @@ impl Pretrained {
         &self.name
     }
 
-    /// What pins its weights: its commit on the hub, or for a folder a checksum of them.
+    /// The version of its weights: its commit on the hub, or for a folder their checksum.
     pub fn revision(&self) -> Result<String> {
         self.source.revision(&[]).map_err(|error| error.at(&self.name))
     }
 
-    /// Its shape.
+    /// Its architecture, as a backbone's config.
     pub fn config(&self) -> &BackboneConfig {
         &self.config
     }

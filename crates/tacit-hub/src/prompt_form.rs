@@ -1,4 +1,4 @@
-//! Makes an exported tokenizer put a method's own tokens behind each prompt.
+//! Makes an exported tokenizer append a method's own tokens to each prompt.
 
 use serde_json::{Value, json};
 use tacit_core::{Error, Result, Token, require};
@@ -14,10 +14,10 @@ const TEMPLATE: &str = "chat_template.jinja";
 const FORMAT: u64 = 1;
 
 impl Export {
-    /// The same, with `suffix` behind each prompt: by its chat template if `chat` and it has one,
-    /// and otherwise by the tokenizer itself. config.json records both under `tacit`.
+    /// Makes the exported model append `suffix` to each prompt: in its chat template if `chat` and it has one, and
+    /// otherwise in the tokenizer itself. config.json records both under `tacit`.
     ///
-    /// A token that the tokenizer lacks must be its first spare one, and is given `new_name`.
+    /// A token that the tokenizer lacks must be its first unused id, and is given `new_name`.
     pub fn with_prompt_suffix(mut self, suffix: &[Token], new_name: &str, chat: bool) -> Result<Self> {
         let json = |name: &str| self.texts.get(name).map_or(Ok(json!({})), |text| parse(name, text));
         let mut file = json(TOKENIZER)?;
@@ -43,7 +43,7 @@ impl Export {
         let template = chat_template(self.texts.get(TEMPLATE), &settings).filter(|_| chat).map(String::from);
         match &template {
             Some(template) => {
-                // A template gives text, which the tokenizer may cut otherwise than training did.
+                // A template produces text, which may be tokenized differently than in training.
                 let cut = tokenizers::Tokenizer::from_bytes(file.to_string())
                     .and_then(|extended| extended.encode(format!("a\n{}", names.concat()), false))
                     .map_err(|cause| Error::Failure(format!("the tokenizer failed: {cause}")))?;
@@ -63,7 +63,7 @@ impl Export {
                 file["post_processor"] = ending_with(&tokenizer, suffix, &names)?;
             }
         }
-        // A family's own class would build its tokenizer anew, without these changes.
+        // A model-specific tokenizer class would rebuild the tokenizer, without these changes.
         let rebuilding = ["chat_template", "added_tokens_decoder", "add_bos_token", "add_eos_token"];
         settings
             .as_object_mut()

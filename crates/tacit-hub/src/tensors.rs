@@ -99,7 +99,7 @@ impl Tensors {
         self.tensors.contains_key(name) && !self.used.contains(name)
     }
 
-    /// A tensor that nothing asked for would have changed the model's results, so it is an error.
+    /// An unused tensor would have changed the model's outputs, so it is an error.
     pub fn require_all_used(&self, is_spare: impl Fn(&str) -> bool) -> Result<()> {
         let unused = self.tensors.keys().find(|name| self.is_unused(name) && !is_spare(name));
         unused.map_or(Ok(()), |name| {

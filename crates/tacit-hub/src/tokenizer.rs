@@ -8,7 +8,7 @@ use crate::source::parse;
 
 /// Instructions that a chat template may run. It is someone else's program.
 const TEMPLATE_FUEL: u64 = 1_000_000;
-/// Unicode's non-characters, which text is not meant to hold. They fence off what only spells a control token.
+/// Unicode's non-characters, which text is not meant to hold. They escape text that spells a special token.
 const FENCE: char = '\u{fdd0}';
 const GAP: char = '\u{fdd1}';
 
@@ -17,14 +17,14 @@ const GAP: char = '\u{fdd1}';
 /// Without a chat template a prompt is its text alone, as `transformers` would encode it, and the
 /// answer follows after a space.
 pub struct PretrainedTokenizer {
-    /// Reads the names of control tokens as text.
+    /// Encodes the names of special tokens as ordinary text.
     plain: tokenizers::Tokenizer,
     chat: Option<Chat>,
     vocabulary: Vocabulary,
 }
 
 struct Chat {
-    /// Reads the names of control tokens as those tokens.
+    /// Encodes the names of special tokens as those tokens.
     tokenizer: tokenizers::Tokenizer,
     template: Environment<'static>,
     control_names: Vec<String>,
@@ -83,7 +83,7 @@ impl PretrainedTokenizer {
         Ok(Self { plain, chat, vocabulary: Vocabulary::new(size, end, separator) })
     }
 
-    /// Text that goes on from other text. Some tokenizers put a space before text that stands alone.
+    /// Encodes text that continues other text. Some tokenizers put a space before text that stands alone.
     fn continuation(&self, text: &str) -> Result<Vec<Token>> {
         let line = encode(&self.plain, "\n", false)?;
         let both = encode(&self.plain, &format!("\n{text}"), false)?;
@@ -124,7 +124,7 @@ impl Chat {
         template.render(context! { messages => turns, add_generation_prompt }).map_err(template_error)
     }
 
-    /// The control token that the template puts after an answer, which need not be the model's end token.
+    /// The special token that the template puts after an answer, which need not be the model's end token.
     fn end_of_turn(&self) -> Option<Token> {
         let rendered = self.render(&[Turn::new("user", "?"), Turn::new("assistant", FENCE)], false).ok()?;
         let after = rendered.rsplit_once(FENCE)?.1.trim_start();

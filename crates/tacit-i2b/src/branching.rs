@@ -1,4 +1,4 @@
-//! Sections 4.2.1 and 4.3: where a roll-out forks, and which of the paths are kept.
+//! Sections 4.2.1 and 4.3: where a rollout forks, and which of the paths are kept.
 
 use rand::seq::{IndexedRandom, SliceRandom};
 use serde::{Deserialize, Serialize};
@@ -7,7 +7,7 @@ use tacit_rl::{Rollout, advantages};
 
 use crate::I2bConfig;
 
-/// Equation 2's `Ω`: the places of the highest `share` of a roll-out's entropies, and at least one.
+/// Equation 2's `Ω`: the positions in the top fraction `share` of a rollout by entropy, and at least one.
 pub fn fork_candidates(entropies: &[f32], share: f64) -> Vec<usize> {
     let mut sorted = entropies.to_vec();
     sorted.sort_by(|a, b| b.total_cmp(a));
@@ -22,10 +22,10 @@ pub fn bottleneck_score(path: &Rollout) -> f64 {
     path.advantage * total / path.entropies.len().max(1) as f64
 }
 
-/// An original roll-out, or a branch of one with the tokens that it shares.
+/// An original rollout, or a branch of one with the tokens that it shares.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Path {
-    /// All its tokens. Its stem is its prompt.
+    /// All its tokens. Its prefix is its prompt.
     pub whole: Rollout,
     /// How many of them were sampled without a latent.
     pub shared: usize,
@@ -34,7 +34,7 @@ pub struct Path {
 }
 
 impl I2bConfig {
-    /// Equation 2's `t*`: the place of the first token that is written anew.
+    /// Equation 2's `t*`: the position of the first token that is resampled.
     pub(crate) fn fork(&self, entropies: &[f32], rng: &mut Rng) -> usize {
         fork_candidates(entropies, self.fork_share).choose(rng).copied().unwrap_or(0)
     }

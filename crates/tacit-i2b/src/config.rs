@@ -7,36 +7,38 @@ use tacit_rl::PolicyConfig;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct I2bConfig {
-    /// `M`, the roll-outs of each prompt before branching. Default 4.
+    /// `M`, the rollouts of each prompt before branching. Default 4.
     pub rollouts: usize,
     /// `K`, the branches from each. Default 7.
     pub branches: usize,
     /// `N`, the paths of each prompt that are learned from. Default 8.
     pub kept: usize,
-    /// A fork is drawn from this share of a roll-out's tokens, those of most entropy. 1 is random branching.
+    /// A fork is drawn from this fraction of a rollout's tokens, those with the highest entropy. 1 is random branching.
     /// Default 0.05.
     pub fork_share: f64,
     /// Whether the best `N` by score are kept, rather than `N` at random. Default true.
     pub prune_by_score: bool,
     /// `γ`, the weight of the score in the objective. Default 0.003.
     pub score_weight: f64,
-    /// How a latent enters. Default `psa`.
+    /// How a latent is injected. Default `psa`.
     pub injection: Injection,
-    /// The last layers that it enters. Default 0: three sevenths of them, as the paper's 12 of 28.
+    /// How many of the last layers it is injected into. Default 0: three sevenths of them, as the paper's 12 of 28.
     pub injected_layers: usize,
     /// `γ(t)`, the norm term's factor, when reinforcement learning starts. Default 0.05.
     pub first_strength: f64,
     /// The same when it ends. It decays exponentially. Default 0.0005.
     pub last_strength: f64,
-    /// The channels of a latent. Default 16; the paper has 128.
+    /// The dimension of a latent. Default 16; the paper has 128.
+    #[doc(alias = "latent_dim")]
     pub channels: usize,
     /// The blocks of the CVAE's encoder. Default 2.
     pub encoder_layers: usize,
-    /// Their width, a multiple of 16. Default 64.
+    /// Their hidden size, a multiple of 16. Default 64.
     pub encoder_width: usize,
     /// The weight of the CVAE's KL. Default 1, the ELBO.
     pub cvae_kl_weight: f64,
-    /// It rises from 0 over this share of the CVAE's stage, or the posterior collapses at once. Default 0.5.
+    /// That weight is annealed up from 0 over this fraction of the CVAE's stage, to prevent posterior collapse. Default
+    /// 0.5.
     pub cvae_kl_ramp: f64,
     /// The text policy.
     pub policy: PolicyConfig,
@@ -90,12 +92,12 @@ impl I2bConfig {
         self.rollouts * (self.branches + 1)
     }
 
-    /// `γ(t)` when the share `progress` of reinforcement learning is done.
+    /// `γ(t)` when the fraction `progress` of reinforcement learning is done.
     pub(crate) fn strength_at(&self, progress: f64) -> f64 {
         self.first_strength * (self.last_strength / self.first_strength).powf(progress)
     }
 
-    /// The weight of the CVAE's KL when the share `progress` of its stage is done.
+    /// The weight of the CVAE's KL when the fraction `progress` of its stage is done.
     pub(crate) fn cvae_kl_weight_at(&self, progress: f64) -> f64 {
         self.cvae_kl_weight * if progress < self.cvae_kl_ramp { progress / self.cvae_kl_ramp } else { 1.0 }
     }

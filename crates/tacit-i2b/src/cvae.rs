@@ -17,7 +17,7 @@ pub struct Cvae {
 }
 
 impl Cvae {
-    /// An encoder for the tokens of `backbone`, with which it shares no weights.
+    /// An encoder for the tokens of `backbone`, with which it shares no parameters.
     pub fn new(backbone: &Backbone, config: &I2bConfig, streams: Streams) -> Result<Self> {
         config.check(backbone.config().layers)?;
         let dims = [2 * config.channels, config.encoder_width];
@@ -39,7 +39,7 @@ impl Cvae {
         self.encode(&self.posterior, contexts.iter().zip(continuations).map(|(c, y)| [c, &end[..], y].concat()))
     }
 
-    /// Equations 16 and 17: attend both ways, take the mean, and project it.
+    /// Equations 16 and 17: encode bidirectionally, mean-pool, and project.
     fn encode(&self, head: &Linear, texts: impl Iterator<Item = Vec<Token>>) -> Result<Gaussian> {
         let prompts: Vec<_> = texts.map(Prompt::new).collect();
         require!(prompts.iter().all(|prompt| !prompt.tokens.is_empty()), "a context is empty; give it a token");

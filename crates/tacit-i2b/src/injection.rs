@@ -15,7 +15,7 @@ pub struct Injector {
     /// One for each injected layer: its key, then its value.
     memories: Vec<Linear>,
     input: Option<Linear>,
-    /// Into a final state, which the head turns into logits. A matrix of the vocabulary's size is not needed.
+    /// Into a final hidden state, which the head turns into logits. A matrix of the vocabulary's size is not needed.
     logits: Option<Linear>,
     #[module(skip)]
     first_layer: usize,
@@ -46,7 +46,7 @@ impl Injector {
         })
     }
 
-    /// Steers roll-out `i` by row `i` of `latents` `[n, channels]`. `strength` scales the norm term alone.
+    /// Steers rollout `i` by row `i` of `latents` `[n, channels]`. `strength` scales the norm term alone.
     pub fn steering(&self, latents: Tensor<2>, strength: f64) -> impl Steering + use<> {
         let project = |layer: &Linear| layer.forward(latents.clone(), None, Precision::F32);
         Projected {

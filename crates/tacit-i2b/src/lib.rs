@@ -1,8 +1,8 @@
 //! I²B-LPO, from "I²B-LPO: Latent Policy Optimization via Iterative Information Bottleneck".
 //!
-//! Each roll-out [forks](fork_candidates) where the policy was least sure. Its branches are steered by latents
-//! from a [`Cvae`], which an [`Injector`] puts into the last layers. The [`bottleneck_score`] then picks the
-//! paths to learn from. Inference is the plain backbone's.
+//! Each rollout [forks](fork_candidates) where the policy had the highest entropy. Its branches are steered by latents
+//! from a [`Cvae`], which an [`Injector`] puts into the last layers. The [`bottleneck_score`] then picks the paths to
+//! learn from. Inference is the plain backbone's.
 //!
 //! ```
 //! use burn::prelude::*;

@@ -20,7 +20,7 @@ pub const CVAE_KL: &str = "cvae_kl";
 pub const BOTTLENECK: &str = "bottleneck";
 const LATENTS: &str = "latents";
 
-/// A policy with the means to branch. Make one with [`I2bConfig::init`].
+/// A policy with a CVAE and an injector for branching. Make one with [`I2bConfig::init`].
 #[derive(Module, Debug)]
 pub struct I2b {
     backbone: Backbone,
@@ -68,8 +68,8 @@ impl I2b {
         Ok(batch.iter().map(|sequence| all.by_ref().take(sequence.answer.len()).collect()).collect())
     }
 
-    /// Equation 19 for each token. A written answer is cut where a roll-out would fork: elsewhere there is
-    /// little left for a latent to say.
+    /// Equation 19 for each token. A reference answer is cut where a rollout would fork: elsewhere there is little left
+    /// for a latent to say.
     fn elbo(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
         let separator = self.backbone.vocabulary().separator;
         let prompts = Sequence::prompts(batch);

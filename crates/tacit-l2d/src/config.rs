@@ -7,25 +7,26 @@ use tacit_diffusion::Solver;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct L2dConfig {
-    /// The channels of the diffusion vocabulary. Default 256.
+    /// The dimension of the diffusion vocabulary's embeddings. Default 256.
     pub channels: usize,
-    /// `σ`, the size of the base noise, where an embedding has size 1. Default 64.
+    /// `σ`, the scale of the base noise, relative to an embedding. Default 64.
     pub noise: f64,
-    /// The channels of the time's embedding. Default 256.
+    /// The dimension of the time embedding. Default 256.
     pub condition_width: usize,
-    /// The rank of the path's adapters; 0 trains its weights in full. Default 16.
+    /// The rank of the diffusion path's LoRA adapters; 0 is full fine-tuning. Default 16.
     pub path_rank: usize,
     /// They are scaled by `path_alpha / path_rank`. Default 32.
     pub path_alpha: f64,
     /// The classes that prompts may have. Default none.
     pub classes: Vec<String>,
-    /// The share of training examples whose class is hidden. Default 0.1.
+    /// The fraction of training examples whose class is dropped, for classifier-free guidance. Default 0.1.
     pub class_dropout: f64,
     /// Whether a first stage trains the base model. Default true; turn it off for a pretrained one.
     pub warm_up: bool,
-    /// Passes of the path for each token, with a fixed-step solver. 1 is the base model. Default 15.
+    /// Forward passes of the diffusion path for each token, with a fixed-step solver. 1 is the base model. Default 15.
+    #[doc(alias = "nfe")]
     pub evaluations: usize,
-    /// Default `midpoint`.
+    /// The ODE solver. Default `midpoint`.
     pub solver: SolverKind,
     /// The adaptive solver's tolerance. Default 0.003.
     pub tolerance: f64,
@@ -37,16 +38,16 @@ pub struct L2dConfig {
     pub class: String,
 }
 
-/// How the noise is carried to a token.
+/// The ODE solver that turns noise into a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum SolverKind {
     /// One evaluation for each step.
     Euler,
-    /// Two.
+    /// Two evaluations for each step.
     Midpoint,
-    /// Four.
+    /// Four evaluations for each step.
     Rk4,
     /// As many steps as each token needs.
     Adaptive,

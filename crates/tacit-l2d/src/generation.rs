@@ -8,12 +8,12 @@ use tacit_diffusion::{Solver, column, guide, solve_adaptively};
 use crate::L2d;
 use crate::path::Noisy;
 
-/// The rows that are still being written.
+/// The rows that are still being generated.
 pub(crate) struct Denoiser<'a> {
     model: &'a L2d,
     guidance: f64,
     cache: Cache,
-    /// Each row's latest slot, its streams and its class.
+    /// Each row's latest slot, its random generator and its class.
     rows: Vec<(Slot, Streams, usize)>,
     logits: Tensor<2>,
     /// The evaluations that each token so far has taken.
@@ -73,7 +73,7 @@ impl<'a> Denoiser<'a> {
         Ok(base.logits(hidden.clone() + change))
     }
 
-    /// Sets the logits of the next tokens, from the base's final states `[rows, width]`.
+    /// Sets the logits of the next tokens, from the base's final hidden states `[rows, width]`.
     fn denoise(&mut self, hidden: Tensor<2>) -> Result<()> {
         let L2d { backbone: base, path, config } = self.model;
         let device = hidden.device();
@@ -91,7 +91,7 @@ impl<'a> Denoiser<'a> {
             let tokens: Vec<_> = choose(logits, &decoding, &draws, None).iter().map(|choice| choice.token).collect();
             Ok((x - path.embed(base, &tokens)) / column(times, &device))
         };
-        // The velocity divides by the time, so a solver that asks for it at its end stops short of 0.
+        // The velocity divides by the time, so a solver that evaluates it at the final time stops short of 0.
         let end = match config.fixed_solver() {
             Some(_) if config.evaluations == 1 => 1.0,
             Some(Solver::Euler | Solver::Midpoint) => 0.0,

@@ -1,8 +1,8 @@
 //! L2D, from "Large Language Models to Diffusion Finetuning".
 //!
-//! The language model stays frozen. Beside it runs a diffusion path, which reads its keys and values and a noisy
-//! embedding of the next token, and adds to its final state through a gate. From pure noise the gate is shut, so one
-//! evaluation is the base model, and each further one refines the token.
+//! The language model stays frozen. Beside it runs a *diffusion path*: a second copy of its blocks, which attends to
+//! its keys and values, reads a noisy embedding of the next token, and adds to its final hidden state through a gate.
+//! At pure noise the gate is zero, so one evaluation gives the base model, and each further one refines the token.
 //!
 //! Time is that of [`tacit_diffusion`]: 1 is the noise, which is the paper's 0.
 //!

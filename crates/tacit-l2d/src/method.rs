@@ -1,4 +1,4 @@
-//! Equation 3: the next token's cross-entropy, given that token under noise at a time of its own.
+//! Equation 3: the next token's cross-entropy, given a noisy embedding of that token. Each token has its own time.
 
 use burn::prelude::*;
 use rand::RngExt;
@@ -26,7 +26,7 @@ pub struct L2d {
 }
 
 impl L2dConfig {
-    /// Gives `backbone` a path that follows from `seed`. Without `warm_up`, the backbone is frozen for good.
+    /// Gives `backbone` a path that follows from `seed`. Without `warm_up`, the backbone is frozen permanently.
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<L2d> {
         self.check()?;
         let path = Path::new(&backbone, self, Streams::new(seed).named("l2d"));
@@ -48,7 +48,7 @@ impl L2d {
         let main = base.forward(&cache, &layouts, &base.pass_over(batch, None)?)?;
         cache.append(&main);
 
-        // Rows are padded with copies of their last place, which are dropped again below.
+        // Rows are padded with copies of their last position, which are dropped again below.
         let rows: Vec<Vec<Slot>> = layouts.iter().map(|layout| layout.slots[layout.anchors()].to_vec()).collect();
         let longest = bucket(rows.iter().map(Vec::len).max().unwrap_or(0), &base.device());
         let mut tokens = Vec::new();

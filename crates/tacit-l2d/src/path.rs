@@ -43,7 +43,7 @@ struct Correction {
     scale: f64,
 }
 
-/// One noisy token for each place of a padded batch.
+/// One noisy token for each position of a padded batch.
 pub struct Noisy<'a> {
     /// `x_t`, `[places, channels]`.
     pub tokens: Tensor<2>,
@@ -110,7 +110,8 @@ impl Path {
         gelu(self.time.forward(times, &classes.device()) + classes)
     }
 
-    /// `w_d(t) f_d(x_t)` for each place beside `rows`: what is added to the base's final states, `[places, width]`.
+    /// `w_d(t) f_d(x_t)` for each position beside `rows`: what is added to the base's final hidden states,
+    /// `[places, width]`.
     pub fn forward(&self, base: &Backbone, cache: &Cache, rows: &[Vec<Slot>], noisy: Noisy<'_>) -> Result<Tensor<2>> {
         let Noisy { tokens, times, classes } = noisy;
         let places = times.len();

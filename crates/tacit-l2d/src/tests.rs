@@ -167,7 +167,7 @@ fn a_place_sees_no_later_token() {
     let noisy =
         crate::path::Noisy { tokens: Tensor::ones([6, 8], &Device::flex()), times: &[0.5; 6], classes: &[0; 6] };
     let added = values(model.path.forward(base, &cache, &rows, noisy).unwrap());
-    // The answers part at their second token, which the third place is the first to see.
+    // The answers diverge at their second token, which the third position is the first to see.
     assert!(added[..32] == added[48..80] && distance(&added[32..48], &added[80..]) > 1e-4);
 }
 

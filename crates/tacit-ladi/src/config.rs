@@ -10,15 +10,17 @@ use tacit_rl::PolicyConfig;
 pub struct LadiConfig {
     /// The latents in a block. Default 4; the paper has 64.
     pub slots: usize,
-    /// The channels of each. Default 8; the paper has 2560.
+    /// The dimension of each. Default 8; the paper has 2560.
+    #[doc(alias = "latent_dim")]
     pub channels: usize,
     /// `λ`, the weight of flow matching in the cold start. Default 5.
     pub flow_weight: f64,
     /// The noisy copies of each block in a step of the cold start. Default 1.
     pub flow_draws: usize,
-    /// Above 1, training and sampling spend more of their times near the noise. Default 1.
+    /// Above 1, training and sampling put more of their timesteps near the noise. Default 1.
     pub time_shift: f64,
-    /// In the cold start, an answer reads its block under noise of a size from 0 to this. Default 0.5.
+    /// In the cold start, the answer is conditioned on its block plus noise whose scale is drawn from 0 to this.
+    /// Default 0.5.
     pub answer_noise: f64,
     /// Whether the block is predicted in one step, without diffusion: the paper's LaVAE. Default false.
     pub regression: bool,
@@ -28,21 +30,21 @@ pub struct LadiConfig {
     pub latents: usize,
     /// `M`, the answers that are sampled from each block. Default 5.
     pub answers: usize,
-    /// Denoising steps in a roll-out. Default 10.
+    /// Denoising steps in a rollout. Default 10.
     pub rollout_steps: usize,
     /// Denoising steps in generation. Default 30.
     pub eval_steps: usize,
-    /// How many steps of a roll-out add noise and are learned from. Default 2.
+    /// How many steps of a rollout add noise and are learned from. Default 2.
     pub window: usize,
-    /// They lie within this many first steps, and never take in the last. Default 5.
+    /// They lie within this many first steps, and never include the last. Default 5.
     pub window_range: usize,
-    /// How they add it. Default `cps`.
+    /// The stochastic sampler of those steps. Default `cps`.
     pub sampler: SamplerKind,
     /// `η` of `cps`, or `a` of `sde`. Default 0.8.
     pub noise_level: f64,
     /// `γ_max`, the strength of repulsion at the first step. Default 0.8.
     pub repulsion: f64,
-    /// `α`, the latent policy's share of the objective. 1 is latent only and 0 text only. Default 0.9.
+    /// `α`, the latent policy's weight in the objective. 1 is latent only and 0 text only. Default 0.9.
     pub latent_weight: f64,
     /// `ε_z`, the clipping bound of the latent policy. Default 1e-5.
     pub latent_clip: f64,
@@ -59,13 +61,13 @@ pub struct LadiConfig {
 pub struct VaeConfig {
     /// The blocks of the encoder, and of the decoder. Default 2.
     pub layers: usize,
-    /// Their width, a multiple of 16. Default 64.
+    /// Their hidden size, a multiple of 16. Default 64.
     pub width: usize,
-    /// The weight of the KL to a standard normal, for each channel. Default 1e-3.
+    /// The weight of the KL to a standard normal, per latent dimension. Default 1e-3.
     pub kl_weight: f64,
-    /// The noise on a block that the decoder learns to read through. Default 0.3.
+    /// The noise that is added to a block in training, to make the decoder robust. Default 0.3.
     pub noise: f64,
-    /// The share of the encoder's tokens that are replaced at random in training. Default 0.02.
+    /// The fraction of the encoder's tokens that are replaced at random in training. Default 0.02.
     pub substitution: f64,
 }
 
@@ -115,7 +117,7 @@ impl Default for LadiConfig {
 }
 
 impl LadiConfig {
-    /// The numbers in one block.
+    /// The number of values in one block: `slots * channels`.
     pub fn block_size(&self) -> usize {
         self.slots * self.channels
     }

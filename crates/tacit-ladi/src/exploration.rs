@@ -36,7 +36,7 @@ pub fn repulsion(blocks: Tensor<2>, size: usize) -> Tensor<2> {
     let dims = blocks.dims();
     let pairs = size * (size - 1) / 2;
     assert!(size > 1 && dims[0].is_multiple_of(size), "whole groups of two or more");
-    // Burn sorts on the host, so each distance counts the others that are no longer.
+    // Burn sorts on the CPU, so each distance is ranked by counting those that are no longer than it.
     let distances = pair_distances(blocks.clone(), size);
     let gaps = distances.clone().unsqueeze_dim::<3>(2) - distances.clone().unsqueeze_dim::<3>(1);
     let ranks = gaps.greater_equal_elem(0.0).float().sum_dim(2).squeeze_dim::<2>(2);
@@ -50,12 +50,12 @@ pub fn repulsion(blocks: Tensor<2>, size: usize) -> Tensor<2> {
     (differences * strength).sum_dim(2).reshape(dims) / (size - 1) as f64
 }
 
-/// Equation 24, `-‖x - μ‖²` for each row, as a mean over its numbers: a sum would overflow the ratio.
+/// Equation 24, `-‖x - μ‖²` for each row, as a mean over its values: a sum would overflow the ratio.
 pub fn closeness(next: Tensor<2>, mean: Tensor<2>) -> Tensor<1> {
     (next - mean).square().mean_dim(1).squeeze_dim::<1>(1).neg()
 }
 
-/// A noisy step as it was taken. The tensors have a row for each block.
+/// One stochastic denoising step as it was taken. The tensors have a row for each block.
 pub struct Move {
     /// The number of the step.
     pub index: usize,
@@ -79,7 +79,7 @@ impl LadiConfig {
         noise_rows(rows, self.block_size(), device) * f64::from(!self.regression)
     }
 
-    /// Step `index` of a roll-out, where it is in the window: its time, and its transition.
+    /// Step `index` of a rollout, where it is in the window: its time, and its transition.
     pub(crate) fn noisy_step(&self, index: usize) -> (f64, Transition) {
         let (t, next) = self.intervals(self.rollout_steps)[index];
         let mut transition = self.noisy_sampler().step(t, next);

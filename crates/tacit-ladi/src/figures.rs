@@ -1,4 +1,4 @@
-//! Whether the blocks hold the chains, whether the answers need them, and what repulsion does to them.
+//! Metrics: whether the blocks encode the chains of thought, whether the answers need them, and what repulsion does.
 
 use std::cell::Cell;
 

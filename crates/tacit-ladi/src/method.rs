@@ -31,7 +31,7 @@ pub struct Ladi {
 }
 
 impl LadiConfig {
-    /// Gives `backbone` an auto-encoder and a way to read and denoise its blocks, all following from `seed`.
+    /// Gives `backbone` an auto-encoder and the layers that read and denoise its blocks, all initialised from `seed`.
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Ladi> {
         let streams = Streams::new(seed).named("ladi");
         let vae = Vae::new(&backbone, self, streams.named("vae"))?;
@@ -40,7 +40,7 @@ impl LadiConfig {
 }
 
 impl Ladi {
-    /// The auto-encoder, whose [`Vae::decode`] reads a block as text.
+    /// The auto-encoder, whose [`Vae::decode`] decodes a block to text.
     pub fn vae(&self) -> &Vae {
         &self.vae
     }

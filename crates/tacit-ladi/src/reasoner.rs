@@ -18,7 +18,7 @@ use crate::LadiConfig;
 const MARKER: &str = "marker";
 const BLOCK: &str = "block";
 
-/// The ways into the backbone and out of it.
+/// The projections into the backbone and out of it.
 #[derive(Module, Debug)]
 pub struct Bridge {
     markers: Param<Tensor<2>>,
@@ -43,7 +43,7 @@ impl Bridge {
             places: backbone.new_embedding(config.slots, streams.named("places")),
             input: layer("input", [width, config.channels], std),
             time: TimeEmbedding::new(width, std, streams.named("time"), &device),
-            // A pretrained model's final states can be large.
+            // A pretrained model's final hidden states can be large.
             velocity: layer("velocity", [config.channels, width], 0.02),
             shape: [config.slots, config.channels],
         }
@@ -86,12 +86,12 @@ impl<'a> Questions<'a> {
         Self { prompts, starts, cache, ..*self }
     }
 
-    /// Each of them `times` in a row.
+    /// Each of them repeated `times` times consecutively.
     pub fn repeated(&self, times: usize) -> Self {
         self.select((0..self.starts.len() * times).map(|row| row / times))
     }
 
-    /// The slots of one block `[slots * channels]` behind each question, and their pass.
+    /// The slots of one block `[slots * channels]` behind each question, and their forward-pass settings.
     fn place(&self, blocks: Tensor<2>, times: &[f64]) -> Result<(Vec<Vec<Slot>>, Pass<'static>)> {
         let bridge = self.bridge;
         let [slots, channels] = self.bridge.shape;

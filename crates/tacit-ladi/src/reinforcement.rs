@@ -15,14 +15,14 @@ pub const LATENT_POLICY: &str = "latent_policy";
 pub const LATENT_KL: &str = "latent_kl";
 const BLOCKS: &str = "blocks";
 
-/// What is plain data of one batch of roll-outs. Its tensors are in the step's carry.
+/// The non-tensor data of one batch of rollouts. Its tensors are in the step's carry.
 #[derive(Serialize, Deserialize)]
 struct Round {
     /// The numbers of the noisy steps.
     window: Vec<usize>,
     /// The blocks that are learned from, with their advantages.
     blocks: Vec<(usize, f64)>,
-    /// The answers that are learned from. A stem is a block.
+    /// The answers that are learned from. Their shared prefix is a question with its block.
     answers: Vec<Rollout>,
     summary: Summary,
 }

@@ -5,7 +5,7 @@
 //! decoder   <sep>  z₁ … z_B  chain
 //! ```
 //!
-//! Neither sees the question. A block's mean is scaled to unit size, which is what the flow's noise has.
+//! Neither encoder nor decoder sees the question. A block's mean is normalised to unit scale, like the flow's noise.
 
 use burn::module::Param;
 use burn::prelude::*;
@@ -21,14 +21,14 @@ use crate::{LadiConfig, VaeConfig};
 
 /// The name of the chain's cross-entropy given its block.
 pub const CHAIN: &str = "chain";
-/// The name of the KL from a block's posterior to the standard normal, for each channel.
+/// The name of the KL from a block's posterior to the standard normal, per latent dimension.
 pub const VAE_KL: &str = "vae_kl";
 const QUERY: &str = "query";
 const BLOCK: &str = "block";
-/// Where the log-variance starts: far enough below the means' size that the decoder can read them.
+/// The initial log-variance: low enough, next to the means, that the decoder can read them.
 const START_LOG_VARIANCE: f64 = -4.0;
 
-/// Packs a chain of tokens into a block `[slots * channels]`, and writes it out again.
+/// Encodes a chain of thought as a block `[slots * channels]`, and decodes it again.
 #[derive(Module, Debug)]
 pub struct Vae {
     encoder: Backbone,
@@ -45,7 +45,7 @@ pub struct Vae {
 }
 
 impl Vae {
-    /// An auto-encoder for the tokens of `backbone`, with which it shares no weights.
+    /// An auto-encoder for the tokens of `backbone`, with which it shares no parameters.
     pub fn new(backbone: &Backbone, config: &LadiConfig, streams: Streams) -> Result<Self> {
         config.check()?;
         let &LadiConfig { slots, channels, vae: VaeConfig { layers, width, .. }, .. } = config;
@@ -96,7 +96,7 @@ impl Vae {
         Ok(chains.into_iter().map(|chain| chain.tokens).collect())
     }
 
-    /// The decoder's layouts with each one's block in place, and their pass.
+    /// The decoder's layouts with each one's block in place, and their forward-pass settings.
     fn reading(&self, mut layouts: Vec<Layout>, blocks: Tensor<2>) -> Result<(Vec<Layout>, Pass<'static>)> {
         let [slots, channels] = self.shape;
         let count = layouts.len();
@@ -113,7 +113,7 @@ impl Vae {
         Ok((layouts, Pass::default().with_vectors(BLOCK, (vectors + self.places.val().unsqueeze()).flatten(0, 1))))
     }
 
-    /// [`CHAIN`] and [`VAE_KL`] on the steps of a batch. Only training adds noise and replaces tokens.
+    /// [`CHAIN`] and [`VAE_KL`] on a batch's chains of thought. Only training adds noise and replaces tokens.
     pub fn loss(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
         let vocabulary = self.decoder.vocabulary();
         let chains = chains(batch);
@@ -145,7 +145,7 @@ impl Vae {
     }
 }
 
-/// Each sequence's steps in one run.
+/// Each sequence's reasoning steps, concatenated.
 pub(crate) fn chains(batch: &[Sequence]) -> Vec<Vec<Token>> {
     batch.iter().map(|sequence| sequence.steps.concat()).collect()
 }

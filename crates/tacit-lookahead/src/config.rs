@@ -12,19 +12,19 @@ pub struct LookaheadConfig {
     pub thoughts: usize,
     /// Where the other thoughts go. Default `sequential`.
     pub placement: Placement,
-    /// With random placement, the chance of a thought before each generated token. Default 0.25.
+    /// With random placement, the probability of a thought before each generated token. Default 0.25.
     pub trigger_probability: f64,
     /// The weight of the latents' mean loss, beside 1 for the tokens' mean loss. Default 1.
     pub weight: f64,
-    /// Ablation: a latent sees only the latents before it. Default false.
+    /// Ablation: a latent attends only to the latents before it. Default false.
     pub causal_thoughts: bool,
     /// Ablation: which latents have a target. Default `all`.
     pub supervision: Supervision,
     /// Ablation: tokens that generation reads from one thought, up to `latents`. The next thought
     /// waits until they are written. Default 1.
     pub decoded_tokens: usize,
-    /// Whether training keeps the context's keys and values between latent steps. Without
-    /// dropout this changes the time alone. Default true.
+    /// Whether training keeps the context's keys and values between latent steps. Without dropout this affects only
+    /// speed. Default true.
     pub cache_context: bool,
 }
 
@@ -82,7 +82,8 @@ impl LookaheadConfig {
         Ok(())
     }
 
-    /// How many places past its anchor latent `step` (from 1) predicts, if it predicts at all.
+    /// How many positions ahead latent `step` (from 1) predicts, if at all. It counts from the thought's anchor: the
+    /// token that the thought follows.
     pub(crate) fn distance(&self, step: usize) -> Option<usize> {
         match self.supervision {
             Supervision::All => Some(step),

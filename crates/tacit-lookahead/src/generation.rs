@@ -9,8 +9,8 @@ use tacit_ops::gather_rows;
 use crate::method::Context;
 use crate::{LATENT, Lookahead, Placement};
 
-/// Generation with thoughts, a token at a time. It gives the logits that training computes for
-/// thoughts in the same places, unless several tokens are read from one thought.
+/// Generation with thoughts, a token at a time. It gives the logits that training computes for thoughts in the same
+/// positions, unless several tokens are read from one thought.
 pub struct Thinker<'a> {
     model: &'a Lookahead,
     /// The tokens and the finished thoughts.
@@ -18,7 +18,7 @@ pub struct Thinker<'a> {
     /// The tokens alone, which thoughts are rolled out from. Dropped once no thought is left.
     tokens_alone: Option<Cache>,
     rows: Vec<Row>,
-    /// The final states of the latents that tokens are read from.
+    /// The final hidden states of the latents that tokens are read from.
     conclusions: Vec<Tensor<2>>,
     /// The state that each row's next token is read from.
     hidden: Tensor<2>,
@@ -35,7 +35,7 @@ struct Row {
 }
 
 impl<'a> Thinker<'a> {
-    /// Reads the prompts and has the first thought.
+    /// Runs the prompts through the model and computes the first thought.
     pub fn new(model: &'a Lookahead, prompts: &[Prompt], decoding: &Decoding) -> Result<Self> {
         let backbone = &model.backbone;
         let config = &model.config;
@@ -71,7 +71,7 @@ impl<'a> Thinker<'a> {
             && (row.anchors.is_empty() || config.is_triggered(row.triggers, row.last.position))
     }
 
-    /// Has a thought in each row where one is due. `first` `[rows, width]` would be its first latent.
+    /// Computes a thought in each row where one is due. `first` `[rows, width]` would be its first latent.
     fn think(&mut self, first: Tensor<2>) -> Result<()> {
         let model = self.model;
         let config = &self.model.config;

@@ -1,8 +1,8 @@
 //! Latent lookahead, from "Thinking into the Future: Latent Lookahead Training for Transformers".
 //!
-//! Before it commits to a token, the model feeds its final hidden state back as input τ times.
-//! These latents form a *thought*. Latent `j` is trained to predict the token `j` places ahead,
-//! the latents attend both ways, and the next token is read from the first of them.
+//! Before it commits to a token, the model feeds its final hidden state back as input τ times. These latents form a
+//! *thought*. Latent `j` is trained to predict the token `j` places ahead, the latents attend to each other
+//! bidirectionally, and the next token is read from the first of them.
 //!
 //! ```
 //! use burn::prelude::*;

@@ -17,8 +17,8 @@ use crate::{LookaheadConfig, Placement};
 /// The name of the latents' loss, and of the table of their input vectors.
 pub const LATENT: &str = "latent";
 
-/// A backbone that thinks ahead. It adds no weights. Make one with [`LookaheadConfig::init`].
-/// The backbone alone generates without thoughts, which is not how it was trained.
+/// A backbone that thinks ahead. It adds no parameters. Make one with [`LookaheadConfig::init`]. The backbone alone
+/// generates without thoughts, which is not how it was trained.
 #[derive(Module, Debug)]
 pub struct Lookahead {
     pub(crate) backbone: Backbone,
@@ -27,7 +27,7 @@ pub struct Lookahead {
 }
 
 impl LookaheadConfig {
-    /// Teaches `backbone` to think ahead.
+    /// Wraps `backbone` for lookahead training.
     pub fn init(&self, backbone: Backbone) -> Result<Lookahead> {
         self.check()?;
         Ok(Lookahead { backbone, config: self.clone() })
@@ -48,9 +48,9 @@ impl LookaheadConfig {
 
     /// The slots of the first `steps` latents of each row's thoughts, given the slots that they follow.
     ///
-    /// Thoughts are numbered through the batch. Latent `j` of thought `t` among `n` reads row
-    /// `(j - 1) n + t` of the table [`LATENT`], and sits `j` positions past its anchor. Tokens keep
-    /// their own positions.
+    /// Thoughts are numbered through the batch. Latent `j` of thought `t` among `n` reads row `(j - 1) n + t` of the
+    /// table [`LATENT`], and sits `j` positions past its anchor, the token that the thought follows. Tokens keep their
+    /// own positions.
     pub fn latent_slots(&self, anchors: &[Vec<Slot>], steps: usize) -> Vec<Vec<Slot>> {
         let count = anchors.iter().map(Vec::len).sum::<usize>();
         let mut thought = 0;
@@ -74,7 +74,7 @@ pub(crate) struct Context<'a> {
     pub cache: &'a Cache,
     /// Tokens that the cache lacks, to be computed again at each step.
     pub uncached: Option<&'a [&'a [Slot]]>,
-    /// What each step's pass starts from.
+    /// The settings that each step's forward pass starts from.
     pub pass: Pass<'a>,
 }
 
@@ -84,7 +84,7 @@ impl Lookahead {
         let count = first.dims()[0];
         let mut table = first;
         for step in 1..self.config.latents {
-            // Latents attend both ways, so the whole thought runs again; only the newest is read.
+            // Latents attend bidirectionally, so the whole thought runs again; only the newest is read.
             let mut rows = self.config.latent_slots(anchors, step);
             for (row, tokens) in rows.iter_mut().zip(context.uncached.unwrap_or_default()) {
                 row.iter_mut().for_each(|latent| latent.sight = latent.sight.hidden());
@@ -101,7 +101,7 @@ impl Lookahead {
         Ok(table)
     }
 
-    /// The passes that the losses come from, for thoughts after the tokens `anchors`.
+    /// The forward passes that the losses come from, for thoughts after the tokens `anchors`.
     pub(crate) fn supervised_passes(
         &self,
         layouts: &[Layout],
@@ -132,7 +132,7 @@ impl Lookahead {
         let at_anchors = |number| pass(number).reading(Read::Where(&is_anchor));
         let contexts: Vec<_> = pairs().map(|(layout, at)| &layout.slots[..=at[at.len() - 1]]).collect();
 
-        // A prompt never sees a thought, so the roll-out and the final pass share its keys and values.
+        // A prompt never sees a thought, so the rollout and the final pass share its keys and values.
         let mut prompts = Cache::default();
         let shared = |layout: &Layout| if self.config.cache_context { layout.prompt_length() } else { 0 };
         let table = if self.config.cache_context {

@@ -48,7 +48,7 @@ pub struct MutorConfig {
     pub embedding_per_offset: bool,
     /// Whether the embeddings start as the separator's, rather than at random. Default false.
     pub start_as_separator: bool,
-    /// The share of places that get a register, from 0 to 1. Default 1.
+    /// The fraction of positions that get a register, from 0 to 1. Default 1.
     pub density: f64,
     /// Tokens in a row of an image, for 2-D offsets. Default 0: text.
     pub image_width: usize,
@@ -74,7 +74,7 @@ impl MutorConfig {
         Ok(Mutor { guest: self.registers(&backbone, seed)?, backbone })
     }
 
-    /// The registers alone, for [`Host::with`] of another method on `backbone`.
+    /// The registers alone, to add to another method on `backbone` with [`Host::with`].
     pub fn registers(&self, backbone: &Backbone, seed: u64) -> Result<Registers> {
         self.check()?;
         let registers = match self.start_as_separator {
@@ -116,9 +116,9 @@ impl MutorConfig {
 
     /// Adds registers to a layout, with one offset `d` for the whole sequence.
     ///
-    /// The register after token `t` has position `t + d - 1` and predicts token `t + d`. It sees
-    /// what token `t` sees, and itself. Registers start at the prompt's last token: an earlier one
-    /// could see its target in a prompt that attends both ways.
+    /// The register after token `t` has position `t + d - 1` and predicts token `t + d`. It sees what token `t` sees,
+    /// and itself. Registers start at the prompt's last token: an earlier one could see its target in a prompt with
+    /// bidirectional attention.
     pub fn add_registers(&self, layout: &mut Layout, rng: &mut Rng) -> Result<()> {
         self.check()?;
         let offsets = self.offsets();
@@ -150,7 +150,7 @@ impl MutorConfig {
     }
 }
 
-/// The registers alone, as a guest of another method. Make them with [`MutorConfig::registers`].
+/// The registers alone, as a [`Guest`]: an add-on to another method. Make them with [`MutorConfig::registers`].
 #[derive(Module, Debug)]
 pub struct Registers {
     registers: Param<Tensor<2>>,

@@ -1,12 +1,12 @@
-//! An allocator that keeps large blocks. The system's maps and unmaps each large tensor, which costs
-//! a third of a small step.
+//! An allocator that caches large blocks. The system allocator maps and unmaps each large tensor, which costs a third
+//! of a small step.
 
 pub use mimalloc::MiMalloc;
 
 /// `mi_option_purge_delay` in mimalloc.h, versions 2 and 3. The bindings do not name it.
 const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
 
-/// Has [`MiMalloc`] keep freed memory for a minute, unless `MIMALLOC_PURGE_DELAY` says otherwise.
+/// Makes [`MiMalloc`] keep freed memory for a minute, unless `MIMALLOC_PURGE_DELAY` says otherwise.
 ///
 /// By itself it gives memory back within a second, so a longer step has all its pages cleared again.
 /// Call this before the program starts a thread.

@@ -18,6 +18,7 @@ pub fn is_cpu(device: &Device) -> bool {
 
 /// The length that `length` is padded to on `device`: itself on the CPU, and elsewhere 1, 8, 16, 24 … 64, 80, 96, 112,
 /// 128, 160 and so on. A GPU compiles and tunes its kernels for each shape.
+#[doc(alias = "padded length")]
 pub fn bucket(length: usize, device: &Device) -> usize {
     if length <= 1 || is_cpu(device) { length } else { rounded(length) }
 }
@@ -37,7 +38,7 @@ pub(crate) fn padded_rows(x: Tensor<2>) -> Tensor<2> {
     }
 }
 
-/// A tensor's elements in row order. On a GPU this waits for all the work before it.
+/// A tensor's elements in row-major order. On a GPU this waits for all the work before it.
 pub fn read<const D: usize>(x: Tensor<D>) -> Vec<f32> {
     READS.fetch_add(1, Relaxed);
     x.into_data().convert::<f32>().try_into_vec().expect("the data was converted to f32")
@@ -55,7 +56,7 @@ pub(crate) fn note_shape(sizes: &[usize]) {
     }
 }
 
-/// What this process has asked of its devices since [`Traffic::start`].
+/// Counts of the device reads and distinct kernel shapes in this process since [`Traffic::start`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Traffic {

@@ -9,7 +9,7 @@ use crate::cpu::math::LANES;
 /// Queries whose scores are computed together.
 const BAND: usize = 48;
 
-/// Which keys each query may attend to: `[batch, queries, keys]`. Cheap to clone.
+/// An attention mask: which keys each query may attend to, `[batch, queries, keys]`. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Mask(Arc<Inner>);
 
@@ -21,7 +21,7 @@ struct Inner {
     uploaded: OnceLock<(Tensor<4, Bool>, Tensor<3>)>,
 }
 
-/// Some neighbouring queries, with only the keys that one of them sees. The rest cost nothing.
+/// Some neighbouring queries, with only the keys that one of them attends to. The other keys are skipped.
 #[derive(Debug)]
 pub(crate) struct Band {
     pub queries: Range<usize>,
@@ -33,7 +33,7 @@ pub(crate) struct Band {
 }
 
 impl Mask {
-    /// A mask from its values in row order; `true` lets a query see a key.
+    /// A mask from its values in row-major order; `true` lets a query attend to a key.
     ///
     /// # Panics
     /// If `visible` does not have `batch * queries * keys` values.
@@ -64,8 +64,9 @@ impl Mask {
         Tensor::from_data(TensorData::new(hidden, self.dims()), device)
     }
 
-    /// What is hidden of `keys` keys, `[batch, 1, queries, keys]`, and 1 for each query that sees any, `[batch, queries, 1]`.
-    /// One that sees none is shown the first, since a softmax over nothing is not a number. All layers share one upload.
+    /// The mask over `keys` keys, `[batch, 1, queries, keys]`, and 1 for each query that attends to any,
+    /// `[batch, queries, 1]`. A fully masked query gets the first key, since a softmax over nothing is NaN. All layers
+    /// share one upload.
     pub(crate) fn on(&self, device: &Device, keys: usize) -> (Tensor<4, Bool>, Tensor<3>) {
         let [batch, queries, real] = self.dims();
         let device = device.clone().without_autodiff();

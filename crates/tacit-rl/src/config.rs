@@ -6,21 +6,21 @@ use tacit_core::{Decoding, Error, Result, Stage, Step, require_within};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PolicyConfig {
-    /// The temperature of roll-outs, and of the probabilities in the ratio. Default 1.
+    /// The temperature of rollouts, and of the probabilities in the importance ratio. Default 1.
     pub temperature: f64,
-    /// Roll-outs sample within this much probability. The ratio ignores the cut. Default 1.
+    /// Top-p for sampling rollouts. The importance ratio uses the untruncated distribution. Default 1.
     pub top_p: f64,
-    /// A ratio gives no gradient once it is this far below 1. Default 0.2, as in both papers.
+    /// PPO's lower clip range: the ratio is clipped at `1 - clip_low`. Default 0.2, as in both papers.
     pub clip_low: f64,
-    /// The same above 1. Default 0.28, as in both papers.
+    /// The upper clip range: the ratio is clipped at `1 + clip_high`. Default 0.28, as in both papers.
     pub clip_high: f64,
-    /// The weight of the KL to the model that the stage started from. Default 0.
+    /// The weight of the KL penalty to the reference model, which is the model at the start of the stage. Default 0.
     pub kl_weight: f64,
     /// The weight of the bonus for token entropy. Default 0.
     pub entropy_weight: f64,
     /// Whether a group whose rewards are all equal is left out of the update. Default true.
     pub drop_equal_groups: bool,
-    /// The steps taken on each batch of roll-outs. With 1 nothing is ever clipped. Default 1.
+    /// The optimiser steps on each batch of rollouts. With 1 nothing is ever clipped. Default 1.
     pub updates: u64,
     /// Warn after this many batches in a row without any reward. Default 20.
     pub patience: u64,
@@ -57,7 +57,7 @@ impl PolicyConfig {
         Ok(())
     }
 
-    /// The stage of reinforcement learning.
+    /// The reinforcement-learning stage.
     pub fn stage(&self) -> Stage {
         let mut stage = Stage::new("rl");
         stage.updates_per_batch = self.updates;
@@ -65,7 +65,7 @@ impl PolicyConfig {
         stage
     }
 
-    /// How this step samples for a `purpose`. The data says how long an answer may be.
+    /// The sampling settings of this step, seeded for `purpose`. The data sets the maximum length.
     pub fn decoding(&self, step: &Step<'_>, purpose: &str) -> Result<Decoding> {
         let mut decoding = step.data.and_then(|data| data.decoding()).ok_or_else(|| {
             Error::Input("reinforcement learning needs prompts and rewards; give it data with answers".into())

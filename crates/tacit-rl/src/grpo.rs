@@ -1,4 +1,4 @@
-//! Group relative policy optimisation after a supervised cold start: the baseline of the other two.
+//! Group relative policy optimisation (GRPO) after a supervised cold start: the baseline for I2B and LaDi-RL.
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -12,7 +12,8 @@ use crate::{PolicyConfig, Stems};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct GrpoConfig {
-    /// The answers that are sampled for each prompt. Default 8.
+    /// The group size: answers sampled for each prompt. Default 8.
+    #[doc(alias("group_size", "num_generations"))]
     pub answers: usize,
     /// How they are sampled and learned from.
     pub policy: PolicyConfig,
@@ -25,7 +26,7 @@ impl Default for GrpoConfig {
 }
 
 impl GrpoConfig {
-    /// GRPO on `backbone`. It adds no weights.
+    /// GRPO on `backbone`. It adds no parameters.
     pub fn init(&self, backbone: Backbone) -> Result<Grpo> {
         self.check().map(|()| Grpo { backbone, config: self.clone() })
     }
@@ -36,7 +37,7 @@ impl GrpoConfig {
     }
 }
 
-/// A backbone that first learns the written answers, and then from the rewards of its own.
+/// A backbone that is first fine-tuned on the reference answers, and then trained on the rewards of its own samples.
 #[derive(Module, Debug)]
 pub struct Grpo {
     backbone: Backbone,
@@ -56,7 +57,8 @@ pub fn answered(batch: &[Sequence]) -> Vec<Sequence> {
     batch.iter().filter(|sequence| !sequence.answer.is_empty()).cloned().collect()
 }
 
-/// The cold start of a text policy: next-token loss on the steps, if there are any, and the answer.
+/// The supervised loss of the cold start: next-token loss on the chain of thought, if there is one, and the answer.
+#[doc(alias = "sft")]
 pub fn supervised_loss(backbone: &Backbone, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
     let separator = backbone.vocabulary().separator;
     let written: Vec<_> = answered(batch).into_iter().map(|sequence| sequence.with_steps_written(separator)).collect();

@@ -1,8 +1,8 @@
-//! Reinforcement learning on rewards that can be checked, and [`Grpo`], its plainest form.
+//! Reinforcement learning with verifiable rewards, and [`Grpo`], its simplest form.
 //!
-//! A step [samples](Stems::sample) a group of answers to each prompt, [judges](PolicyConfig::judge) them,
-//! turns the rewards into [`advantages`], and [scores](Stems::score) the answers again for the
-//! [clipped objective](PolicyConfig::objective).
+//! A step [samples](Stems::sample) a group of answers to each prompt, [computes their rewards](PolicyConfig::judge),
+//! turns the rewards into [`advantages`], and [recomputes the log-probabilities](Stems::score) for the [clipped
+//! objective](PolicyConfig::objective). [`Stems`] holds the prefixes that a group's answers share.
 //!
 //! ```
 //! use burn::prelude::*;

@@ -1,4 +1,4 @@
-//! How good and how varied the answers to one prompt are.
+//! Accuracy and diversity metrics over several answers to one prompt.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
@@ -17,7 +17,7 @@ pub fn pass_at(k: usize, samples: usize, right: usize) -> f64 {
     1.0 - (0..k).map(|drawn| (samples - right).saturating_sub(drawn) as f64 / (samples - drawn) as f64).product::<f64>()
 }
 
-/// The share of the samples' n-grams that differ from each other; `None` if they have none.
+/// Distinct-n: the fraction of the samples' n-grams that are distinct; `None` if they have none.
 pub fn distinct<T: Hash + Eq>(n: usize, samples: &[&[T]]) -> Option<f64> {
     let grams: Vec<_> = samples.iter().flat_map(|sample| sample.windows(n)).collect();
     (!grams.is_empty()).then(|| grams.iter().collect::<HashSet<_>>().len() as f64 / grams.len() as f64)
@@ -25,7 +25,7 @@ pub fn distinct<T: Hash + Eq>(n: usize, samples: &[&[T]]) -> Option<f64> {
 
 /// The mean BLEU-4 of each sample with the others as its references: 1 if all are the same.
 ///
-/// Precisions of two tokens and more get one added above and below the line. `None` for fewer than two samples.
+/// Precisions of bigrams and longer use add-one smoothing. `None` for fewer than two samples.
 pub fn self_bleu<T: Hash + Eq>(samples: &[&[T]]) -> Option<f64> {
     let mut precisions = vec![1.0; samples.len()];
     for n in 1..=BLEU_ORDER {

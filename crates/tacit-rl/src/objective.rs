@@ -1,14 +1,14 @@
-//! The objective of "DeepSeekMath: Pushing the Limits of Mathematical Reasoning in Open Language Models",
-//! with separate bounds below and above, and a mean over tokens.
+//! The objective of "DeepSeekMath: Pushing the Limits of Mathematical Reasoning in Open Language Models", with separate
+//! lower and upper clip ranges, and a mean over tokens.
 
 use burn::prelude::*;
 use tacit_core::Losses;
 
 use crate::{PolicyConfig, Rollout, Scores, constant};
 
-/// The name of the clipped term of the text.
+/// The name of the clipped policy-gradient loss on text tokens.
 pub const POLICY: &str = "policy";
-/// The name of the KL to the model that the stage started from.
+/// The name of the KL penalty to the model that the stage started from.
 pub const REFERENCE_KL: &str = "reference_kl";
 /// The name of the negative mean entropy.
 pub const ENTROPY_BONUS: &str = "entropy_bonus";
@@ -36,7 +36,7 @@ pub fn advantages(rewards: &[f64]) -> Vec<f64> {
 
 /// `-mean min(r A, clip(r, 1 - low, 1 + high) A)` as the term `names[0]`, for `log r` `[n]` and `n` advantages.
 ///
-/// The figure `names[1]` is the share that is clipped, and `names[2]` the largest `|r - 1|`.
+/// The metric `names[1]` is the fraction that is clipped, and `names[2]` the largest `|r - 1|`.
 pub fn clipped(log_ratio: Tensor<1>, advantages: &[f64], [low, high]: [f64; 2], names: [&'static str; 3]) -> Losses {
     let ratio = log_ratio.exp();
     let count = advantages.len();
@@ -57,7 +57,7 @@ impl PolicyConfig {
         !self.drop_equal_groups || advantages.iter().any(|&advantage| advantage != 0.0)
     }
 
-    /// Gives each group of `size` roll-outs its advantages, and returns the groups that take part.
+    /// Gives each group of `size` rollouts its advantages, and returns the groups that take part.
     pub fn advantaged(&self, rollouts: &[Rollout], rewards: &[f64], size: usize) -> Vec<Rollout> {
         let groups = rollouts.chunks(size).zip(rewards.chunks(size).map(advantages));
         let kept = groups.filter(|(_, advantages)| self.keeps(advantages));
@@ -81,7 +81,7 @@ impl PolicyConfig {
         let mut losses =
             clipped(new.clone() - constant(old, &device), &advantages, [self.clip_low, self.clip_high], names);
         if let Some(reference) = reference {
-            // An estimate from the sampled token alone that is never negative.
+            // The k3 estimator, which needs only the sampled token and is never negative.
             let gap = new.neg() + reference.log_probabilities.detach();
             losses = losses.with(REFERENCE_KL, (gap.clone().exp() - gap - 1.0).mean(), count);
         }

@@ -14,7 +14,7 @@ use tacit_core::{Attempt, Error, Result, Reward, require_within};
 const BYTES_FOR_EACH: usize = 1 << 16;
 /// The end of its stderr that an error shows.
 const MESSAGE_BYTES: usize = 2000;
-/// How long its last words may take to arrive once it has ended.
+/// How long to wait for the rest of its stderr once it has ended.
 const LAST_WORDS: Duration = Duration::from_millis(500);
 
 /// Names a reward program.
@@ -82,7 +82,7 @@ impl RewardProgram {
     fn start(&self) -> Result<Running> {
         let mut command = Command::new(&self.0.program[0]);
         command.args(&self.0.program[1..]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        // In a group of its own, what it starts can be ended with it, and Ctrl-C reaches only the trainer.
+        // In its own process group, its children can be killed with it, and Ctrl-C reaches only the trainer.
         #[cfg(unix)]
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
         let mut child = command.spawn().map_err(|cause| {
@@ -118,7 +118,7 @@ struct Running {
 }
 
 impl Running {
-    /// Gives it `input`, and waits for its end. The pipes have threads, so that neither side blocks the other.
+    /// Writes `input` to it, and waits for it to exit. Each pipe has a thread, so that neither side blocks the other.
     fn converse(&mut self, input: String, limit: usize, seconds: f64) -> Result<(ExitStatus, Vec<u8>), String> {
         let deadline = Instant::now() + Duration::from_secs_f64(seconds);
         let late = || format!("did not finish in {seconds} s; correct it, or raise reward.timeout");
@@ -151,7 +151,7 @@ impl Running {
         let _ = self.child.kill().and_then(|()| self.child.wait());
         let _ = self.closed.recv_timeout(LAST_WORDS);
         let said = self.said.lock().unwrap_or_else(PoisonError::into_inner);
-        // It may quote generated text, which must not command the terminal.
+        // It may quote generated text, whose escape codes must not reach the terminal.
         String::from_utf8_lossy(&said).trim().replace(|it: char| it.is_control() && it != '\n' && it != '\t', "")
     }
 }

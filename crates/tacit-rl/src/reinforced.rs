@@ -1,4 +1,4 @@
-//! GRPO on a method that thinks in slots, after that method's own stages.
+//! GRPO on a method that inserts latent positions, after that method's own stages.
 
 use burn::prelude::*;
 use tacit_backbone::{Guests, Host};
@@ -9,9 +9,10 @@ use tacit_core::{
 
 use crate::{GrpoConfig, Rollout, Scores, answered};
 
-/// A method, and then a stage that learns from the rewards of its answers. Make one with [`GrpoConfig::after`].
+/// A method followed by a reinforcement-learning stage. Make one with [`GrpoConfig::after`].
 ///
-/// Answers are sampled and scored with the method's slots in place, so the gradient reaches its thinking.
+/// Answers are sampled and scored with the method's extra positions in place, so the gradient reaches its latent
+/// reasoning.
 #[derive(Module, Debug)]
 pub struct Reinforced<H> {
     host: H,
@@ -20,14 +21,14 @@ pub struct Reinforced<H> {
 }
 
 impl GrpoConfig {
-    /// GRPO after the stages of `host`. It adds no weights.
+    /// GRPO after the stages of `host`. It adds no parameters.
     pub fn after<H: Host>(&self, host: H) -> Result<Reinforced<H>> {
         self.check().map(|()| Reinforced { host, config: self.clone() })
     }
 }
 
 impl<H: Host> Reinforced<H> {
-    /// The method, which answers alone.
+    /// The wrapped method, which generates on its own.
     pub fn host(&self) -> &H {
         &self.host
     }
@@ -51,7 +52,7 @@ impl<H: Host> Reinforced<H> {
         if rollouts.is_empty() {
             return Ok(summary.figures(&device));
         }
-        // The seed decides the host's own draws, which scoring must repeat.
+        // The seed decides the wrapped method's random draws, which scoring must repeat.
         let mut decoding = Decoding::greedy(0);
         let mut written = Vec::new();
         decoding.seed = seed;

@@ -5,11 +5,12 @@ use serde::{Deserialize, Serialize};
 use tacit_backbone::{Backbone, Choice};
 use tacit_core::{Prediction, Token};
 
-/// One sampled continuation, with what the sampler thought of each token.
+/// One sampled continuation, with each token's log-probability and entropy at sampling time.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rollout {
-    /// The index of the stem that it continues.
+    /// The index of the shared prefix that it continues.
+    #[doc(alias = "prefix")]
     pub stem: usize,
     /// Its tokens, with the end token if it got that far.
     pub tokens: Vec<Token>,
@@ -17,17 +18,17 @@ pub struct Rollout {
     pub log_probabilities: Vec<f32>,
     /// The entropy that each was sampled from, in nats.
     pub entropies: Vec<f32>,
-    /// How much better it was than its group. 0 until it is judged.
+    /// Its advantage within its group. 0 until rewards are computed.
     pub advantage: f64,
 }
 
 impl Rollout {
-    /// A continuation that was given and not sampled. It can be scored, but has no ratio.
+    /// A continuation that was given rather than sampled. It can be scored, but has no importance ratio.
     pub fn given(stem: usize, tokens: Vec<Token>) -> Self {
         Self { stem, tokens, ..Self::default() }
     }
 
-    /// The tokens in `range`, as a continuation of another stem.
+    /// The tokens in `range`, as a continuation of another prefix.
     pub fn part(&self, range: Range<usize>, stem: usize) -> Self {
         Self {
             stem,
@@ -38,7 +39,7 @@ impl Rollout {
         }
     }
 
-    /// The same, with the tokens of `rest` after its own.
+    /// This rollout with the tokens of `rest` appended.
     pub fn followed_by(mut self, rest: &Self) -> Self {
         self.tokens.extend(&rest.tokens);
         self.log_probabilities.extend(&rest.log_probabilities);
@@ -60,7 +61,8 @@ impl Rollout {
     }
 }
 
-/// What a model now thinks of each token of some roll-outs, one roll-out after another.
+/// The current model's log-probability and entropy for each token of some rollouts, concatenated.
+#[doc(alias = "logprobs")]
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Scores {
@@ -71,7 +73,7 @@ pub struct Scores {
 }
 
 impl Scores {
-    /// Of `tokens` after final states `[tokens, width]`.
+    /// The scores of `tokens`, given the final hidden states `[tokens, width]` that predict them.
     pub(crate) fn of(
         backbone: &Backbone,
         states: Tensor<2>,

@@ -1,4 +1,4 @@
-//! One batch of roll-outs: judging it, and keeping it and the reference between steps.
+//! One batch of rollouts: computing its rewards, and keeping it and the reference model between steps.
 
 use burn::prelude::*;
 use serde::de::DeserializeOwned;
@@ -16,15 +16,16 @@ pub fn constant(values: impl IntoIterator<Item = f64>, device: &Device) -> Tenso
     Tensor::from_data(&values.into_iter().map(|value| value as f32).collect::<Vec<_>>()[..], device)
 }
 
-/// How a batch of roll-outs went, before any were dropped.
+/// Statistics of a batch of rollouts, before any group was dropped.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Summary {
     /// The mean reward.
     pub reward: f64,
-    /// Its standard deviation among one prompt's answers, on average.
+    /// The reward's standard deviation among one prompt's answers, averaged over prompts.
+    #[doc(alias = "reward_std")]
     pub reward_spread: f64,
-    /// The share of prompts whose answers all got one reward.
+    /// The fraction of prompts whose answers all got one reward.
     pub equal_groups: f64,
     /// The mean entropy of a token, in nats.
     pub entropy: f64,
@@ -33,7 +34,8 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// These as the figures of a step.
+    /// These statistics as a step's metrics.
+    #[doc(alias = "metrics")]
     pub fn figures(&self, device: &Device) -> Losses {
         let all = [
             ("reward", self.reward),
@@ -48,7 +50,8 @@ impl Summary {
 }
 
 impl PolicyConfig {
-    /// The reward of each roll-out. Each sequence has as many as the others, and they stand together.
+    /// The reward of each rollout. Every sequence has equally many rollouts, which are consecutive.
+    #[doc(alias = "rewards")]
     pub fn judge(
         &self,
         batch: &[Sequence],
@@ -83,7 +86,7 @@ impl PolicyConfig {
         Ok((rewards, summary))
     }
 
-    /// What `roll_out` gives on a batch's first update, and the same again on its later ones.
+    /// Calls `roll_out` on a batch's first update, and returns the stored result on its later ones.
     pub fn round<T: Serialize + DeserializeOwned>(
         &self,
         batch: &[Sequence],
@@ -104,7 +107,8 @@ impl PolicyConfig {
         Ok(round)
     }
 
-    /// `model` as it was on the first call in this stage, outside autodiff; `None` without a `kl_weight`.
+    /// The reference model for the KL penalty: `model` as it was on the first call in this stage, outside autodiff.
+    /// `None` without a `kl_weight`.
     pub fn reference<M: Module>(&self, model: &M, step: &mut Step<'_>) -> Option<M> {
         let kept = &mut step.carry.0;
         let key = |name: &str| format!("{}reference/{name}", Carry::SHARED);

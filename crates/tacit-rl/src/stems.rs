@@ -1,4 +1,4 @@
-//! Sampling and scoring many continuations of a few beginnings, each of which is read once.
+//! Samples and scores many continuations of a few shared prefixes, each of which is computed once.
 
 use std::collections::HashMap;
 
@@ -9,18 +9,19 @@ use tacit_ops::{bucket, gather_rows};
 
 use crate::{Rollout, Scores};
 
-/// What a method does to each roll-out of its own, such as injecting a latent. It leaves the stems alone.
+/// A method's per-rollout change to the forward pass, such as injecting a latent. It does not affect the prefixes.
 pub trait Steering {
-    /// The hooks of a pass whose rows are these roll-outs.
+    /// The hooks for a forward pass whose rows are these rollouts.
     fn hooks(&self, rollouts: &[usize]) -> Box<dyn Hooks>;
 
-    /// What is added to a final state of each of these roll-outs: `[rollouts, width]`.
+    /// What is added to the final hidden state of each of these rollouts: `[rollouts, width]`.
     fn final_shift(&self, _rollouts: &[usize]) -> Option<Tensor<2>> {
         None
     }
 }
 
-/// Beginnings whose keys and values all their continuations share. Gradients flow through them.
+/// Shared prefixes, whose cached keys and values all their continuations use. Gradients flow through them.
+#[doc(alias("shared prefixes", "prefix cache"))]
 pub struct Stems<'a> {
     backbone: &'a Backbone,
     /// All the tokens so far, which seed the sampling and count against the context.
@@ -32,12 +33,12 @@ pub struct Stems<'a> {
 }
 
 impl<'a> Stems<'a> {
-    /// One stem for each prompt.
+    /// One prefix for each prompt.
     pub fn new(backbone: &'a Backbone, prompts: &[Prompt]) -> Result<Self> {
         Self::within(backbone, prompts, &vec![&[][..]; prompts.len()])
     }
 
-    /// One for each prompt with the start of an answer.
+    /// One prefix for each prompt followed by the start of an answer.
     pub fn within(backbone: &'a Backbone, prompts: &[Prompt], starts: &[&[Token]]) -> Result<Self> {
         let mut layouts = backbone.prompt_layouts(prompts)?;
         let mut longer = prompts.to_vec();
@@ -48,7 +49,7 @@ impl<'a> Stems<'a> {
         Self::after(backbone, longer, Cache::default(), &layouts, backbone.pass_over(prompts, None)?)
     }
 
-    /// One for each row of slots that follows `cache`. `pass` holds their input tables.
+    /// One prefix for each row of slots that follows `cache`. `pass` holds their input tables.
     pub fn after(
         backbone: &'a Backbone,
         prompts: Vec<Prompt>,
@@ -61,7 +62,7 @@ impl<'a> Stems<'a> {
             "each of the {} prompts needs a row with a slot",
             prompts.len()
         );
-        // A slot that sees the last one cannot be computed before it.
+        // A slot that attends to the last one cannot be computed before it.
         let split = |row: &[Slot]| row.iter().partition(|slot| slot.sight.sees(&row[row.len() - 1].sight));
         let (leads, shared): (Vec<Vec<Slot>>, Vec<Vec<Slot>>) = rows.iter().map(AsRef::as_ref).map(split).unzip();
         if shared.iter().any(|row| !row.is_empty()) {
@@ -70,7 +71,7 @@ impl<'a> Stems<'a> {
         Ok(Self { backbone, prompts, cache, leads, pass })
     }
 
-    /// Samples `each` roll-outs from every stem, stem after stem. The backbone must be `valid()`.
+    /// Samples `each` rollouts from every prefix, grouped by prefix. The backbone must be `valid()`.
     pub fn sample(&self, each: usize, steering: Option<&dyn Steering>, decoding: &Decoding) -> Result<Vec<Rollout>> {
         require!(decoding.temperature > 0.0, "roll-outs are sampled; give a temperature above 0");
         let stems: Vec<_> = (0..self.leads.len() * each).map(|index| index / each).collect();
@@ -79,13 +80,13 @@ impl<'a> Stems<'a> {
         Ok(stems.iter().zip(&choices).map(|(&stem, choices)| Rollout::sampled(stem, choices)).collect())
     }
 
-    /// One answer from each stem.
+    /// Generates one answer from each prefix.
     pub fn answer(&self, decoding: &Decoding) -> Result<Vec<Prediction>> {
         let (writer, prompts) = self.writer(&(0..self.leads.len()).collect::<Vec<_>>(), None)?;
         self.backbone.decode(writer, &prompts, decoding)
     }
 
-    /// The start of a roll-out from each of `stems`, and their prompts.
+    /// The state for generating one rollout from each of these prefixes, and their prompts.
     fn writer<'w>(&'w self, stems: &[usize], steering: Option<&'w dyn Steering>) -> Result<(Writer<'w>, Vec<Prompt>)> {
         self.backbone.generation_cache(0)?;
         let mut cache = self.cache.clone();
@@ -99,7 +100,7 @@ impl<'a> Stems<'a> {
 
     /// Each token's log-probability at `temperature`, and with `entropies` its entropy too.
     ///
-    /// Roll-outs that are the same, and not steered, are computed once.
+    /// Rollouts that are the same, and not steered, are computed once.
     pub fn score(
         &self,
         rollouts: &[Rollout],
@@ -132,7 +133,7 @@ impl<'a> Stems<'a> {
         let owners: Vec<_> = distinct.iter().flat_map(|&index| vec![index; rollouts[index].tokens.len()]).collect();
         let mut cache = self.cache.clone();
         let mut rows = distinct.iter().map(row).collect::<Vec<_>>();
-        // On a GPU, empty rows fill the batch up to its bucket.
+        // On a GPU, the batch is padded with empty rows to its bucket size.
         rows.resize(bucket(rows.len(), &self.backbone.device()), Vec::new());
         distinct.resize(rows.len(), 0);
         cache.select_rows(&distinct.iter().map(|&index| rollouts[index].stem).collect::<Vec<_>>());
@@ -142,7 +143,8 @@ impl<'a> Stems<'a> {
         Ok(Scores { entropies: scores.entropies.map(spread), log_probabilities: spread(scores.log_probabilities) })
     }
 
-    /// The final states of the slots with targets, which belong to `owners`; or of each row's last, which is cached.
+    /// The final hidden states of the slots with targets, which belong to `owners`; or of each row's last slot, which
+    /// is cached.
     fn run(
         &self,
         cache: &mut Cache,
@@ -167,12 +169,12 @@ fn extend(slots: &mut Vec<Slot>, tokens: &[Token]) {
     tokens.iter().for_each(|&token| slots.push(slots[slots.len() - 1].followed_by(token)));
 }
 
-/// The roll-outs that have not ended yet.
+/// The rollouts that have not ended yet.
 struct Writer<'a> {
     stems: &'a Stems<'a>,
     steering: Option<&'a dyn Steering>,
     cache: Cache,
-    /// The slots of the latest pass.
+    /// The slots of the latest forward pass.
     rows: Vec<Vec<Slot>>,
     rollouts: Vec<usize>,
     hidden: Tensor<2>,

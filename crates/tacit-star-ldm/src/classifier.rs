@@ -16,8 +16,8 @@ use crate::method::{SCHEDULE, embeddings};
 /// The name of the classifier's cross-entropy.
 pub const LABEL: &str = "label";
 
-/// Labels plans at any noise. Make one with [`StarLdm::classifier`], and train it like any method, on sequences with
-/// [features](Sequence::features) whose [class](Prompt::class) is their label.
+/// Classifies plans at any noise level. Make one with [`StarLdm::classifier`], and train it like any method, on
+/// sequences with [features](Sequence::features) whose [class](Prompt::class) is their label.
 #[derive(Module, Debug)]
 pub struct Classifier {
     statistics: Statistics,
@@ -49,17 +49,18 @@ pub(crate) struct Steering {
 }
 
 impl Steering {
-    /// Of any wanted label, for each row: `[n]`.
+    /// The log-probability of any wanted label, for each row: `[n]`.
     pub fn log_probability(&self, noisy: Tensor<2>, times: &[f64]) -> Tensor<1> {
         let all = self.classifier.log_probabilities(noisy, times);
         let wanted = Tensor::cat(self.wanted.iter().map(|&label| all.clone().narrow(1, label, 1)).collect(), 1);
-        // The logarithm of a sum of exponentials, which does not underflow.
+        // Log-sum-exp, which does not underflow.
         (wanted.clone() - log_softmax(wanted, 1)).mean_dim(1).squeeze_dim(1)
     }
 }
 
 impl StarLdm {
-    /// An untrained classifier of this model's plans, with `layers` blocks of `width` channels. The paper has 4 of 768.
+    /// An untrained classifier of this model's plans, with `layers` blocks of hidden size `width`. The paper has 4 of
+    /// 768.
     pub fn classifier(&self, labels: Vec<String>, [layers, width]: [usize; 2], seed: u64) -> Result<Classifier> {
         require!((2..=1000).contains(&labels.len()), "there are {} labels; give 2 to 1000", labels.len());
         let shape = TransformerConfig::new(layers, width, 1);
@@ -78,7 +79,8 @@ impl StarLdm {
         })
     }
 
-    /// The same model, whose plans follow the classifier's gradient, times `strength`.
+    /// Turns on classifier guidance: plans follow the classifier's gradient, times `strength`.
+    #[doc(alias = "classifier guidance")]
     pub fn steered(self, classifier: &Classifier, direction: Direction<'_>, strength: f64) -> Result<Self> {
         require_within!("the strength", strength, 0.0..=1000.0);
         let numbers =
@@ -110,7 +112,7 @@ impl Classifier {
 }
 
 impl Method for Classifier {
-    /// In evaluation, the term `clean_error` is the share of plans without noise that get a wrong label.
+    /// In evaluation, the term `clean_error` is the fraction of plans without noise that get a wrong label.
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let device = self.devices().remove(0).without_autodiff();
         let plans = self.statistics.standardise(embeddings(batch, self.channels, &device)?);

@@ -2,32 +2,32 @@ use serde::{Deserialize, Serialize};
 use tacit_core::{Result, require, require_within};
 use tacit_diffusion::{Reversal, TransformerConfig};
 
-/// The settings of [`StarLdm`](crate::StarLdm). They default to the paper's, but for the sizes of the networks.
+/// The settings of [`StarLdm`](crate::StarLdm). They default to the paper's, except for the sizes of the networks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct StarLdmConfig {
-    /// The channels of a plan, which are the sentence encoder's. Default 384.
+    /// The dimension of a plan, which is the sentence encoder's. Default 384.
     pub channels: usize,
     /// The soft tokens that a plan becomes. Default 8.
     pub slots: usize,
-    /// The shape of both transformers. Default 2 layers of width 128; the paper has 6 of 1024.
+    /// The size of both transformers. Default 2 layers of width 128; the paper has 6 of 1024.
     pub planner: TransformerConfig,
-    /// `β`, the factor of the diffusion loss. Default 5.
+    /// `β`, the weight of the diffusion loss. Default 5.
     pub weight: f64,
     /// The log-SNR above which that loss fades. Default 0.
     pub sigmoid_bias: f64,
-    /// The share of examples whose plan is denoised without the prefix. Default 0.1.
+    /// The fraction of examples whose plan is denoised without the prefix, for classifier-free guidance. Default 0.1.
     pub null_share: f64,
-    /// Whether the prefix's tokens are learned too, as in running text. Default true.
+    /// Whether the prefix's tokens are learned too, as in plain text. Default true.
     pub learn_prefix: bool,
-    /// Denoising steps of a plan. Default 50.
+    /// Denoising steps for sampling a plan. Default 50.
     pub plan_steps: usize,
-    /// Default `ddpm`.
+    /// The sampler of plans. Default `ddpm`.
     pub sampler: Reversal,
     /// `σ²` of the noise that a finished plan gets again. At 1 the plan says nothing. Default 0.1.
     pub final_noise: f64,
-    /// Whether the prefix is read once for all denoising steps. It changes only the time. Default true.
+    /// Whether the prefix's keys and values are cached across denoising steps. It affects only speed. Default true.
     pub cache_prefix: bool,
     /// The log-SNR of the plan with which a choice's tokens are scored. Default -2.
     pub score_log_snr: f64,

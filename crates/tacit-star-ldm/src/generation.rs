@@ -1,4 +1,4 @@
-//! Section 3.2: stop, think, and write on.
+//! Section 3.2: stop after the prefix, sample a plan, and generate the continuation.
 
 use burn::prelude::*;
 use tacit_backbone::{Cache, Continuation, Pass, Read};

@@ -1,8 +1,8 @@
 //! STAR-LDM, from "Stop-Think-AutoRegress: Language Modeling with Latent Diffusion Planning".
 //!
-//! A plan is a frozen sentence encoder's embedding of the continuation. In training the language model reads it, under
-//! noise, as a few soft tokens, and learns both to denoise it and to write what it describes. In generation the model
-//! stops after the prefix, draws a plan by diffusion, and writes on. A [`Classifier`] can steer the plan.
+//! A *plan* is a frozen sentence encoder's embedding of the continuation. In training the language model reads a noisy
+//! plan as a few soft tokens, and learns both to denoise it and to generate the text that it describes. In generation
+//! the model stops after the prefix, samples a plan by diffusion, and continues. A [`Classifier`] can steer the plan.
 //!
 //! ```
 //! use burn::prelude::*;

@@ -1,4 +1,4 @@
-//! Equations 5 and 6: one pass over prefix, soft tokens and continuation gives both losses.
+//! Equations 5 and 6: one forward pass over prefix, soft tokens and continuation gives both losses.
 
 use burn::prelude::*;
 use rand::RngExt;
@@ -59,9 +59,9 @@ pub(crate) fn embeddings(batch: &[Sequence], channels: usize, device: &Device) -
     Ok(Tensor::from_data(TensorData::new(values, [batch.len(), channels]), &device.clone().without_autodiff()))
 }
 
-/// What the language model made of sequences and their noisy plans.
+/// The language model's outputs on sequences and their noisy plans.
 pub(crate) struct Reading {
-    /// The final states that predict tokens, row after row, and those tokens.
+    /// The final hidden states that predict tokens, row after row, and those tokens.
     pub hidden: Tensor<2>,
     pub targets: Vec<Option<Target>>,
     /// Those of the soft tokens, `[batch · slots, width]`.
@@ -135,7 +135,7 @@ impl Method for StarLdm {
         let noise = self.noise(draws);
 
         let prompt = self.planner.prompt(levels.noised(plans.clone(), noise.clone()), &times);
-        // A prefix that attends both ways has seen its own next tokens.
+        // A bidirectional prefix has seen its own next tokens.
         let with_prefix = config.learn_prefix && !self.backbone.config().bidirectional_prompt;
         let read =
             self.read(batch, prompt.tokens.clone(), with_prefix, self.backbone.pass_over(batch, step.dropout(0))?)?;
@@ -157,7 +157,7 @@ impl Method for StarLdm {
     }
 
     fn begin_stage(self, _: usize, data: &dyn Data) -> Result<Self> {
-        // A planner that trains on keeps the space that it knows.
+        // When the planner continues training, it keeps the statistics that it was trained with.
         if !self.statistics.is_unmeasured() {
             return Ok(self);
         }

@@ -69,8 +69,8 @@ impl Planner {
         }
     }
 
-    /// Predicts `v` `[batch, channels]` from the language model's final states of the soft tokens. A row whose item of
-    /// `kept` is 0 has the null embedding in their place.
+    /// Predicts `v` `[batch, channels]` from the language model's final hidden states of the soft tokens. A row whose
+    /// item of `kept` is 0 has the null embedding in their place.
     pub fn denoise(&self, prompt: &SoftPrompt, read: Tensor<2>, kept: &[f64]) -> Tensor<2> {
         let [batch, slots, _] = prompt.states.dims();
         let kept = column(kept, &read.device().without_autodiff()).unsqueeze_dim::<3>(2);

@@ -25,7 +25,7 @@ pub struct Header {
     /// Whether this step's validation failed, and so is still to be done.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub owes_validation: bool,
-    /// The parts that each batch was split into. Each has its own carries.
+    /// The number of data-parallel shards in a batch. Each has its own carried state.
     #[serde(default)]
     pub shards: usize,
 }
@@ -80,7 +80,7 @@ pub fn save_weights(path: &Path, header: &Header, model: &impl Module) -> Result
     write(path, header, weights(model))
 }
 
-/// Every rank calls this, and the first writes.
+/// Every rank calls this, and rank 0 writes.
 pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Result<()> {
     let mut tensors = weights(&session.learnable().method);
     for (name, moments) in &session.optimiser.0 {
@@ -90,7 +90,7 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
             kinds.into_iter().filter_map(|(kind, values)| Some((format!("{kind}/{name}"), Flat::new(values?.clone())))),
         );
     }
-    // What is shared is the same in every shard.
+    // Shared state is the same in every shard.
     let carried = session.carries.iter().flat_map(|((shard, pass), carry)| {
         let own = carry.0.iter().filter(move |(name, _)| *shard == 0 || !name.starts_with(Carry::SHARED));
         own.map(move |(name, flat)| (format!("carry/{shard}/{pass}/{name}"), flat))
@@ -99,7 +99,7 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
     if let Some(ranks) = &team.ranks {
         let sent = safetensors::serialize(carried.clone().filter(|_| !team.leads()), header.metadata());
         let sent = sent.map_err(|cause| Error::writing(path, cause))?;
-        // One rank at a time, as all together can pass what MPI sends at once.
+        // One rank at a time, as the total can exceed MPI's message size limit.
         for sender in 1..ranks.size() {
             let all = ranks.gather(if sender == ranks.rank() { &sent } else { &[] });
             if team.leads() {
@@ -139,7 +139,7 @@ pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: b
                 .insert(name, Moments::new(first, second, keeps_average.then(|| average.unwrap_or(weights.values))));
         }
     }
-    // What a shard carried for its rows has no place in another split. A method then starts those rows anew.
+    // A shard's per-row state does not fit another number of shards. The method then restarts those rows.
     let team = &session.team;
     let fits = header.shards == session.team.shards();
     for (name, flat) in tensors {
@@ -153,7 +153,7 @@ pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: b
     Ok(header)
 }
 
-/// The validation behind a folder's best weights, which may be newer than its latest checkpoint.
+/// The validation result of a folder's best weights, which may be newer than its latest checkpoint.
 pub fn stored_best(folder: &Path) -> Result<Option<Best>> {
     let path = Some(folder::best_path(folder)).filter(|path| path.exists());
     Ok(path.map(|path| header_of(&path)).transpose()?.and_then(|header| header.best))
@@ -171,8 +171,8 @@ pub fn steps_taken(folder: &Path) -> Result<Option<(usize, u64)>> {
 
 /// `model` with the best weights of the run in `folder`, ready for inference, and their step.
 ///
-/// A run that has not been validated yet gives its latest weights. Build `model` as it was built
-/// for training: parameters that `no_grad` took out are not stored.
+/// A run that has not been validated yet gives its latest weights. Build `model` as it was built for training:
+/// parameters frozen with `no_grad` are not stored.
 pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
     let mut checkpoint = Checkpoint::read(&best_or_latest(folder)?)?;
     Ok((checkpoint.load_into(&model)?, checkpoint.header::<Header>()?.position.step))
@@ -185,15 +185,15 @@ fn best_or_latest(folder: &Path) -> Result<PathBuf> {
         .ok_or_else(|| Error::Input(format!("{} has no checkpoint; train it first", folder.display())))
 }
 
-/// `model` as it was when a [rewarded](tacit_core::Stage::rewarded) stage began; `None` if none has.
+/// `model` as it was when its [RL stage](tacit_core::Stage::rewarded) began; `None` if none has.
 pub fn load_start<M: Module>(model: M, folder: &Path) -> Result<Option<M>> {
     let path = Some(folder::start_path(folder)).filter(|path| path.exists());
     path.map(|path| Checkpoint::read(&path)?.load_into(&model)).transpose()
 }
 
-/// Makes a run that has no checkpoint yet go on from where the rewarded stage of the run in `from` began.
+/// Starts a run that has no checkpoint yet from the point where the RL stage of the run in `from` began.
 ///
-/// A stage starts its optimiser anew, so this equals training both runs' earlier stages, if their settings are the same.
+/// Each stage resets the optimiser, so this equals training the earlier stages again with the same settings.
 pub fn branch(from: &Path, folder: &Path) -> Result<()> {
     let path = folder::start_path(from);
     let bytes = std::fs::read(&path).map_err(|cause| Error::reading(&path, cause))?;
@@ -203,7 +203,7 @@ pub fn branch(from: &Path, folder: &Path) -> Result<()> {
 
 /// Makes a run that has no checkpoint yet start from the best weights of the run in `from`, at step 0.
 ///
-/// It takes those of one `part`, or all. Each must have its place in `model`, whose other weights stay as they are.
+/// It copies the parameters under `part`, or all. Each must exist in `model`, whose other parameters are unchanged.
 pub fn start_from(from: &Path, part: Option<&str>, model: &impl Module, folder: &Path) -> Result<()> {
     let path = best_or_latest(from)?;
     let source = Checkpoint::read(&path)?;

@@ -1,45 +1,50 @@
 use serde::{Deserialize, Serialize};
 use tacit_core::{Result, require_within};
 
-/// How a model is trained. Each stage of a method gets the same settings, but for the `stage_` lists.
+/// How a model is trained. Each stage of a method gets the same settings, except for the `stage_` lists.
+#[doc(alias = "TrainingArguments")]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct TrainConfig {
-    /// Updates in a stage; 0 stops after those in `stage_steps`. Default 1000.
+    /// Optimiser steps in each stage; with 0, only the stages in `stage_steps` run. Default 1000.
     pub steps: u64,
-    /// Sequences in one forward pass. Default 32.
+    /// Sequences in one micro-batch. Default 32.
     pub batch_size: usize,
-    /// Forward passes in one update, each weighted by its answer tokens. Default 1.
+    /// Gradient accumulation: micro-batches in one update, each weighted by its answer tokens. Default 1.
+    #[doc(alias = "gradient_accumulation_steps")]
     pub accumulation: usize,
-    /// AdamW's rate after the warm-up. Default 1e-3.
+    /// AdamW's peak learning rate, after the warm-up. Default 1e-3.
     pub learning_rate: f64,
-    /// The first stages' own `steps`, in order; 0 skips a stage. Default none.
+    /// `steps` for each of the first stages, in order; 0 skips a stage. Default none.
     pub stage_steps: Vec<u64>,
-    /// The first stages' own `batch_size`. Default none.
+    /// `batch_size` for each of the first stages. Default none.
     pub stage_batch_sizes: Vec<usize>,
-    /// The first stages' own `learning_rate`. Default none.
+    /// `learning_rate` for each of the first stages. Default none.
     pub stage_rates: Vec<f64>,
-    /// Steps over which the rate rises from 0. Default 100.
+    /// Steps over which the learning rate rises from 0. Default 100.
     pub warmup_steps: u64,
-    /// How the rate falls after that. Default `cosine`.
+    /// The learning-rate schedule after the warm-up. Default `cosine`.
+    #[doc(alias = "lr_scheduler_type")]
     pub decay: Decay,
-    /// The share of the rate that is left at the end. Default 0.1.
+    /// The final learning rate, as a fraction of the peak. Default 0.1.
+    #[doc(alias = "min_lr_ratio")]
     pub final_rate: f64,
     /// The decay of AdamW's first moment. Default 0.9.
     pub beta1: f64,
     /// The decay of its second moment. Default 0.999.
     pub beta2: f64,
-    /// Added to its denominator. Default 1e-8.
+    /// Added to AdamW's denominator. Default 1e-8.
     pub epsilon: f64,
     /// Decoupled weight decay, on matrices only. Default 0.01.
     pub weight_decay: f64,
-    /// The largest global norm of a gradient; 0 is no limit. Default 1.
+    /// Clips the gradient to this global norm; 0 turns clipping off. Default 1.
+    #[doc(alias = "max_grad_norm")]
     pub clip: f64,
-    /// The decay of an average of the weights, which is then validated and kept in their place.
-    /// At step `t` it is at most `t / (t + 9)`, so that the initial weights fade. Default 0: none.
+    /// The decay of an exponential moving average (EMA) of the weights, which is then validated and saved in their
+    /// place. At step `t` it is at most `t / (t + 9)`, so that the initial weights fade. Default 0: no EMA.
     pub ema: f64,
-    /// Parts that stay as they are, by parameter name or a dotted prefix of it. Default none.
+    /// The frozen parameters, by name or a dotted prefix of it. Default none.
     pub frozen: Vec<String>,
     /// Steps between validations; 0 is only at the end of a stage. Default 250.
     pub validate_every: u64,
@@ -50,15 +55,16 @@ pub struct TrainConfig {
 }
 
 /// How the learning rate falls after its warm-up.
+#[doc(alias = "lr scheduler")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Decay {
-    /// Along half a cosine.
+    /// Cosine decay.
     Cosine,
-    /// Along a line.
+    /// Linear decay.
     Linear,
-    /// Not at all.
+    /// No decay.
     Constant,
 }
 

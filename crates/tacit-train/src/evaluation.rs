@@ -4,7 +4,7 @@ use crate::Team;
 use crate::tally::{Means, Tally};
 use tacit_core::{Data, Decoding, Examination, Figures, Method, Prediction, Prompt, Result, Sequence, Step, is_full};
 
-/// How a model does on some sequences.
+/// A model's loss and accuracy on some sequences.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Evaluation {
@@ -12,11 +12,12 @@ pub struct Evaluation {
     pub loss: Option<f64>,
     /// Each term's mean over its targets.
     pub terms: BTreeMap<String, f64>,
-    /// The share of whole answers that generation got right; `None` if none can be judged.
+    /// The fraction of whole answers that generation got right; `None` if none can be judged.
     pub accuracy: Option<f64>,
     /// Each prediction's reward, in order; `None` where it cannot be judged.
     pub rewards: Vec<Option<f64>>,
-    /// The method's own measurements. Validation in training leaves them out.
+    /// Method-specific metrics. Validation during training leaves them out.
+    #[doc(alias = "metrics")]
     pub figures: Figures,
     /// What was generated for each sequence, in order. Empty without a [`Decoding`].
     pub predictions: Vec<Prediction>,
@@ -53,7 +54,7 @@ pub fn evaluate(
     Ok(evaluation)
 }
 
-/// The loss and the accuracy are of all ranks, and the predictions are this one's.
+/// The loss and the accuracy cover all ranks; the predictions are only this rank's.
 pub(crate) fn in_stage(
     model: &impl Method,
     data: &dyn Data,

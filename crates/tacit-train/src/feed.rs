@@ -1,4 +1,4 @@
-//! This process's sequences for each update. While a GPU works, a thread makes the next.
+//! Loads this process's sequences for each update. While a GPU works, a thread prefetches the next.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tacit_core::{Data, Result, Sequence};
 use crate::Team;
 use crate::workers::pool;
 
-/// One update's place in the training stream.
+/// Which training examples one update takes.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Request {
     pub start: u64,
@@ -19,12 +19,12 @@ pub struct Request {
     pub rewarded: bool,
 }
 
-/// The sequences of each forward pass.
+/// The sequences of each micro-batch.
 type Passes = Vec<Vec<Sequence>>;
 
 pub struct Feed {
     data: Arc<dyn Data>,
-    /// Threads of its own, since the trainer waits on one of the shared pool.
+    /// Its own threads, since the trainer blocks a thread of the shared pool while it waits.
     pool: Option<ThreadPool>,
     ahead: Option<(Request, Receiver<Result<Passes>>)>,
 }
@@ -64,7 +64,7 @@ fn fetch(
     (start..).step_by(batch_size).take(passes).map(pass).collect()
 }
 
-/// Roll-outs follow from their prompt, so equal prompts must differ wherever the batch is split.
+/// Rollouts are seeded by their prompt, so equal prompts need copy numbers that do not depend on the sharding.
 fn told_apart(mut batch: Vec<Sequence>) -> Vec<Sequence> {
     let mut seen = HashMap::new();
     for sequence in &mut batch {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use tacit_core::{Error, Result};
 
-/// Checkpoints by step that are kept. The one before the latest is a spare.
+/// How many step checkpoints are kept. The one before the latest is a spare.
 const KEPT: usize = 2;
 
 /// Writes a file so that a crash leaves the old one or the new one, and never a part.
@@ -87,7 +87,7 @@ impl Folder {
             .try_for_each(|(_, path)| fs::remove_file(path).map_err(|cause| Error::writing(path, cause)))
     }
 
-    /// Drops the lines that a killed run wrote after its checkpoint at `step`.
+    /// Drops the metrics that a killed run wrote after its checkpoint at `step`.
     pub fn rewind_metrics(&mut self, step: u64) -> Result<()> {
         let Some(metrics) = &self.metrics else { return Ok(()) };
         let text =

@@ -1,4 +1,4 @@
-//! A [`Method`] in the shape that burn-train asks of a model.
+//! Adapts a [`Method`] to burn-train's model traits.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,15 +16,15 @@ pub struct Learnable<M> {
     pub method: M,
 }
 
-/// Each loss term's targets.
+/// The number of targets of each loss term.
 pub type Counts = BTreeMap<String, usize>;
-/// From a shard's counts to those of the whole batch.
+/// Sums a shard's target counts over all shards of the batch.
 pub type Census = Box<dyn FnOnce(Result<Counts>) -> Result<Counts> + Send>;
 
-/// One shard of one forward pass.
+/// One shard of one micro-batch.
 pub struct Batch {
     pub sequences: Vec<Sequence>,
-    /// The pass's share of the update.
+    /// The micro-batch's weight in the update.
     pub share: f64,
     pub step: Step<'static>,
     pub data: Arc<dyn Data>,
@@ -32,7 +32,7 @@ pub struct Batch {
     pub threads: Option<Arc<rayon::ThreadPool>>,
 }
 
-/// What came of a [`Batch`], or in an event the loss to display.
+/// The result of a [`Batch`]; in a training event, only the loss to display.
 pub struct Item {
     pub losses: Result<Losses>,
     pub carry: Carry,
@@ -97,7 +97,7 @@ impl ItemLazy for Validated {
 }
 
 impl<M: Method> InferenceStep for Learnable<M> {
-    /// The data, the batch size, the stage, and who shares the work.
+    /// The data, the batch size, the stage, and the data-parallel group.
     type Input = (Arc<dyn Data>, usize, usize, Team);
     type Output = Validated;
 

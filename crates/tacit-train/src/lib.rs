@@ -1,7 +1,8 @@
 //! One trainer for every [`Method`](tacit_core::Method), as a strategy of burn-train.
 //!
-//! A [`Trainer`] writes metrics and checkpoints into a folder. Given a folder that has some, it
-//! goes on from the latest, and ends bit for bit as an unbroken run would. A [`Team`] splits its batches.
+//! A [`Trainer`] writes metrics and checkpoints into a folder. If the folder has checkpoints, it resumes from the
+//! latest, and ends bit for bit as an uninterrupted run would. For data-parallel training, give it a [`Team`]: a group
+//! of devices or processes that split each batch.
 //!
 //! ```
 //! use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Ranks that `mpirun` or `srun` started.
+//! Multi-process training with ranks that `mpirun` or `srun` started.
 
 use std::mem::ManuallyDrop;
 
@@ -12,7 +12,7 @@ use tacit_core::{Error, Result};
 
 use crate::{Ranks, Team};
 
-/// MPI, started. End it with [`Self::finish`] or [`Self::abort`].
+/// An initialised MPI environment. End it with [`Self::finish`] or [`Self::abort`].
 ///
 /// Dropping it does not wait for the other ranks, so one that panics ends the job and does not hang it.
 pub struct Mpi(ManuallyDrop<Universe>);
@@ -29,7 +29,7 @@ impl Mpi {
         }
     }
 
-    /// All ranks of the job.
+    /// The data-parallel group of all ranks of the job.
     pub fn team(&self) -> Team {
         Team::of_ranks(std::sync::Arc::new(World))
     }

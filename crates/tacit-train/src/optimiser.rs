@@ -18,7 +18,7 @@ const BUCKET: usize = 1 << 23;
 pub struct Gradient(Vec<Option<Tensor<1>>>);
 
 impl Gradient {
-    /// Adds the gradients of one forward pass.
+    /// Adds the gradients of one micro-batch.
     pub fn add(&mut self, module: &impl Module, gradients: GradientsParams) {
         module.visit(&mut Adder { sums: &mut self.0, gradients, index: 0 });
     }
@@ -95,7 +95,7 @@ impl Optimiser {
         let mut adamw = AdamW::new(step, config.rate_at(step));
         adamw.betas = [config.beta1, config.beta2];
         adamw.epsilon = config.epsilon;
-        // A GPU clips by itself, or every step would wait for it.
+        // On a GPU, clipping stays on the device; reading the norm back would stall every step.
         let mut factor = norm.filter(|_| config.clip > 0.0);
         if let Some(norm) = factor.take_if(|norm| is_cpu(&norm.device())) {
             adamw.gradient_scale = (config.clip / read_scalar(norm)).min(1.0);
@@ -122,7 +122,7 @@ impl Optimiser {
         })
     }
 
-    /// `module` with the average of each weight in its place, where one is kept.
+    /// `module` with each parameter replaced by its EMA, where one is kept.
     pub fn averaged<M: Module>(&self, module: M) -> M {
         parameters::map(module, |name, flat| match self.0.get(name).and_then(|moments| moments.average.clone()) {
             Some(average) => Flat::from_parts(flat.shape, average),

@@ -22,7 +22,7 @@ pub struct Progress {
     pub step: u64,
     /// The updates that the run will have taken at its end.
     pub steps: u64,
-    /// The loss of the latest.
+    /// The loss of the latest update.
     pub loss: f64,
 }
 

@@ -16,14 +16,14 @@ use crate::{Evaluation, Team, TrainConfig};
 
 const GRADIENT_NORM: &str = "gradient_norm";
 
-/// Where a run stands.
+/// A run's progress through its stages and its data.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Position {
     /// Updates so far, over all stages.
     pub step: u64,
     pub stage: usize,
     pub stage_step: u64,
-    /// The start of the present batch in the training stream.
+    /// The index of the current batch's first training example.
     pub examples: u64,
 }
 
@@ -33,27 +33,28 @@ pub struct Position {
 pub struct Report {
     /// The objective before the update.
     pub loss: f64,
-    /// Each of its terms.
+    /// Each loss term.
     pub terms: BTreeMap<String, f64>,
-    /// The method's other measurements of the step.
+    /// The method's other metrics for the step.
+    #[doc(alias = "metrics")]
     pub figures: BTreeMap<String, f64>,
     /// The gradient's global norm, before clipping.
     pub gradient_norm: f64,
-    /// The rate of the update.
+    /// The learning rate of the update.
     pub learning_rate: f64,
 }
 
 /// A model in training, held in memory: the [`Trainer`](crate::Trainer)'s step without its files.
 pub struct Session<M: Method> {
-    /// Empty only during an update, which needs sole hold of the weights to change them in place.
+    /// Empty only during an update, which must own the weights to change them in place.
     model: Option<Learnable<M>>,
     pub(crate) optimiser: Optimiser,
-    /// By shard and forward pass.
+    /// By shard and micro-batch.
     pub(crate) carries: Carries,
     pub(crate) team: Team,
     workers: Workers<M>,
     feed: Feed,
-    /// The number, rate and measurements of each update that has not been read back.
+    /// The step, learning rate and metrics of each update that has not been read back from the device.
     unread: Vec<(u64, f64, Tally)>,
     pub(crate) position: Position,
     stages: Vec<Stage>,
@@ -134,7 +135,7 @@ impl<M: Method> Session<M> {
         Ok(session)
     }
 
-    /// The same, with each batch split among a team. Every rank then makes the same calls.
+    /// Like [`Self::new`], for data-parallel training. Every rank must then make the same calls.
     pub fn with_team(self, team: Team) -> Result<Self> {
         team.check(&self.config)?;
         Ok(Self { workers: Workers::new(&team)?, team, ..self })
@@ -149,13 +150,13 @@ impl<M: Method> Session<M> {
         Ok(report)
     }
 
-    /// The same without waiting for the device. [`Self::reports`] then tells how it went.
+    /// Like [`Self::step`], without waiting for the device. [`Self::reports`] returns the results later.
     pub fn step_unread(&mut self) -> Result<()> {
         self.enter_next_stage()?;
         self.prepare().map(|pending| self.apply(pending))
     }
 
-    /// What the updates since the last call measured, with one read of the device. One that is not finite is an error.
+    /// The metrics of the updates since the last call, read from the device at once. A non-finite update is an error.
     pub fn reports(&mut self) -> Result<Vec<Report>> {
         let (steps, tallies): (Vec<_>, Vec<_>) =
             self.unread.drain(..).map(|(step, rate, tally)| ((step, rate), tally)).unzip();
@@ -174,7 +175,7 @@ impl<M: Method> Session<M> {
         steps.into_iter().zip(Tally::read(tallies, &self.team)?).map(report).collect()
     }
 
-    /// The model for inference, with the averaged weights if there are any.
+    /// The model for inference, with the EMA weights if there are any.
     pub fn model(&self) -> M {
         self.optimiser.averaged(self.learnable().method.valid())
     }
@@ -206,7 +207,7 @@ impl<M: Method> Session<M> {
         self.config.of_stage(self.position.stage)
     }
 
-    /// Changes the weights, then gives gradients to the parts that the present stage trains.
+    /// Changes the weights, then turns gradients on for the parameters that the current stage trains.
     pub(crate) fn change_model(&mut self, change: impl FnOnce(M) -> M) {
         let frozen = || self.config.frozen.iter().chain(&self.stages[self.position.stage].frozen);
         let prepare = |model: Learnable<M>| {
@@ -311,7 +312,7 @@ impl<M: Method> Session<M> {
     }
 }
 
-/// Takes out what the passes share. Between updates the first pass holds it.
+/// Removes the state that all micro-batches share. Between updates the first micro-batch holds it.
 fn shared(carry: &mut Carry) -> Carry {
     Carry(carry.0.extract_if(.., |name, _| name.starts_with(Carry::SHARED)).collect())
 }

@@ -1,4 +1,4 @@
-//! Loss terms and figures, which stay on the device until many are read at once.
+//! Loss terms and metrics, which stay on the device until many are read at once.
 
 use std::collections::BTreeMap;
 
@@ -11,11 +11,11 @@ use crate::Team;
 #[derive(Default)]
 pub struct Tally {
     means: Vec<Tensor<1>>,
-    /// Each mean's name, weight and count. A figure has no weight.
+    /// Each mean's name, weight and count. A metric has no weight.
     labels: Vec<(&'static str, Option<f64>, usize)>,
 }
 
-/// A tally over all ranks.
+/// A [`Tally`] averaged over all ranks.
 #[derive(Default)]
 pub struct Means {
     /// The weighted sum of the terms.

@@ -1,4 +1,4 @@
-//! Who shares a run's batches: several devices of one process, or several processes.
+//! Data parallelism: several devices of one process, or several processes, split each batch.
 
 use std::sync::Arc;
 
@@ -9,26 +9,33 @@ use tacit_core::{Error, Result, require};
 
 use crate::TrainConfig;
 
-/// Processes that train one run. Each makes the same calls in the same order. The feature `mpi` has `Mpi`.
+/// Collective operations among the processes of one run. Each must make the same calls in the same order. The feature
+/// `mpi` has an implementation, `Mpi`.
+#[doc(alias("ProcessGroup", "communicator"))]
 pub trait Ranks: Send + Sync {
     /// This process's number, from 0.
     fn rank(&self) -> usize;
 
     /// The number of processes.
+    #[doc(alias = "world_size")]
     fn size(&self) -> usize;
 
-    /// Every rank's bytes, in order.
+    /// Every rank's bytes, in rank order.
+    #[doc(alias = "all_gather")]
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>>;
 
     /// The sum of every rank's values, with the same bits on each.
+    #[doc(alias = "all_reduce")]
     fn sum(&self, values: &[f32]) -> Vec<f32>;
 }
 
-/// What each batch is split among, in equal shards. The default is the model's own device alone.
+/// A data-parallel group: the devices or processes among which each batch is split, in equal shards. The default is the
+/// model's own device alone.
+#[doc(alias("data parallel", "DDP"))]
 #[derive(Clone, Default)]
 pub struct Team {
     pub(crate) ranks: Option<Arc<dyn Ranks>>,
-    /// Empty, or two and more.
+    /// Empty, or at least two.
     pub(crate) devices: Vec<Device>,
 }
 
@@ -43,12 +50,14 @@ impl Team {
         Self { ranks: Some(ranks).filter(|ranks| ranks.size() > 1), devices: Vec::new() }
     }
 
-    /// Whether this process is the one that writes.
+    /// Whether this process is rank 0, which writes the run folder.
+    #[doc(alias = "is_main_process")]
     pub fn leads(&self) -> bool {
         self.rank() == 0
     }
 
-    /// The parts that a batch is split into.
+    /// The number of shards that a batch is split into.
+    #[doc(alias = "world_size")]
     pub fn shards(&self) -> usize {
         self.size() * self.local_shards()
     }
@@ -70,7 +79,8 @@ impl Team {
         Ok(())
     }
 
-    /// Every rank's value in order, or on all of them the first rank's error. So all go on, or all stop.
+    /// Gathers every rank's value in order. If any rank failed, all get the first error, so all continue or all stop.
+    #[doc(alias = "all_gather")]
     pub fn agree<T: Serialize + DeserializeOwned>(&self, own: Result<T>) -> Result<Vec<T>> {
         let Some(ranks) = &self.ranks else { return own.map(|own| vec![own]) };
         let own = own.map_err(|error| (matches!(error, Error::Input(_)), error.to_string()));
@@ -100,7 +110,7 @@ impl Team {
         self.devices.len().max(1)
     }
 
-    /// This rank's stretch of `items`.
+    /// This rank's slice of `items`.
     pub(crate) fn share<'a, T>(&self, items: &'a [T]) -> &'a [T] {
         &items[items.len() * self.rank() / self.size()..items.len() * (self.rank() + 1) / self.size()]
     }

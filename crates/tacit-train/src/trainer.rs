@@ -19,7 +19,7 @@ use crate::session::require_finite;
 use crate::workers::Once;
 use crate::{Progress, Session, Team, TrainConfig};
 
-/// A GPU's measurements are read at the logging interval, and at least this often.
+/// A GPU's metrics are read back at the logging interval, and at least this often.
 const MOST_UNREAD: u64 = 100;
 
 /// Trains a method in a run folder.
@@ -51,7 +51,7 @@ pub struct Outcome<M> {
 }
 
 impl Trainer {
-    /// A trainer that writes into `folder`, and goes on from the latest checkpoint there.
+    /// A trainer that writes into `folder`, and resumes from the latest checkpoint there.
     pub fn new(config: TrainConfig, seed: u64, folder: impl Into<PathBuf>) -> Self {
         Self {
             config,
@@ -64,22 +64,23 @@ impl Trainer {
         }
     }
 
-    /// The same, saving and stopping when `interrupter` says so.
+    /// Saves a checkpoint and stops when `interrupter` says so.
     pub fn with_interrupter(self, interrupter: Interrupter) -> Self {
         Self { interrupter, ..self }
     }
 
-    /// The same, calling `display` after each update, on another thread.
+    /// Calls `display` after each update, on another thread.
     pub fn with_progress(self, display: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self { display: Some(Arc::new(display)), ..self }
     }
 
-    /// The same, naming in each checkpoint the pretrained model that it builds on.
+    /// Records in each checkpoint the pretrained model that it builds on.
     pub fn with_base(self, base: impl Into<String>) -> Self {
         Self { base: Some(base.into()), ..self }
     }
 
-    /// The same, with each batch split among a team. Every rank then calls [`Self::fit`] with the same folder.
+    /// Trains data-parallel, splitting each batch among `team`. Every rank must call [`Self::fit`] with the same
+    /// folder.
     pub fn with_team(self, team: Team) -> Self {
         Self { team, ..self }
     }
@@ -95,7 +96,7 @@ impl Trainer {
             .with_metric_logger(Unlogged)
             .metric_train(Loss(0.0))
             .renderer(Box::new(renderer));
-        // A learner must have an optimiser and a rate. The strategy uses the fused ones instead.
+        // Burn's learner requires an optimiser and a learning rate. The strategy ignores them and uses our fused AdamW.
         let result = training.launch(Learner::new(
             Learnable { method: model },
             AdamWConfig::new().init(),
@@ -169,7 +170,7 @@ impl Trainer {
                 save(session, &header, &folder)?;
             }
             let Some(pending) = pending.filter(|_| !interrupted) else {
-                // No rank reads the best weights before the first has written all.
+                // No rank may read the best weights before rank 0 has written them.
                 return team.agree(Ok(())).map(|_| (header, interrupted));
             };
             session.apply(pending);

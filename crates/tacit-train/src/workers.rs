@@ -1,4 +1,4 @@
-//! One forward and backward pass, on one device or split among a team.
+//! One forward and backward pass, on one device or data-parallel.
 
 use std::sync::Arc;
 use std::sync::mpsc::channel;
@@ -22,7 +22,7 @@ pub fn pool(threads: usize) -> Result<ThreadPool> {
 pub enum Workers<M: Method> {
     /// The model's own device, perhaps as one of several ranks.
     Own(Team),
-    /// Burn's workers, which copy the model to their devices for each pass. Each has its share of the threads.
+    /// Burn's workers, which copy the model to their devices for each micro-batch. Each has its share of the threads.
     Devices(MultiDevicesTrainStep<Learnable<M>>, Vec<(Device, Arc<ThreadPool>)>),
 }
 
@@ -68,7 +68,7 @@ fn total(each: impl IntoIterator<Item = Counts>) -> Counts {
     add_up(each.into_iter().flatten())
 }
 
-/// Each thread sends its counts to all. One that fails drops its senders, so the others never wait for it.
+/// Each thread sends its target counts to all. One that fails drops its senders, so the others never wait for it.
 fn censuses(count: usize) -> Vec<Census> {
     let (senders, receivers): (Vec<_>, Vec<_>) = (0..count).map(|_| channel::<Counts>()).unzip();
     let census = |receiver: std::sync::mpsc::Receiver<Counts>| {

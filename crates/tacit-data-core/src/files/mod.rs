@@ -1,4 +1,4 @@
-//! Reads examples from files as people have them, one row at a time.
+//! Reads examples from files in common formats, one row at a time.
 //!
 //! JSON Lines, JSON, CSV, TSV, Parquet, `question||steps #### answer` lines and plain text are
 //! read, gzipped or not, alone or in a folder. [`sudoku`], [`arc`] and [`digits`] read those data sets' own formats.

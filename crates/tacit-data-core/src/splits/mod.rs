@@ -16,7 +16,7 @@ use crate::{DataConfig, images};
 /// With fewer texts than this, each is cut into its splits rather than held out whole.
 const FEW_TEXTS: usize = 20;
 
-/// Examples as text, in three disjoint parts.
+/// Examples as text, in disjoint training, validation and test splits.
 #[derive(Clone, Debug, Default)]
 pub struct Splits([Vec<Row>; 3]);
 
@@ -96,7 +96,7 @@ impl Splits {
         splits
     }
 
-    /// Logs a warning if any of these rows, which are to measure a model, are in the training split.
+    /// Logs a warning if any of these rows, which are meant for evaluation, are in the training split.
     pub fn warn_of_overlap<'a>(&self, rows: impl IntoIterator<Item = &'a Row>) {
         let learned: HashSet<_> = self.rows(Split::Train).iter().map(Row::key).collect();
         let leaked = rows.into_iter().filter(|row| learned.contains(&row.key())).count();

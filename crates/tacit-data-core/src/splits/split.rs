@@ -1,16 +1,16 @@
 use tacit_core::{Error, Example, Result, Streams, Task, stable_hash};
 
-/// Draws in a row that may miss a split, or repeat a problem, before a task counts as used up.
+/// Consecutive draws that may miss a split, or repeat a problem, before a task counts as exhausted.
 pub(super) const PATIENCE: usize = 2000;
 
 /// A part of the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Split {
-    /// What is learned.
+    /// The training split.
     Train,
-    /// What chooses the best checkpoint.
+    /// The validation split, on which the best checkpoint is chosen.
     Validation,
-    /// What is reported.
+    /// The test split, on which results are reported.
     Test,
 }
 

@@ -10,7 +10,7 @@ const MAX_DEPTH: usize = 64;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ArithmeticConfig {
-    /// Every number is a remainder of this, 2 to 1000. Default 17.
+    /// The modulus, 2 to 1000. Default 17.
     pub modulus: usize,
     /// The numbers in a problem, 3 to 32. Default 4.
     pub operands: usize,
@@ -33,9 +33,9 @@ impl ArithmeticConfig {
     }
 }
 
-/// Arithmetic on remainders, one token to a number: `3 * 5 + 2 * 9`, or chained, `( 3 * 5 + 2 ) * 9`.
+/// Modular arithmetic, one token per number: `3 * 5 + 2 * 9`, or chained, `( 3 * 5 + 2 ) * 9`.
 ///
-/// A written step is one operation with its result, such as `3 * 5 = 15`. The last gives the answer.
+/// A reasoning step is one operation with its result, such as `3 * 5 = 15`. The last gives the answer.
 #[derive(Clone, Debug)]
 pub struct Arithmetic(ArithmeticConfig);
 

@@ -14,7 +14,7 @@ const COLOURS: [char; 3] = ['r', 'g', 'b'];
 pub struct ColouringConfig {
     /// 4 to 10. Default 8; the GRAM paper also has 10.
     pub nodes: usize,
-    /// The chance of each edge, 0.1 to 0.6, which that paper does not state. Default 0.4.
+    /// The probability of each edge, 0.1 to 0.6, which that paper does not state. Default 0.4.
     pub density: f64,
 }
 

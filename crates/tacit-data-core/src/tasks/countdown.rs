@@ -16,7 +16,7 @@ pub struct CountdownConfig {
     pub numbers: usize,
     /// They run from 1 to this. Default 20.
     pub largest: usize,
-    /// The target and the written results run from 1 to this, at most 1000. Default 40.
+    /// The target and the intermediate results run from 1 to this, at most 1000. Default 40.
     pub largest_result: usize,
 }
 
@@ -38,8 +38,8 @@ impl CountdownConfig {
 
 /// Reach a target with each given number used once: `2 3 7 = 20` has the answer `( 3 + 7 ) * 2`.
 ///
-/// A written step is one operation with its result, such as `3 + 7 = 10`. Any expression is right if it has
-/// the target's value and divides exactly.
+/// A reasoning step is one operation with its result, such as `3 + 7 = 10`. Any expression is right if it has the
+/// target's value and divides exactly.
 #[derive(Clone, Debug)]
 pub struct Countdown(CountdownConfig);
 

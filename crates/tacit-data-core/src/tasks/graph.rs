@@ -40,8 +40,8 @@ impl GraphConfig {
     }
 }
 
-/// Which of two nodes can be reached from a root, and how, in the style of ProsQA ("Training Large
-/// Language Models to Reason in a Continuous Latent Space"). The written steps are a search.
+/// Which of two nodes can be reached from a root, and how, in the style of ProsQA ("Training Large Language Models to
+/// Reason in a Continuous Latent Space"). The chain of thought is a search.
 ///
 /// The graph has two halves drawn alike, one for each candidate, so that no count gives the answer away.
 #[derive(Clone, Debug)]

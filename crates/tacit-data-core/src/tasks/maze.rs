@@ -29,8 +29,8 @@ impl MazeConfig {
     }
 }
 
-/// The one path between two cells of a maze carved by depth-first search. Cells are numbered in
-/// row order, and an edge is an open wall. The written steps are a search, dead ends included.
+/// The one path between two cells of a maze carved by depth-first search. Cells are numbered in row order, and an edge
+/// is an open wall. The chain of thought is a search, dead ends included.
 #[derive(Clone, Debug)]
 pub struct Maze {
     size: usize,

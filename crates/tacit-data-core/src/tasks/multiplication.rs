@@ -30,7 +30,7 @@ impl MultiplicationConfig {
 /// Long multiplication, in the form of "From Explicit CoT to Implicit CoT": digits are spaced, least
 /// significant first, and padded with zeros.
 ///
-/// A written step is a partial product, with the running sum in brackets.
+/// A reasoning step is a partial product, with the running sum in brackets.
 #[derive(Clone, Debug)]
 pub struct Multiplication(u32);
 

@@ -60,7 +60,7 @@ impl ScenesConfig {
 
 /// Questions on a drawn grid of coloured shapes, no two of them alike. The verifier reads the pixels.
 ///
-/// The written steps give the objects, rows or columns that the answer depends on, and then the answer.
+/// The reasoning steps give the objects, rows or columns that the answer depends on, and then the answer.
 #[derive(Clone, Debug)]
 pub struct Scenes(ScenesConfig);
 
@@ -68,7 +68,7 @@ fn name((colour, shape): Object) -> String {
     format!("{} {}", COLOURS[colour], SHAPES[shape])
 }
 
-/// The written steps for a question on these cells, which end with its answer; `None` if it has none.
+/// The reasoning steps for a question on these cells, which end with its answer; `None` if it has none.
 fn solve(cells: &[Option<String>], question: &str) -> Option<Vec<String>> {
     let side = cells.len().isqrt() as isize;
     let find = |colour, shape| {

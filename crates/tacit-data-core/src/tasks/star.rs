@@ -39,8 +39,8 @@ impl StarConfig {
     }
 }
 
-/// The path from the centre of a star to the tip of one arm, from "The Pitfalls of Next-Token
-/// Prediction". Only the first step is hard. The written steps are the path backward.
+/// The path from the centre of a star to the tip of one arm, from "The Pitfalls of Next-Token Prediction". Only the
+/// first step is hard. The chain of thought is the path backward.
 #[derive(Clone, Debug)]
 pub struct Star(StarConfig);
 

@@ -43,8 +43,8 @@ impl SudokuConfig {
     }
 }
 
-/// Sudoku with one solution. Prompt and answer are the cells in row order, with `.` for a blank.
-/// A written step is the row, column and digit of the blank with the fewest candidates.
+/// Sudoku with one solution. Prompt and answer are the cells in row order, with `.` for a blank. A reasoning step is
+/// the row, column and digit of the blank with the fewest candidates.
 #[derive(Clone, Debug)]
 pub struct Sudoku {
     config: SudokuConfig,

@@ -1,4 +1,4 @@
-//! BERT and DistilBERT as a backbone in which every token sees every other.
+//! BERT and DistilBERT as a backbone with bidirectional attention.
 
 use burn::prelude::*;
 use serde_json::{Value, json};
@@ -26,7 +26,7 @@ const PARTS: [(&str, [&str; 2]); 8] = [
     ("mlp.down", ["output.dense", "ffn.lin2"]),
     ("mlp.norm", ["output.LayerNorm", "output_layer_norm"]),
 ];
-/// What takes no part in the last hidden states.
+/// Tensors that do not affect the last hidden states.
 const SPARE: [&str; 6] = ["cls.", "pooler.", "vocab_", "classifier.", "pre_classifier.", "embeddings.position_ids"];
 /// Tokens in one forward pass.
 const TOKENS_AT_ONCE: usize = 2048;
@@ -47,7 +47,7 @@ impl Hooks for Bert {
 }
 
 impl Bert {
-    /// The model in `source`, whose config.json is `json`, and its tensors, of which a head may want more.
+    /// The model in `source`, whose config.json is `json`, and its tensors, from which a head may load more.
     pub fn load(source: &Source, json: &Value, device: &Device) -> Result<(Self, Tensors)> {
         let options = Options(json);
         let (is_distilled, config) = shape(&options).map_err(|error| error.at("config.json"))?;
@@ -79,7 +79,8 @@ impl Bert {
             if is_distilled {
                 return Ok(positions);
             }
-            // A text alone is all of the first segment, whose embedding can join every position's.
+            // A single text is all in segment 0, so that segment's embedding can be folded into the position
+            // embeddings.
             let segment = flat("embeddings.token_type_embeddings.weight", &[kinds, width])?.narrow(0, 0, width);
             Ok((positions.reshape([shape[0], width]) + segment.unsqueeze::<2>()).flatten(0, 1))
         })?;
@@ -92,7 +93,7 @@ impl Bert {
         self.backbone.config()
     }
 
-    /// A text's tokens, between the marks of its start and its end.
+    /// A text's tokens, between `[CLS]` and `[SEP]`.
     pub fn tokens(&self, text: &str) -> Result<Vec<Token>> {
         let encoding = self.tokenizer.encode_fast(text, true);
         let encoding = encoding.map_err(|cause| Error::Input(format!("the tokenizer refused this text: {cause}")))?;
@@ -100,7 +101,7 @@ impl Bert {
         Ok(encoding.get_ids().iter().map(|&id| id as Token).collect())
     }
 
-    /// The same, cut to `most` tokens as `transformers` does it, with a warning that counts the texts that are.
+    /// The tokens of each text, truncated to `most` as `transformers` does it. Warns how many texts were truncated.
     pub fn truncated(&self, texts: &[&String], most: usize) -> Result<Vec<Vec<Token>>> {
         let mut rows = texts.iter().map(|text| self.tokens(text)).collect::<Result<Vec<_>>>()?;
         let long = rows.iter_mut().filter(|row| row.len() > most).map(|row| drop(row.drain(most - 1..row.len() - 1)));
@@ -111,7 +112,7 @@ impl Bert {
         Ok(rows)
     }
 
-    /// What `keep` makes of each row's last hidden states, which it gets flat.
+    /// Applies `keep` to each row's flattened last hidden states.
     pub fn read<T: Clone + Default>(&self, rows: &[Vec<Token>], keep: impl Fn(&[f32]) -> T) -> Result<Vec<T>> {
         let mut order: Vec<_> = (0..rows.len()).collect();
         let mut kept = vec![T::default(); rows.len()];
@@ -137,7 +138,7 @@ impl Bert {
     }
 }
 
-/// Whether it is DistilBERT, and its shape.
+/// Whether it is DistilBERT, and its config.
 fn shape(options: &Options<'_>) -> Result<(bool, BackboneConfig)> {
     let kind: String = options.get("model_type")?;
     require!(
@@ -167,7 +168,7 @@ fn shape(options: &Options<'_>) -> Result<(bool, BackboneConfig)> {
     config.check().map(|()| (is_distilled, config))
 }
 
-/// Its tokenizer, which older models keep as a list of word pieces. It reads the names of control tokens as text.
+/// Its tokenizer, which older models keep as a list of word pieces. It reads the names of special tokens as text.
 fn tokenizer(source: &Source) -> Result<Tokenizer> {
     let damaged = |cause| Error::Input(format!("the tokenizer is damaged ({cause}); fetch it again"));
     if let Some(json) = source.text("tokenizer.json")? {

@@ -6,7 +6,7 @@ use super::bert::Bert;
 use crate::Hub;
 use crate::source::{Source, parse};
 
-/// A BERT or DistilBERT that was fine-tuned to label texts, as a judge of what a model writes.
+/// A BERT or DistilBERT that was fine-tuned for text classification, to score generated text.
 pub struct TextClassifier {
     bert: Bert,
     /// The weights and biases of the two layers over the first token.

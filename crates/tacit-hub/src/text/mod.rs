@@ -1,4 +1,4 @@
-//! Frozen readers of text: BERT and DistilBERT, alone, as sentence-transformers pools them, or with labels.
+//! Frozen text encoders: BERT and DistilBERT, with per-token outputs, sentence-transformers pooling, or a classifier.
 
 mod bert;
 mod classifier;
@@ -21,20 +21,21 @@ use crate::{Hub, require_memory};
 const FORMAT: u64 = 1;
 /// Texts between two lines of the log.
 const LOG_EVERY: usize = 4000;
-/// Beside the weights, what changes a text's features.
+/// The files besides the weights that affect a text's features.
 const SETTINGS: [&str; 7] =
     ["config.json", "tokenizer.json", "tokenizer_config.json", "vocab.txt", MODULES, POOLING, SENTENCE_SETTINGS];
 const MODULES: &str = "modules.json";
 const POOLING: &str = "1_Pooling/config.json";
 const SENTENCE_SETTINGS: &str = "sentence_bert_config.json";
 
-/// What is kept of a text's last hidden states.
+/// Which of a text's last hidden states are kept.
+#[doc(alias = "pooling")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reading {
-    /// One vector, pooled as the model's sentence-transformers files say, or else their mean. A long text is cut.
+    /// One vector, pooled as the model's sentence-transformers files say, or else their mean. A long text is truncated.
     Sentence,
-    /// All of them, with the marks of the start and the end. A long text is an error.
+    /// One vector per token, including `[CLS]` and `[SEP]`. A long text is an error.
     Tokens,
 }
 
@@ -75,7 +76,7 @@ impl PretrainedText {
         &self.name
     }
 
-    /// What pins it: its commit on the hub, or for a folder a checksum of its weights and settings.
+    /// Its version: its commit on the hub, or for a folder a checksum of its weights and settings.
     pub fn revision(&self) -> &str {
         &self.revision
     }
@@ -88,7 +89,8 @@ impl PretrainedText {
         }
     }
 
-    /// Takes them in again. A file that is damaged or another encoder's only costs the time to encode anew.
+    /// Loads saved features. A file that is damaged or from another encoder is ignored, and the texts are encoded
+    /// again.
     pub fn load_features(&self, path: &Path) {
         if path.exists() && self.memory.load(path, &self.label(), self.width()).is_none() {
             log::warn!("{} is stale or damaged, so the texts are encoded again", path.display());

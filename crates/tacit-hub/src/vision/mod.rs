@@ -22,7 +22,7 @@ const LOG_EVERY: usize = 200;
 
 /// A pretrained image encoder with its own preprocessing. It encodes each image once.
 ///
-/// An image's slots are its class token, and then its patches averaged down to a square grid.
+/// An image's features are its class token, then its patches average-pooled to a square grid.
 pub struct PretrainedVision {
     name: String,
     revision: String,
@@ -55,7 +55,7 @@ impl PretrainedVision {
         &self.name
     }
 
-    /// What pins it: its commit on the hub, or for a folder a checksum of its weights and settings.
+    /// Its version: its commit on the hub, or for a folder a checksum of its weights and settings.
     pub fn revision(&self) -> &str {
         &self.revision
     }
@@ -65,7 +65,7 @@ impl PretrainedVision {
         self.memory.save(path, &self.label())
     }
 
-    /// Takes them in again. A file that is absent, damaged or another encoder's only costs the time to encode anew.
+    /// Loads saved features. A file that is absent, damaged or from another encoder is ignored.
     pub fn load_features(&self, path: &Path) {
         if self.memory.load(path, &self.label(), self.network.width()).is_none() {
             log::warn!("{} is missing or does not fit, so the images are encoded again", path.display());

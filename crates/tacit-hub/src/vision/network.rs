@@ -23,7 +23,7 @@ const PARTS: [(&str, [&str; 2]); 8] = [
     ("mlp.up", ["intermediate.dense", "mlp.fc1"]),
     ("mlp.down", ["output.dense", "mlp.fc2"]),
 ];
-/// What takes no part in the last hidden states.
+/// Tensors that do not affect the last hidden states.
 const SPARE: [&str; 3] = ["classifier.", "pooler.", "embeddings.mask_token"];
 
 pub struct Network {
@@ -70,7 +70,7 @@ impl Network {
             let theirs =
                 PARTS.iter().find(|(ours, _)| *ours == part).map_or("", |(_, names)| names[usize::from(is_dino)]);
             let values = flat(&format!("encoder.layer.{layer}.{theirs}.{leaf}"), shape)?;
-            // DINOv2 scales each channel of a branch, which the branch's last layer can do as well.
+            // DINOv2's LayerScale can be folded into the last layer of its residual branch.
             match ["output", "mlp.down"].iter().position(|&last| is_dino && last == part) {
                 Some(branch) => flat(&format!("encoder.layer.{layer}.layer_scale{}.lambda1", branch + 1), &[width])
                     .map(|scale| (values.reshape([width as i64, -1]) * scale.unsqueeze_dim::<2>(1)).flatten(0, 1)),
@@ -104,7 +104,7 @@ impl Network {
     }
 }
 
-/// Whether it is DINOv2, its shape, the side of a patch, and the side of the images that it was trained on.
+/// Whether it is DINOv2, its config, the side of a patch, and the side of the images that it was trained on.
 fn read(options: &Options<'_>) -> Result<(bool, BackboneConfig, usize, usize)> {
     let kind: String = options.get("model_type")?;
     require!(
@@ -140,7 +140,7 @@ fn read(options: &Options<'_>) -> Result<(bool, BackboneConfig, usize, usize)> {
     Ok((is_dino, config, patch, side))
 }
 
-/// A table of the class token's position and a square of others, flat, with the square at `grid` a side.
+/// The flattened position embeddings of the class token and the patches, resized to `grid` patches a side.
 fn positions(table: Tensor<2>, grid: usize) -> Tensor<1> {
     let [rows, width] = table.dims();
     let old = (rows - 1).isqrt();

@@ -8,7 +8,7 @@ use crate::architecture::Options;
 pub struct Preprocessing {
     /// The side of the square that the model gets.
     pub side: usize,
-    /// The shorter side before the middle is cut out. Without one, the whole image is squeezed in.
+    /// The length of the shorter side before the centre crop. Without one, the whole image is resized to a square.
     shortest: Option<usize>,
     filter: Filter,
     rescale: f32,

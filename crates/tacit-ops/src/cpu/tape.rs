@@ -13,7 +13,7 @@ use super::buffer::{Buffer, Primitive};
 
 type Tracked = FloatTensor<Autodiff<Flex>>;
 
-/// Whether the fused kernels serve this tensor.
+/// Whether the fused kernels can run on this tensor.
 pub fn fuses<const D: usize>(tensor: &Tensor<D>) -> bool {
     let recomputed = tensor.gradient_checkpointing_strategy() == Some(GradientCheckpointingStrategy::Balanced);
     tensor.dtype() == DType::F32 && !recomputed && crate::is_cpu(&tensor.device())
@@ -108,8 +108,8 @@ impl Gradients<'_> {
         self.store.register::<Flex>(self.parents[operand.0].id, gradient.into_primitive());
     }
 
-    /// Takes what a parameter has gathered so far. Add to it and hand it back with [`Self::add`]:
-    /// a tied embedding then needs one dense gradient, not two.
+    /// Takes a parameter's accumulated gradient. Add to it and hand it back with [`Self::add`]: a tied embedding then
+    /// needs one dense gradient, not two.
     pub fn take(&mut self, operand: Operand) -> Option<Buffer> {
         let leaf = self.parents[operand.0].leaf.as_ref()?;
         self.store.remove(leaf).map(Buffer::new)

@@ -15,15 +15,18 @@ pub fn squared_norm(x: Tensor<1>) -> Tensor<1> {
     Buffer::from_vec(vec![parts.iter().sum::<f64>() as f32], [1]).into_tensor()
 }
 
-/// What the optimiser remembers of one flattened parameter.
+/// The optimiser state of one flattened parameter.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Moments {
     /// The moving average of the gradient.
+    #[doc(alias = "exp_avg")]
     pub first: Tensor<1>,
     /// The moving average of its square.
+    #[doc(alias = "exp_avg_sq")]
     pub second: Tensor<1>,
     /// The moving average of the weights, if one is kept.
+    #[doc(alias = "ema")]
     pub average: Option<Tensor<1>>,
 }
 
@@ -50,7 +53,7 @@ pub struct AdamW {
     pub weight_decay: f64,
     /// Multiplies the gradient first: the clipping factor. Default 1.
     pub gradient_scale: f64,
-    /// How much of the old average of the weights is kept. Default 0.
+    /// The decay of the weights' moving average (EMA). Default 0.
     pub average_decay: f64,
 }
 

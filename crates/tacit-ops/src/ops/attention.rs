@@ -6,7 +6,7 @@ use crate::cpu::{Tape, fuses};
 use crate::device::note_shape;
 use crate::{Dropout, Mask, bucket};
 
-/// The keys and values of some slots, each `[batch, slots, key heads * head size]`.
+/// The keys and values of some positions, each `[batch, slots, key heads * head size]`; `slots` is the sequence length.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct KeyValues {
@@ -37,9 +37,10 @@ impl KeyValues {
 
 /// Scaled dot-product attention of `queries` `[batch, slots, heads * head size]`.
 ///
-/// The keys are those of `memory`, one part after another, so a cache need not be copied to be
-/// extended. With fewer key heads than `heads`, neighbouring query heads share one. A query that
-/// sees no key gives zeros.
+/// The keys are those of `memory`, one part after another, so a cache need not be copied to be extended. With fewer key
+/// heads than `heads`, neighbouring query heads share one (grouped-query attention). A query that attends to no key
+/// gives zeros.
+#[doc(alias = "sdpa")]
 pub fn attention(
     queries: Tensor<3>,
     memory: &[KeyValues],

@@ -4,7 +4,7 @@ use super::noise::{bits, bits_on, halves};
 use crate::cpu::threads::each_row;
 use crate::cpu::{Buffer, Tape, fuses};
 
-/// One draw of dropout. Whether an element is dropped follows from the seed, its row of the batch and its place in that
+/// One dropout mask. Whether an element is dropped depends only on the seed, its row of the batch and its index in that
 /// row. So it is the same on every device, with any padding, and the backward pass needs no stored mask.
 #[derive(Clone, Copy, Debug)]
 pub struct Dropout {
@@ -29,7 +29,7 @@ impl Dropout {
         }
     }
 
-    /// The same for a part of a batch that starts at `first_row`.
+    /// This mask for a shard of a batch that starts at `first_row`.
     pub fn starting_at(self, first_row: usize) -> Self {
         Self { first_row, ..self }
     }

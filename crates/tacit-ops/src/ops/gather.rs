@@ -8,6 +8,7 @@ use crate::cpu::{Buffer, Tape, fuses, vectorised};
 /// The given rows of `table`, whose leading dimensions count as one: `[rows.len(), width]`.
 ///
 /// This is an embedding look-up, and also picks the hidden states that have a target.
+#[doc(alias("embedding", "index_select"))]
 pub fn gather_rows<const D: usize>(table: Tensor<D>, rows: &[usize]) -> Tensor<2> {
     if !fuses(&table) {
         let rows = index_tensor(rows, &table.device());

@@ -6,7 +6,7 @@ use crate::cpu::{Tape, fuses};
 
 /// `KL(q ‖ p)` of each element, for Gaussians given as `[mean, standard deviation]` of one shape.
 ///
-/// The gradient is balanced: `p` gets the share `balance` of its own, and `q` the rest of its own.
+/// KL balancing: the gradient of `p` is scaled by `balance`, and that of `q` by `1 - balance`.
 pub fn gaussian_kl<const D: usize>(q: [Tensor<D>; 2], p: [Tensor<D>; 2], balance: f32) -> Tensor<D> {
     assert!(q.iter().chain(&p).all(|part| part.dims() == q[0].dims()));
     if !fuses(&q[0]) {

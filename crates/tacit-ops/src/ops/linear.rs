@@ -18,7 +18,7 @@ pub fn linear<const D: usize>(
     let mut dims = x.dims();
     dims[D - 1] = weight.dims()[0];
     if !fuses(&x) {
-        // Rows of slots come padded, but a list of states has any length.
+        // Batches of sequences come padded, but a list of hidden states has any length.
         let x = as_rows(x);
         let rows = dims[..D - 1].iter().product();
         let mut y = product(if D == 2 { padded_rows(x) } else { x }, weight, precision);

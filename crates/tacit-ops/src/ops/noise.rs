@@ -1,4 +1,4 @@
-//! Random numbers that follow from a key and an index alone, so that any device can draw them by itself.
+//! Counter-based random numbers, which depend only on a key and an index, so that any device can generate them.
 
 use std::f32::consts::TAU;
 

@@ -3,10 +3,11 @@ use burn::prelude::*;
 
 use crate::cpu::{Buffer, Gradients, Operand, Tape, fuses};
 
-/// `forward(module, x)`, keeping only `x`: the backward pass runs it again.
+/// Gradient checkpointing: computes `forward(module, x)` but keeps only `x`, and the backward pass runs it again.
 ///
-/// `forward` must give the same result twice. Off the CPU, or with more than eight parameters that
-/// learn, this is a plain call.
+/// `forward` must give the same result twice. Off the CPU, or with more than eight trainable parameters, this is a
+/// plain call.
+#[doc(alias("gradient checkpointing", "activation checkpointing"))]
 pub fn recompute<M: Module + Send + 'static>(
     module: &M,
     x: Tensor<3>,

@@ -7,7 +7,7 @@ use super::index_tensor;
 use crate::cpu::threads::each_row;
 use crate::cpu::{Buffer, Tape, fuses};
 
-/// The angles of rotary position embedding for a batch of slots. Cheap to clone.
+/// The angles of rotary position embedding (RoPE) for a batch of positions. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Rotation {
     half: usize,
@@ -20,12 +20,12 @@ pub struct Rotation {
 }
 
 impl Rotation {
-    /// Turns pair `i` of every head of slot `s` by `positions[s] * frequencies[i]` radians.
+    /// Rotates pair `i` of every head at index `s` by `positions[s] * frequencies[i]` radians.
     pub fn new(positions: &[usize], frequencies: &[f64]) -> Self {
         Self::from_fn(positions, frequencies.len(), |position, pair| position as f64 * frequencies[pair])
     }
 
-    /// Turns each of a head's `pairs` by `angle(position, pair)` radians.
+    /// Rotates each of a head's `pairs` by `angle(position, pair)` radians.
     pub fn from_fn(positions: &[usize], pairs: usize, angle: impl Fn(usize, usize) -> f64) -> Self {
         let mut table = Vec::new();
         let mut known = BTreeMap::new();
@@ -80,7 +80,7 @@ fn turn_pairs<const N: usize>(first: &mut [f32], second: &mut [f32], cos: &[f32]
 
 /// Rotary position embedding of `x` `[batch, slots, heads * head size]`.
 ///
-/// Channel `i` of a head pairs with channel `i + head size / 2`, as in Hugging Face's Llama.
+/// Dimension `i` of a head pairs with dimension `i + head size / 2`, as in Hugging Face's Llama.
 pub fn rope(x: Tensor<3>, rotation: &Rotation) -> Tensor<3> {
     let [batch, slots, width] = x.dims();
     let half = rotation.half;

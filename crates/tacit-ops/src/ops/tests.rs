@@ -1,4 +1,4 @@
-//! Holds each fused kernel to its portable form, in value and gradient.
+//! Checks each fused kernel against its portable form, in value and gradient.
 //!
 //! The portable form runs in f64, which the kernels do not serve, so it is also the more exact.
 
@@ -35,7 +35,7 @@ fn assert_close<const D: usize>(what: &str, fused: Tensor<D>, portable: Tensor<D
     assert_within(what, fused, portable, tolerance, 1e-3);
 }
 
-/// The tolerance is a share of the largest value, or of `floor` where all are smaller.
+/// The tolerance is a fraction of the largest value, or of `floor` where all are smaller.
 #[track_caller]
 fn assert_within<const D: usize>(what: &str, fused: Tensor<D>, portable: Tensor<D>, tolerance: f64, floor: f64) {
     assert_eq!(fused.dims(), portable.dims(), "{what}");

@@ -33,7 +33,7 @@ type Grid = Vec<Vec<u8>>;
 pub struct ArcConfig {
     /// Cells along the side of the canvas. A pair that it cannot hold is not learned, and counts as wrong. Default 30.
     pub canvas: usize,
-    /// The forms of each task, its own included: 2 to 1000. Default 8.
+    /// The augmented versions of each task, the original included: 2 to 1000. Default 8.
     pub augmentations: usize,
 }
 
@@ -139,7 +139,7 @@ fn check(Pairs { train, test }: &Pairs) -> Result<()> {
 impl ArcConfig {
     /// The splits of the tasks at `path`.
     ///
-    /// Tested are the tasks whose path says `test`, or else `evaluation`, or else all. Validation takes one
+    /// The test split is the tasks whose path says `test`, or else `evaluation`, or else all. Validation takes one
     /// demonstration pair from each of some tasks under one augmentation; the others still train on it.
     pub fn splits(&self, path: &Path, config: &DataConfig) -> Result<Splits> {
         require_within!("arc.canvas", self.canvas, 1..=LARGEST_SIDE);
@@ -221,7 +221,7 @@ struct Ballot {
 pub struct Attempts(BTreeMap<String, BTreeMap<usize, Ballot>>);
 
 impl Attempts {
-    /// The competition's score with this many attempts: the mean over tasks of the share of their outputs found.
+    /// The competition's score with this many attempts: the mean over tasks of the fraction of their outputs found.
     pub fn score(&self, attempts: usize) -> Option<f64> {
         let is_found =
             |ballot: &&Ballot| ballot.votes.iter().take(attempts).any(|(grid, _)| Some(grid) == ballot.answer.as_ref());

@@ -1,4 +1,4 @@
-//! One thread's share of a product, cut into blocks that fit the caches.
+//! One thread's part of a product, cut into blocks that fit the caches.
 //!
 //! A block of the right factor is packed once and stays in the second-level cache, while rows of
 //! the left factor stream past it.
@@ -96,7 +96,7 @@ unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *m
     }
 }
 
-/// The depth and the columns of a block: even shares of the whole that fit the packing space.
+/// The depth and the columns of a block: equal parts of the whole that fit the packing space.
 fn block_size<I: Isa>(k: usize, n: usize, packs_left: bool) -> (usize, usize) {
     let panel = I::VECTORS * I::LANES;
     if k <= MIN_WORDS && n.next_multiple_of(panel) * k <= I::CACHED_WORDS {

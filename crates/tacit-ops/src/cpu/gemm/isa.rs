@@ -17,13 +17,13 @@ pub trait Isa {
     const CACHED_WORDS: usize;
     /// Factors in a word.
     const DEPTH: usize = 1;
-    /// Words in a turn of the innermost loop. Narrow tiles need several to hide the loop's own work.
+    /// Words in an iteration of the innermost loop. Narrow tiles need several to hide the loop's own work.
     const UNROLL: usize = 1;
 
     /// Runs `work`, compiled for this instruction set.
     unsafe fn enter<R>(work: impl FnOnce() -> R) -> R;
     unsafe fn splat(word: f32) -> Self::Vector;
-    /// Reads `count` elements, at most a vector, and fills up with zeros.
+    /// Reads `count` elements, at most a vector, and pads with zeros.
     unsafe fn load(from: *const f32, count: usize) -> Self::Vector;
     unsafe fn store(to: *mut f32, count: usize, vector: Self::Vector);
     unsafe fn add(a: Self::Vector, b: Self::Vector) -> Self::Vector;

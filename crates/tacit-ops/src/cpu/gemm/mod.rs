@@ -1,6 +1,6 @@
 //! Matrix products in f32 and bf16, with their bias and residual.
 //!
-//! Threads share out the result, never the summed dimension, so their number changes no bit.
+//! Threads split the result, never the summed dimension, so the result is bit-identical on any number of threads.
 
 mod blocked;
 mod isa;
@@ -108,7 +108,7 @@ impl<'a> Product<'a> {
         job.share(self.kernel(), threads, if threads > 1 { 4 * threads } else { 1 });
     }
 
-    /// Chosen from the whole product's shape, so that every share of it sums in the same order.
+    /// Chosen from the whole product's shape, so that every part of it sums in the same order.
     fn kernel(&self) -> Kernel {
         match self.instructions {
             Instructions::FourLanes => self.kernel_for::<FourLanes>(blocked::multiply::<FourLanes>),

@@ -40,7 +40,7 @@ pub struct Tile {
     pub right: Rows,
     pub addends: [Option<Rows>; 2],
     pub result: Rows,
-    /// Memory that a later tile needs. Each turn of the loop fetches one line, `upcoming.stride` apart.
+    /// Memory that a later tile needs. Each iteration prefetches one line, `upcoming.stride` apart.
     pub upcoming: Rows,
 }
 

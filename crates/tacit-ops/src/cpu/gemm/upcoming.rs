@@ -1,4 +1,4 @@
-//! Shares the fetching of the left factor's next rows among the tiles of the present ones.
+//! Spreads the prefetching of the left factor's next rows over the tiles of the current ones.
 
 use super::matrix::Matrix;
 use super::tile::{BAND, ROWS, Rows};
