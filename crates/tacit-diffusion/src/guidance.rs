@@ -3,7 +3,7 @@ use burn::prelude::*;
 use crate::Level;
 
 /// A lower bound on `α` as a divisor. A true classifier's gradient vanishes with `α`, but a learned one's does not.
-const LEAST_SIGNAL: f64 = 0.05;
+const MIN_SIGNAL: f64 = 0.05;
 
 /// Classifier-free guidance: `scale · conditional + (1 - scale) · unconditional`. A scale of 1 is none.
 #[doc(alias = "cfg")]
@@ -23,7 +23,7 @@ pub fn follow_classifier(
 ) -> Tensor<2> {
     let noisy = noisy.autodiff().require_grad();
     match noisy.grad(&log_probability(noisy.clone()).sum().backward()) {
-        Some(slope) => data + slope * (strength * level.noise.powi(2) / level.signal.max(LEAST_SIGNAL)),
+        Some(slope) => data + slope * (strength * level.noise.powi(2) / level.signal.max(MIN_SIGNAL)),
         None => data,
     }
 }

@@ -2,7 +2,7 @@ use burn::module::Param;
 use burn::prelude::*;
 
 /// Keeps a channel that never varies from being divided by 0.
-const LEAST_SPREAD: f64 = 1e-5;
+const MIN_STD: f64 = 1e-5;
 
 /// Each channel's mean and standard deviation. They are parameters, so that checkpoints hold them; freeze them.
 #[derive(Module, Debug)]
@@ -21,7 +21,7 @@ impl Statistics {
     /// The statistics of `rows` `[n, channels]`.
     pub fn measuring(self, rows: Tensor<2>) -> Self {
         let mean = rows.clone().mean_dim(0);
-        let spread = (rows - mean.clone()).square().mean_dim(0).sqrt().clamp_min(LEAST_SPREAD);
+        let spread = (rows - mean.clone()).square().mean_dim(0).sqrt().clamp_min(MIN_STD);
         Self { mean: self.mean.map(|_| mean), spread: self.spread.map(|_| spread) }
     }
 

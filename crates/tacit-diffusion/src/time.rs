@@ -5,7 +5,7 @@ use tacit_ops::gelu;
 
 const FREQUENCIES: usize = 16;
 /// The highest frequency of the sinusoids, in radians per unit of time. The lowest is 1.
-const FASTEST: f64 = 100.0;
+const MAX_FREQUENCY: f64 = 100.0;
 
 /// One number for each row, as `[n, 1]`.
 pub fn column(values: &[f64], device: &Device) -> Tensor<2> {
@@ -38,7 +38,7 @@ impl TimeEmbedding {
 
     /// `[times, width]`.
     pub fn forward(&self, times: &[f64], device: &Device) -> Tensor<2> {
-        let frequencies = (0..FREQUENCIES).map(|index| FASTEST.powf(index as f64 / (FREQUENCIES - 1) as f64));
+        let frequencies = (0..FREQUENCIES).map(|index| MAX_FREQUENCY.powf(index as f64 / (FREQUENCIES - 1) as f64));
         let waves =
             |&time: &f64| frequencies.clone().flat_map(move |frequency| <[f64; 2]>::from((time * frequency).sin_cos()));
         let waves: Vec<f32> = times.iter().flat_map(waves).map(|value| value as f32).collect();

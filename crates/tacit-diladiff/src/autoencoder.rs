@@ -158,47 +158,49 @@ impl Hooks for Conditioned<'_> {
 
 /// The corruption of one example: each value is multiplied by `kept`, zeroed with probability `masked`, and given noise
 /// of standard deviation `noise`.
-struct Damage {
+struct Corruption {
     kept: f32,
     masked: f64,
     noise: f32,
 }
 
-fn damaged(x: Tensor<2>, draws: &[Streams], damage: impl Fn(Streams) -> Damage) -> Tensor<2> {
+fn corrupted(x: Tensor<2>, draws: &[Streams], corruption: impl Fn(Streams) -> Corruption) -> Tensor<2> {
     let [_, count] = x.dims();
     let device = x.device().without_autodiff();
-    let damages: Vec<_> = draws.iter().map(|&draw| damage(draw)).collect();
+    let corruptions: Vec<_> = draws.iter().map(|&draw| corruption(draw)).collect();
     let mut factors = Vec::new();
-    for (draw, &Damage { kept, masked, .. }) in draws.iter().zip(&damages) {
+    for (draw, &Corruption { kept, masked, .. }) in draws.iter().zip(&corruptions) {
         let mut rng = draw.named("mask").rng();
         factors.extend((0..count).map(|_| if masked > 0.0 && rng.random_bool(masked) { 0.0 } else { kept }));
     }
-    let sizes =
-        tacit_diffusion::column(&damages.iter().map(|damage| f64::from(damage.noise)).collect::<Vec<_>>(), &device);
+    let sizes = tacit_diffusion::column(
+        &corruptions.iter().map(|corruption| f64::from(corruption.noise)).collect::<Vec<_>>(),
+        &device,
+    );
     let factors = Tensor::from_data(TensorData::new(factors, x.dims()), &device);
     x * factors + noise_rows(draws.iter().map(|draw| draw.named("noise")), count, &device) * sizes
 }
 
 impl DiladiffConfig {
     /// Lines 4 to 8 of algorithm 1, on standardised features `[batch, places, width]`.
-    pub(crate) fn damage_features(&self, features: Tensor<3>, draws: &[Streams]) -> Tensor<3> {
+    pub(crate) fn corrupt_features(&self, features: Tensor<3>, draws: &[Streams]) -> Tensor<3> {
         let dims = features.dims();
         let noise = self.feature_noise as f32;
-        let flat = damaged(features.flatten(1, 2), draws, |draw| match draw.rng().random_bool(0.5) {
-            true => Damage { kept: 1.0, masked: self.feature_mask, noise: 0.0 },
-            false => Damage { kept: (1.0 - noise * noise).sqrt(), masked: 0.0, noise },
+        let flat = corrupted(features.flatten(1, 2), draws, |draw| match draw.rng().random_bool(0.5) {
+            true => Corruption { kept: 1.0, masked: self.feature_mask, noise: 0.0 },
+            false => Corruption { kept: (1.0 - noise * noise).sqrt(), masked: 0.0, noise },
         });
         flat.reshape(dims)
     }
 
     /// Lines 10 to 16, on latents of unit scale.
-    pub(crate) fn damage_latents(&self, latents: Tensor<2>, draws: &[Streams]) -> Tensor<2> {
-        damaged(latents, draws, |draw| {
+    pub(crate) fn corrupt_latents(&self, latents: Tensor<2>, draws: &[Streams]) -> Tensor<2> {
+        corrupted(latents, draws, |draw| {
             let mut rng = draw.rng();
             match (rng.random_bool(0.5), rng.random_bool(self.latent_dropout)) {
-                (true, true) => Damage { kept: 0.0, masked: 0.0, noise: 1.0 },
-                (true, false) => Damage { kept: 1.0, masked: 0.0, noise: 0.0 },
-                (false, _) => Damage { kept: 1.0, masked: self.latent_mask, noise: 0.0 },
+                (true, true) => Corruption { kept: 0.0, masked: 0.0, noise: 1.0 },
+                (true, false) => Corruption { kept: 1.0, masked: 0.0, noise: 0.0 },
+                (false, _) => Corruption { kept: 1.0, masked: self.latent_mask, noise: 0.0 },
             }
         })
     }

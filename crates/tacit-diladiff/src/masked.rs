@@ -54,7 +54,10 @@ impl Mdlm {
         let context = self.backbone.config().context;
         require!(prompt.image.is_none(), "masked diffusion reads no images; use another method");
         require!(given < places, "the prompt has {given} tokens and a whole text {length}; shorten it");
-        require!(places <= context, "a prompt and its text take {places} places of {context}; raise model.context");
+        require!(
+            places <= context,
+            "a prompt and its text take {places} positions, and the context has {context}; raise model.context"
+        );
         Ok(prompt.tokens.iter().copied().map(Some).chain(std::iter::repeat(None)).take(places).collect())
     }
 

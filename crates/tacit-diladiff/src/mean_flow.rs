@@ -8,7 +8,7 @@ use crate::DiladiffConfig;
 use crate::prior::Denoiser;
 
 /// Half the time step of the central difference.
-const NUDGE: f64 = 5e-4;
+const HALF_STEP: f64 = 5e-4;
 /// Drawn times stay this far from 0 and 1.
 const MARGIN: f64 = 2e-3;
 
@@ -22,11 +22,11 @@ pub fn mean_flow_target(
     [times, ends]: [&[f64]; 2],
     average: impl Fn(Tensor<2>, &[f64]) -> Tensor<2>,
 ) -> Tensor<2> {
-    let at = |nudge: f64| {
-        average(z.clone() + velocity.clone() * nudge, &times.iter().map(|time| time + nudge).collect::<Vec<_>>())
+    let at = |offset: f64| {
+        average(z.clone() + velocity.clone() * offset, &times.iter().map(|time| time + offset).collect::<Vec<_>>())
     };
-    let factors: Vec<_> = times.iter().zip(ends).map(|(time, end)| (time - end) / (2.0 * NUDGE)).collect();
-    velocity.clone() - (at(NUDGE) - at(-NUDGE)) * column(&factors, &z.device())
+    let factors: Vec<_> = times.iter().zip(ends).map(|(time, end)| (time - end) / (2.0 * HALF_STEP)).collect();
+    velocity.clone() - (at(HALF_STEP) - at(-HALF_STEP)) * column(&factors, &z.device())
 }
 
 /// The average velocity of the step from `times` to `ends` that takes `data` for the clean latent. Where the two are

@@ -115,7 +115,7 @@ impl Diladiff {
             .collect();
         require!(
             !all.is_empty() && all.len() == batch.len(),
-            "diladiff needs features of {width} channels for each text; give the data such a text encoder"
+            "diladiff needs features of size {width} for each text; give the data such a text encoder"
         );
         let values = all.iter().map(|features| features.values()).collect::<Vec<_>>().concat();
         let rows =
@@ -139,7 +139,7 @@ impl Diladiff {
             -1,
         ]);
         Ok(perceiver.forward(
-            draws.iter().fold(features, |features, draws| self.config.damage_features(features, draws)),
+            draws.iter().fold(features, |features, draws| self.config.corrupt_features(features, draws)),
             &lengths,
         ))
     }
@@ -160,7 +160,7 @@ impl Diladiff {
             self.encode_with(&self.perceiver, batch, step.training.then(|| branch("features")).as_deref())?;
         let mut masked = self.masked();
         if step.training {
-            latents = self.config.damage_latents(latents, &branch("latents"));
+            latents = self.config.corrupt_latents(latents, &branch("latents"));
             masked = if step.progress < self.config.decoder_delay { masked.valid() } else { masked };
         }
         masked.losses(batch, step, Some(&self.bridge.given(latents)))

@@ -139,14 +139,14 @@ fn the_regularisers_act_in_the_papers_shares() {
     let share = |values: &[f64], wanted: f64| {
         values.iter().filter(|&&value| value == wanted).count() as f64 / values.len() as f64
     };
-    let features = values(settings.damage_features(Tensor::ones([4000, 2, 5], &Device::flex()), &draws));
+    let features = values(settings.corrupt_features(Tensor::ones([4000, 2, 5], &Device::flex()), &draws));
     let noised: Vec<_> = features
         .iter()
         .filter(|&&value| value != 0.0 && value != 1.0)
         .map(|value| (value - 0.75f64.sqrt()).powi(2))
         .collect();
     assert!(distance(&[share(&features, 0.0), share(&features, 1.0), mean(&noised)], &[0.35, 0.15, 0.25]) < 0.02);
-    let latents = values(settings.damage_latents(Tensor::ones([4000, 10], &Device::flex()), &draws));
+    let latents = values(settings.corrupt_latents(Tensor::ones([4000, 10], &Device::flex()), &draws));
     assert!(distance(&[share(&latents, 0.0), share(&latents, 1.0)], &[0.35, 0.15 + 0.125]) < 0.02);
     let times: Vec<_> = draws.iter().map(|&draw| settings.two_times(draw)).collect();
     let equal = mean(&times.iter().map(|(time, end)| f64::from(time == end)).collect::<Vec<_>>());

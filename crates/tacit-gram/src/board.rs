@@ -14,7 +14,7 @@ pub struct Board {
 
 /// A board with its target answer.
 #[derive(Clone, Debug)]
-pub(crate) struct Lesson {
+pub(crate) struct LabelledBoard {
     pub board: Board,
     /// The answer, padded with end tokens.
     pub target: Vec<Token>,
@@ -25,7 +25,7 @@ pub(crate) fn written(cells: &[Token], end: Token) -> &[Token] {
     cells.split(|&token| token == end).next().unwrap_or_default()
 }
 
-impl Lesson {
+impl LabelledBoard {
     /// The cells that count in the loss: the answer, and one end token if there is room.
     pub fn counted(&self, end: Token) -> &[Token] {
         &self.target[..self.target.len().min(written(&self.target, end).len() + 1)]
@@ -47,16 +47,16 @@ impl Gram {
         let puzzles = self.config.puzzles;
         require!(
             puzzles == 0 || prompt.puzzle.is_some_and(|puzzle| puzzle < puzzles),
-            "this model knows {puzzles} puzzles, and the prompt is of none of them; train on its demonstrations too"
+            "this model knows {puzzles} puzzles, and the prompt belongs to none of them; train on its demonstrations too"
         );
         let given = prompt.tokens.strip_suffix(&[self.vocabulary.separator]).unwrap_or(&prompt.tokens);
         Ok(Board { cells: self.filled(if self.config.unconditional { &[] } else { given }, "a prompt")?, puzzle })
     }
 
-    pub(crate) fn lesson(&self, sequence: &Sequence) -> Result<Lesson> {
+    pub(crate) fn labelled_board(&self, sequence: &Sequence) -> Result<LabelledBoard> {
         require!(!sequence.answer.is_empty(), "a sequence has no answer; give it at least one token to learn");
         let target = self.filled(written(&sequence.answer, self.vocabulary.end), "an answer")?;
-        Ok(Lesson { board: self.board(&sequence.prompt)?, target })
+        Ok(LabelledBoard { board: self.board(&sequence.prompt)?, target })
     }
 
     pub(crate) fn prediction(&self, cells: &[Token]) -> Prediction {

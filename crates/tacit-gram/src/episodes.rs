@@ -7,12 +7,12 @@ use burn::prelude::*;
 use rand::RngExt;
 use tacit_core::{Carry, Streams};
 
-use crate::board::Lesson;
+use crate::board::LabelledBoard;
 use crate::network::pick;
 use crate::{Board, Gram, State};
 
 pub struct Episodes {
-    pub lessons: Vec<Lesson>,
+    pub examples: Vec<LabelledBoard>,
     /// Outside autodiff.
     pub state: State,
     clocks: Vec<Clock>,
@@ -33,7 +33,7 @@ impl Episodes {
         model: &Gram,
         carry: &mut Carry,
         name: &str,
-        fresh: &[Lesson],
+        fresh: &[LabelledBoard],
         streams: &[Streams],
         (first, all): (usize, usize),
     ) -> Self {
@@ -46,13 +46,13 @@ impl Episodes {
         };
         let Some(mut episodes) = Self::take(model, carry, name, rows) else {
             let clocks = (0..rows).map(|row| clock(row, steps - (first + row) * steps / all)).collect();
-            return Self { lessons: fresh.to_vec(), state: model.start(streams), clocks };
+            return Self { examples: fresh.to_vec(), state: model.start(streams), clocks };
         };
         let mut sources: Vec<_> = (0..rows).collect();
         let mut starting = Vec::new();
         for row in 0..rows {
             if episodes.clocks[row].left == 0 {
-                episodes.lessons[row] = fresh[row].clone();
+                episodes.examples[row] = fresh[row].clone();
                 episodes.clocks[row] = clock(row, steps);
                 sources[row] = rows + starting.len();
                 starting.push(streams[row]);
@@ -70,14 +70,14 @@ impl Episodes {
     /// Ends a supervision step in `state`. A row for which `halts` holds is finished, unless it explores.
     pub fn store(self, state: State, halts: &[bool], carry: &mut Carry, name: &str) {
         let mut numbers = Vec::new();
-        for (row, (Lesson { board, target }, clock)) in self.lessons.iter().zip(self.clocks).enumerate() {
+        for (row, (LabelledBoard { board, target }, clock)) in self.examples.iter().zip(self.clocks).enumerate() {
             let bound = clock.bound.saturating_sub(1);
             let left = if bound == 0 && halts.get(row) == Some(&true) { 0 } else { clock.left - 1 };
             numbers.extend(
                 [left, bound, board.puzzle].iter().chain(&board.cells).chain(target).map(|&number| number as f32),
             );
         }
-        let dims = [self.lessons.len(), numbers.len() / self.lessons.len()];
+        let dims = [self.examples.len(), numbers.len() / self.examples.len()];
         carry
             .put(&format!("{name}.rows"), Tensor::<2>::from_data(TensorData::new(numbers, dims), &state.high.device()));
         carry.put(&format!("{name}.high"), state.high);
@@ -95,10 +95,11 @@ impl Episodes {
         let numbers: Vec<_> = numbers.into_iter().map(|number| number as usize).collect();
         let row = |numbers: &[usize]| {
             let (board, target) = numbers[3..].split_at(cells);
-            let lesson = Lesson { board: Board { cells: board.into(), puzzle: numbers[2] }, target: target.into() };
-            (lesson, Clock { left: numbers[0], bound: numbers[1] })
+            let example =
+                LabelledBoard { board: Board { cells: board.into(), puzzle: numbers[2] }, target: target.into() };
+            (example, Clock { left: numbers[0], bound: numbers[1] })
         };
-        let (lessons, clocks) = numbers.chunks(3 + 2 * cells).map(row).unzip();
-        Some(Self { lessons, state, clocks })
+        let (examples, clocks) = numbers.chunks(3 + 2 * cells).map(row).unzip();
+        Some(Self { examples, state, clocks })
     }
 }

@@ -31,7 +31,7 @@ impl Noise {
     /// `KL(self ‖ prior)` summed over everything, `[1]`. The prior gets the fraction `balance` of its gradient.
     pub fn divergence_from(&self, prior: &Self, balance: f64) -> Tensor<1> {
         let whole = |Self { mean, spread }: &Self| {
-            let like = mean.as_ref().or(spread.as_ref()).expect("a head has a mean or a spread");
+            let like = mean.as_ref().or(spread.as_ref()).expect("a head has a mean or a standard deviation");
             [mean.clone().unwrap_or_else(|| like.zeros_like()), spread.clone().unwrap_or_else(|| like.ones_like())]
         };
         gaussian_kl(whole(self), whole(prior), balance as f32).sum()

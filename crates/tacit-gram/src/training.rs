@@ -5,7 +5,7 @@ use tacit_backbone::Precision;
 use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, View, require};
 use tacit_ops::{cross_entropy, gather_rows, read, softplus};
 
-use crate::board::Lesson;
+use crate::board::LabelledBoard;
 use crate::episodes::Episodes;
 use crate::network::constant;
 use crate::{Gram, State};
@@ -30,12 +30,12 @@ pub(crate) fn branches(streams: &[Streams], index: usize) -> Vec<Streams> {
 
 impl Gram {
     /// The states after each of `count` transitions of the prior, without a graph.
-    fn roll_out(&self, lessons: &[Lesson], mut state: State, count: usize, streams: &[Streams]) -> Vec<State> {
+    fn roll_out(&self, examples: &[LabelledBoard], mut state: State, count: usize, streams: &[Streams]) -> Vec<State> {
         if count == 0 {
             return Vec::new();
         }
         let model = self.valid();
-        let input = model.encode(&lessons.iter().map(|lesson| &lesson.board).collect::<Vec<_>>());
+        let input = model.encode(&examples.iter().map(|example| &example.board).collect::<Vec<_>>());
         let advance = |index| {
             state = model.transition(state.clone(), input.clone(), &branches(streams, index));
             state.clone()
@@ -49,28 +49,28 @@ impl Gram {
     /// earlier ones, so through them the posterior could leak the answer at no cost.
     fn supervise(
         &self,
-        lessons: &[Lesson],
+        examples: &[LabelledBoard],
         state: State,
         streams: &[Streams],
         dropout: Option<Streams>,
     ) -> (Losses, Vec<State>) {
         let earlier = self.config.outer_steps - 1;
-        let mut states = self.roll_out(lessons, state.clone(), earlier, streams);
+        let mut states = self.roll_out(examples, state.clone(), earlier, streams);
         let before = states.last().cloned().unwrap_or(state).map(|level| constant(level, &self.device()));
-        let input = self.encode(&lessons.iter().map(|lesson| &lesson.board).collect::<Vec<_>>());
+        let input = self.encode(&examples.iter().map(|example| &example.board).collect::<Vec<_>>());
         let State { mut high, low } = self.refine(before, input, dropout); // [batch, slots, width]
 
         let mut cells = Vec::new();
         let mut targets = Vec::new();
-        for (row, lesson) in lessons.iter().enumerate() {
-            let counted = lesson.counted(self.vocabulary.end);
+        for (row, example) in examples.iter().enumerate() {
+            let counted = example.counted(self.vocabulary.end);
             cells.extend((0..counted.len()).map(|cell| row * self.config.cells + cell));
             targets.extend(counted);
         }
         let mut losses = Losses::default();
         let count = targets.len();
         if let (Some(prior), Some(posterior)) = (&self.prior, &self.posterior) {
-            let answers = self.encode_answers(&lessons.iter().map(|lesson| &lesson.target[..]).collect::<Vec<_>>());
+            let answers = self.encode_answers(&examples.iter().map(|example| &example.target[..]).collect::<Vec<_>>());
             let prior = prior.forward(high.clone());
             let posterior = posterior.forward(high.clone() + answers);
             high = self.guided(high, posterior.sample(self.noise(&branches(streams, earlier), "guidance")));
@@ -86,18 +86,18 @@ impl Gram {
     /// Trains the halting head and the reward model on the `T` states of one supervision step of the prior.
     ///
     /// The reward is 1 for an answer that `data` accepts, and otherwise the fraction of right cells.
-    fn judge_losses(&self, lessons: &[Lesson], states: &[State], data: Option<&dyn Data>) -> Losses {
+    fn judge_losses(&self, examples: &[LabelledBoard], states: &[State], data: Option<&dyn Data>) -> Losses {
         let last = &states[states.len() - 1];
-        let rows = lessons.len();
+        let rows = examples.len();
         let device = self.device();
-        let reward = |(lesson, cells): (&Lesson, Vec<_>)| {
-            let accepts = |data: &dyn Data| data.is_right(&lesson.sequence(self.vocabulary), &self.prediction(&cells));
-            let counted = lesson.counted(self.vocabulary.end);
+        let reward = |(example, cells): (&LabelledBoard, Vec<_>)| {
+            let accepts = |data: &dyn Data| data.is_right(&example.sequence(self.vocabulary), &self.prediction(&cells));
+            let counted = example.counted(self.vocabulary.end);
             let right = counted.iter().zip(&cells).filter(|(target, cell)| target == cell).count();
             if data.and_then(accepts) == Some(true) { 1.0 } else { right as f32 / counted.len() as f32 }
         };
         let answers = self.valid().read(last, &Decoding::greedy(0), &vec![Streams::new(0); rows]);
-        let rewards: Vec<f32> = lessons.iter().zip(answers).map(reward).collect();
+        let rewards: Vec<f32> = examples.iter().zip(answers).map(reward).collect();
         let solved: Vec<f32> = rewards.iter().map(|&reward| f32::from(reward == 1.0)).collect();
 
         let highs = Tensor::cat(states.iter().map(|state| state.high.clone()).collect(), 0); // [T * rows, slots, width]
@@ -118,25 +118,25 @@ impl Gram {
     }
 
     /// One update of deep supervision, which continues from the carried state and stores the next.
-    fn train_on(&self, fresh: &[Lesson], streams: &[Streams], step: &mut Step<'_>) -> Losses {
+    fn train_on(&self, fresh: &[LabelledBoard], streams: &[Streams], step: &mut Step<'_>) -> Losses {
         let plain = self.valid();
         let (first, all) = step.place(fresh.len());
         let learners = Episodes::resume(&plain, &mut step.carry, LEARNERS, fresh, streams, (first, all));
         // Under the posterior nearly every answer is right, so the two heads need trajectories from the prior.
         let all_rollouts = (all as f64 * self.config.rollouts).ceil() as usize;
         let rows = all_rollouts.saturating_sub(first).min(fresh.len());
-        let (bound, mut states) = self.supervise(&learners.lessons, learners.state.clone(), streams, step.dropout(0));
+        let (bound, mut states) = self.supervise(&learners.examples, learners.state.clone(), streams, step.dropout(0));
         let last = states[states.len() - 1].clone();
         let judged = if self.posterior.is_none() {
-            self.judge_losses(&learners.lessons, &states, step.data)
+            self.judge_losses(&learners.examples, &states, step.data)
         } else if rows == 0 {
             Losses::default()
         } else {
             let streams: Vec<_> = streams[..rows].iter().map(|streams| streams.named(ROLLOUTS)).collect();
             let rollouts =
                 Episodes::resume(&plain, &mut step.carry, ROLLOUTS, &fresh[..rows], &streams, (first, all_rollouts));
-            states = self.roll_out(&rollouts.lessons, rollouts.state.clone(), self.config.outer_steps, &streams);
-            let judged = self.judge_losses(&rollouts.lessons, &states, step.data);
+            states = self.roll_out(&rollouts.examples, rollouts.state.clone(), self.config.outer_steps, &streams);
+            let judged = self.judge_losses(&rollouts.examples, &states, step.data);
             let end = &states[states.len() - 1];
             rollouts.store(end.clone(), &self.halts(end), &mut step.carry, ROLLOUTS);
             judged
@@ -146,13 +146,13 @@ impl Gram {
     }
 
     /// The bound of every supervision step from `z_0`, averaged.
-    fn measure(&self, lessons: &[Lesson], streams: &[Streams]) -> Losses {
+    fn measure(&self, examples: &[LabelledBoard], streams: &[Streams]) -> Losses {
         let model = self.valid();
         let steps = self.config.supervision_steps;
         let mut state = model.start(streams);
         let mut each = Vec::new();
         for step in 0..steps {
-            let (losses, mut states) = model.supervise(lessons, state, &branches(streams, step), None);
+            let (losses, mut states) = model.supervise(examples, state, &branches(streams, step), None);
             state = states.remove(states.len() - 1);
             each.push(losses);
         }
@@ -166,9 +166,9 @@ impl Gram {
 impl Method for Gram {
     fn loss(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         require!(!batch.is_empty(), "the batch is empty; give at least one sequence");
-        let lessons = batch.iter().map(|sequence| self.lesson(sequence)).collect::<Result<Vec<_>>>()?;
+        let examples = batch.iter().map(|sequence| self.labelled_board(sequence)).collect::<Result<Vec<_>>>()?;
         let streams: Vec<_> = batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence)).collect();
-        Ok(if step.training { self.train_on(&lessons, &streams, step) } else { self.measure(&lessons, &streams) })
+        Ok(if step.training { self.train_on(&examples, &streams, step) } else { self.measure(&examples, &streams) })
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {

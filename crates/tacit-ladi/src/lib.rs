@@ -21,8 +21,8 @@
 
 mod config;
 mod exploration;
-mod figures;
 mod method;
+mod metrics;
 mod reasoner;
 mod reinforcement;
 #[cfg(test)]

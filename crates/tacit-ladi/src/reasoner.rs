@@ -1,7 +1,7 @@
 //! Section 2.2: one backbone both denoises a block and answers from it.
 //!
 //! ```text
-//! denoise   question  <BOT>  z₁ … z_B at time t                  the block attends both ways
+//! denoise   question  <BOT>  z₁ … z_B at time t                  the block is bidirectional
 //! answer    question  <BOT>  z₁ … z_B at time 0  <EOT>  answer
 //! ```
 

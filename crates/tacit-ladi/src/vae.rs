@@ -1,7 +1,7 @@
 //! The auto-encoder between a chain of thought and a block of latents.
 //!
 //! ```text
-//! encoder   query … query  chain      all attend both ways
+//! encoder   query … query  chain      bidirectional attention
 //! decoder   <sep>  z₁ … z_B  chain
 //! ```
 //!
@@ -100,11 +100,7 @@ impl Vae {
     fn reading(&self, mut layouts: Vec<Layout>, blocks: Tensor<2>) -> Result<(Vec<Layout>, Pass<'static>)> {
         let [slots, channels] = self.shape;
         let count = layouts.len();
-        require!(
-            blocks.dims() == [count, slots * channels],
-            "a block has {} numbers; give that many",
-            slots * channels
-        );
+        require!(blocks.dims() == [count, slots * channels], "a block has {} values; give that many", slots * channels);
         for (index, layout) in layouts.iter_mut().enumerate() {
             let rows = index * slots..(index + 1) * slots;
             layout.insert_before_answer(rows.map(|row| Input::Vector { source: BLOCK, row }));

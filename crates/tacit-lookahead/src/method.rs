@@ -251,7 +251,7 @@ impl Host for Lookahead {
     fn states(&self, _: &Guests<'_>, batch: &[Sequence], decoding: &Decoding) -> Result<Tensor<2>> {
         require!(
             self.config.decoded_tokens == 1,
-            "a roll-out is scored with one token from each thought; leave lookahead.decoded_tokens at 1"
+            "a rollout is scored with one token from each thought; leave lookahead.decoded_tokens at 1"
         );
         let layouts = self.backbone.layouts(batch)?;
         let place = |(layout, sequence): (_, &Sequence)| self.generated_anchors(layout, &sequence.prompt, decoding);

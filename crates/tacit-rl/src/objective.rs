@@ -21,17 +21,17 @@ pub(crate) fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
 }
 
 /// The standard deviation of a group, with `n` in the denominator.
-pub(crate) fn spread(rewards: &[f64]) -> f64 {
+pub(crate) fn std_dev(rewards: &[f64]) -> f64 {
     let centre = mean(rewards.iter().copied());
-    let spread = mean(rewards.iter().map(|reward| (reward - centre).powi(2))).sqrt();
-    if spread > ROUNDING * centre.abs() { spread } else { 0.0 }
+    let std = mean(rewards.iter().map(|reward| (reward - centre).powi(2))).sqrt();
+    if std > ROUNDING * centre.abs() { std } else { 0.0 }
 }
 
 /// `(r - mean) / std` within one group. If its rewards are all equal, they are all 0.
 pub fn advantages(rewards: &[f64]) -> Vec<f64> {
     let centre = mean(rewards.iter().copied());
-    let spread = spread(rewards);
-    rewards.iter().map(|reward| if spread > 0.0 { (reward - centre) / spread } else { 0.0 }).collect()
+    let std = std_dev(rewards);
+    rewards.iter().map(|reward| if std > 0.0 { (reward - centre) / std } else { 0.0 }).collect()
 }
 
 /// `-mean min(r A, clip(r, 1 - low, 1 + high) A)` as the term `names[0]`, for `log r` `[n]` and `n` advantages.

@@ -15,7 +15,7 @@ const BYTES_FOR_EACH: usize = 1 << 16;
 /// The end of its stderr that an error shows.
 const MESSAGE_BYTES: usize = 2000;
 /// How long to wait for the rest of its stderr once it has ended.
-const LAST_WORDS: Duration = Duration::from_millis(500);
+const STDERR_WAIT: Duration = Duration::from_millis(500);
 
 /// Names a reward program.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,7 +69,7 @@ impl RewardProgram {
         };
         let mut running = self.start()?;
         let limit = attempts.len() * BYTES_FOR_EACH;
-        let ended = running.converse(attempts.iter().map(line).collect(), limit, self.0.timeout);
+        let ended = running.communicate(attempts.iter().map(line).collect(), limit, self.0.timeout);
         let said = running.stop();
         let rewards = ended.and_then(|(status, printed)| match status.success() {
             true => parse(&String::from_utf8_lossy(&printed), attempts.len()),
@@ -119,7 +119,7 @@ struct Running {
 
 impl Running {
     /// Writes `input` to it, and waits for it to exit. Each pipe has a thread, so that neither side blocks the other.
-    fn converse(&mut self, input: String, limit: usize, seconds: f64) -> Result<(ExitStatus, Vec<u8>), String> {
+    fn communicate(&mut self, input: String, limit: usize, seconds: f64) -> Result<(ExitStatus, Vec<u8>), String> {
         let deadline = Instant::now() + Duration::from_secs_f64(seconds);
         let late = || format!("did not finish in {seconds} s; correct it, or raise reward.timeout");
         let (mut stdin, stdout) = self.child.stdin.take().zip(self.child.stdout.take()).expect("they are piped");
@@ -149,7 +149,7 @@ impl Running {
         #[cfg(unix)]
         let _ = nix::sys::signal::killpg(nix::unistd::Pid::from_raw(self.child.id() as i32), nix::sys::signal::SIGKILL);
         let _ = self.child.kill().and_then(|()| self.child.wait());
-        let _ = self.closed.recv_timeout(LAST_WORDS);
+        let _ = self.closed.recv_timeout(STDERR_WAIT);
         let said = self.said.lock().unwrap_or_else(PoisonError::into_inner);
         // It may quote generated text, whose escape codes must not reach the terminal.
         String::from_utf8_lossy(&said).trim().replace(|it: char| it.is_control() && it != '\n' && it != '\t', "")

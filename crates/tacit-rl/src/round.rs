@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tacit_backbone::Backbone;
 use tacit_core::{Carry, Losses, Result, Sequence, Step, Streams, parameters};
 
-use crate::objective::{mean, spread};
+use crate::objective::{mean, std_dev};
 use crate::{PolicyConfig, Rollout};
 
 const ROUND: &str = "round";
@@ -64,22 +64,22 @@ impl PolicyConfig {
         let predictions: Vec<_> = rollouts.iter().map(|rollout| rollout.prediction(end)).collect();
         let sequences = batch.iter().flat_map(|sequence| std::iter::repeat_n(sequence, size));
         let rewards = step.rewards(&sequences.zip(&predictions).collect::<Vec<_>>())?;
-        let spreads: Vec<_> = rewards.chunks(size).map(spread).collect();
+        let stds: Vec<_> = rewards.chunks(size).map(std_dev).collect();
 
-        let is_barren = rewards.iter().all(|&reward| reward <= 0.0) && spreads.iter().all(|&spread| spread == 0.0);
+        let has_no_signal = rewards.iter().all(|&reward| reward <= 0.0) && stds.iter().all(|&std| std == 0.0);
         let name = format!("{}barren", Carry::SHARED);
-        let barren = if is_barren { step.carry.record::<u64>(&name).unwrap_or(0) + 1 } else { 0 };
+        let barren = if has_no_signal { step.carry.record::<u64>(&name).unwrap_or(0) + 1 } else { 0 };
         step.carry.put_record(&name, &barren, &backbone.device());
-        if is_barren && barren.is_multiple_of(self.patience) {
+        if has_no_signal && barren.is_multiple_of(self.patience) {
             log::warn!(
-                "no roll-out has earned a reward for {barren} batches, so there is nothing to learn from; \
+                "no rollout has earned a reward for {barren} batches, so there is nothing to learn from; \
                  give the model a longer cold start with train.stage_steps, or easier problems"
             );
         }
         let summary = Summary {
             reward: mean(rewards.iter().copied()),
-            equal_groups: mean(spreads.iter().map(|&spread| f64::from(spread == 0.0))),
-            reward_spread: mean(spreads),
+            equal_groups: mean(stds.iter().map(|&std| f64::from(std == 0.0))),
+            reward_spread: mean(stds),
             entropy: mean(rollouts.iter().flat_map(|rollout| &rollout.entropies).map(|&entropy| f64::from(entropy))),
             length: mean(rollouts.iter().map(|rollout| rollout.tokens.len() as f64)),
         };

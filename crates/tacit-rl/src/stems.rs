@@ -73,7 +73,7 @@ impl<'a> Stems<'a> {
 
     /// Samples `each` rollouts from every prefix, grouped by prefix. The backbone must be `valid()`.
     pub fn sample(&self, each: usize, steering: Option<&dyn Steering>, decoding: &Decoding) -> Result<Vec<Rollout>> {
-        require!(decoding.temperature > 0.0, "roll-outs are sampled; give a temperature above 0");
+        require!(decoding.temperature > 0.0, "rollouts are sampled; give a temperature above 0");
         let stems: Vec<_> = (0..self.leads.len() * each).map(|index| index / each).collect();
         let (writer, prompts) = self.writer(&stems, steering)?;
         let choices = self.backbone.choices(writer, &prompts, decoding, Some(decoding.temperature))?;
@@ -109,7 +109,10 @@ impl<'a> Stems<'a> {
         entropies: bool,
     ) -> Result<Scores> {
         let fits = |rollout: &Rollout| rollout.stem < self.leads.len() && !rollout.tokens.is_empty();
-        require!(!rollouts.is_empty() && rollouts.iter().all(fits), "give roll-outs of these stems, each with a token");
+        require!(
+            !rollouts.is_empty() && rollouts.iter().all(fits),
+            "each rollout must continue one of these prefixes and have at least one token"
+        );
         let mut starts = HashMap::new();
         let mut distinct = Vec::new();
         let mut tokens = Vec::new();

@@ -54,7 +54,7 @@ pub(crate) fn embeddings(batch: &[Sequence], channels: usize, device: &Device) -
         features.filter(|it| it.shape() == [1, channels]).flat_map(|it| it.values()).copied().collect();
     require!(
         !batch.is_empty() && values.len() == batch.len() * channels,
-        "star-ldm needs one embedding of {channels} channels for each sequence; give the data such a text encoder"
+        "star-ldm needs one embedding of size {channels} for each sequence; give the data such a text encoder"
     );
     Ok(Tensor::from_data(TensorData::new(values, [batch.len(), channels]), &device.clone().without_autodiff()))
 }
@@ -174,6 +174,6 @@ impl Method for StarLdm {
     }
 
     fn probe(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
-        self.plan_figures(sequences, batch_size)
+        self.plan_metrics(sequences, batch_size)
     }
 }

@@ -66,9 +66,9 @@ impl StarLdm {
     }
 
     /// The continuation's loss with its own plan at each noise, and with the plan of the sequence half the list away.
-    pub(crate) fn plan_figures(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
+    pub(crate) fn plan_metrics(&self, sequences: &[Sequence], batch_size: usize) -> Result<Figures> {
         let mut others = sequences.to_vec();
-        let mut figures = Figures::new();
+        let mut metrics = Figures::new();
         others.rotate_left(sequences.len() / 2);
         let tokens = |batch: &[Sequence]| batch.iter().map(|sequence| sequence.answer.len()).sum::<usize>() as f64;
         for (batch, others) in sequences.chunks(batch_size).zip(others.chunks(batch_size)) {
@@ -78,10 +78,10 @@ impl StarLdm {
                 [("own_plan_loss", batch, self.final_time()), ("other_plan_loss", others, self.final_time())];
             for (name, source, time) in as_written.into_iter().chain(at_levels) {
                 let loss = self.continuation_loss(batch, self.plans_of(source)?, noise.clone(), time)?;
-                *figures.entry(name).or_default() += loss * tokens(batch) / tokens(sequences);
+                *metrics.entry(name).or_default() += loss * tokens(batch) / tokens(sequences);
             }
         }
-        figures.retain(|&name, _| name != "other_plan_loss" || sequences.len() > 1);
-        Ok(figures)
+        metrics.retain(|&name, _| name != "other_plan_loss" || sequences.len() > 1);
+        Ok(metrics)
     }
 }

@@ -139,7 +139,7 @@ impl TrainConfig {
     }
 
     /// The learning rate of a stage's update number `step`, from 1.
-    pub(crate) fn rate_at(&self, step: u64) -> f64 {
+    pub(crate) fn learning_rate_at(&self, step: u64) -> f64 {
         if step <= self.warmup_steps {
             return self.learning_rate * step as f64 / self.warmup_steps as f64;
         }
@@ -167,7 +167,7 @@ mod tests {
             decay,
             ..TrainConfig::default()
         };
-        let rates = [1, 10, 20, 25, 40].map(|step| config.rate_at(step));
+        let rates = [1, 10, 20, 25, 40].map(|step| config.learning_rate_at(step));
         assert!(rates.iter().zip(expected).all(|(rate, expected)| (rate - expected).abs() < 1e-9), "{rates:?}");
     }
 

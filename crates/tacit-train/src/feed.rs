@@ -59,13 +59,13 @@ fn fetch(
     let own = rank * batch_size / size..(rank + 1) * batch_size / size;
     let pass = |first: u64| match rewarded {
         false => data.training(first + own.start as u64..first + own.end as u64),
-        true => Ok(told_apart(data.training(first..first + batch_size as u64)?).drain(own.clone()).collect()),
+        true => Ok(number_copies(data.training(first..first + batch_size as u64)?).drain(own.clone()).collect()),
     };
     (start..).step_by(batch_size).take(passes).map(pass).collect()
 }
 
 /// Rollouts are seeded by their prompt, so equal prompts need copy numbers that do not depend on the sharding.
-fn told_apart(mut batch: Vec<Sequence>) -> Vec<Sequence> {
+fn number_copies(mut batch: Vec<Sequence>) -> Vec<Sequence> {
     let mut seen = HashMap::new();
     for sequence in &mut batch {
         sequence.prompt.copy +=

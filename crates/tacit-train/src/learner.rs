@@ -19,7 +19,7 @@ pub struct Learnable<M> {
 /// The number of targets of each loss term.
 pub type Counts = BTreeMap<String, usize>;
 /// Sums a shard's target counts over all shards of the batch.
-pub type Census = Box<dyn FnOnce(Result<Counts>) -> Result<Counts> + Send>;
+pub type SumCounts = Box<dyn FnOnce(Result<Counts>) -> Result<Counts> + Send>;
 
 /// One shard of one micro-batch.
 pub struct Batch {
@@ -28,7 +28,7 @@ pub struct Batch {
     pub share: f64,
     pub step: Step<'static>,
     pub data: Arc<dyn Data>,
-    pub census: Census,
+    pub sum_counts: SumCounts,
     pub threads: Option<Arc<rayon::ThreadPool>>,
 }
 
@@ -65,7 +65,7 @@ impl<M: Method> TrainStep for Learnable<M> {
         let losses = self.method.loss(&batch.sequences, &mut step);
         let count = |term: &Term| (term.name.into(), term.count);
         let own = losses.as_ref().map(|losses| add_up(losses.terms().iter().map(count))).map_err(Clone::clone);
-        let (losses, total) = match ((batch.census)(own.clone()), own) {
+        let (losses, total) = match ((batch.sum_counts)(own.clone()), own) {
             // A term is a mean over the targets of all shards.
             (Ok(all), Ok(own)) => {
                 let share = |term: &Term| own[term.name] as f64 / all[term.name] as f64;

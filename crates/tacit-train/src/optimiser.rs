@@ -92,7 +92,7 @@ impl Optimiser {
         step: u64,
         config: &TrainConfig,
     ) -> M {
-        let mut adamw = AdamW::new(step, config.rate_at(step));
+        let mut adamw = AdamW::new(step, config.learning_rate_at(step));
         adamw.betas = [config.beta1, config.beta2];
         adamw.epsilon = config.epsilon;
         // On a GPU, clipping stays on the device; reading the norm back would stall every step.

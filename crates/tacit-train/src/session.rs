@@ -84,7 +84,7 @@ impl<M: Method> Session<M> {
         );
         if let Some(twice) = names.iter().enumerate().find(|(at, name)| names[..*at].contains(name)) {
             return Err(Error::Input(format!(
-                "two weights are named {}; rename a field, or add a guest once",
+                "two parameters are named {}; rename a field, or add each method only once",
                 twice.1
             )));
         }
@@ -278,8 +278,8 @@ impl<M: Method> Session<M> {
                     step.carry.0.extend(shared(before).0);
                 }
                 let data = self.data.clone();
-                let census = Box::new(|own| own);
-                Batch { sequences: part.to_vec(), share: share(pass), step, data, census, threads: None }
+                let sum_counts = Box::new(|own| own);
+                Batch { sequences: part.to_vec(), share: share(pass), step, data, sum_counts, threads: None }
             };
             let batches = shards.clone().zip(sequences.chunks(rows)).map(batch).collect();
             for (shard, output) in shards.clone().zip(self.workers.run(self.learnable(), batches)?) {
@@ -295,7 +295,7 @@ impl<M: Method> Session<M> {
         gradient.reduce(self.learnable(), &team)?;
         let norm = gradient.norm();
         norm.iter().for_each(|norm| tally.add(&Losses::default().with_figure(GRADIENT_NORM, norm.clone())));
-        self.unread.push((number + 1, config.rate_at(stage_step + 1), tally));
+        self.unread.push((number + 1, config.learning_rate_at(stage_step + 1), tally));
         Ok(Pending { gradient, norm, carries })
     }
 

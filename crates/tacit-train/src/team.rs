@@ -92,7 +92,7 @@ impl Team {
                 Err(if rank == 0 { error } else { error.at(format_args!("rank {rank}")) })
             }
             Err(_) => {
-                Err(Error::Failure(format!("rank {rank} is out of step; start every rank with the same command")))
+                Err(Error::Failure(format!("rank {rank} is out of sync; start every rank with the same command")))
             }
         };
         ranks.gather(&serde_json::to_vec(&own).expect("plain data")).iter().enumerate().map(theirs).collect()

@@ -128,7 +128,7 @@ impl Trainer {
                 header = checkpoint::resume(&path, session, config.ema > 0.0)?;
                 saved = Some(step);
                 header.best = checkpoint::stored_best(&self.folder)?;
-                log::info!("going on from step {step}");
+                log::info!("resuming from step {step}");
             }
             folder.rewind_metrics(header.position.step).map(|()| saved)
         };

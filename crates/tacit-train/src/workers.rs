@@ -12,7 +12,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use tacit_core::{Error, Method, Result};
 
 use crate::Team;
-use crate::learner::{Batch, Census, Counts, Item, Learnable, add_up};
+use crate::learner::{Batch, Counts, Item, Learnable, SumCounts, add_up};
 
 pub fn pool(threads: usize) -> Result<ThreadPool> {
     let pool = ThreadPoolBuilder::new().num_threads(threads.max(1)).build();
@@ -46,16 +46,18 @@ impl<M: Method> Workers<M> {
             Self::Own(team) => {
                 let mut shard = shards.remove(0);
                 let team = team.clone();
-                shard.census = Box::new(move |own| team.agree(own).map(total));
+                shard.sum_counts = Box::new(move |own| team.agree(own).map(total));
                 return Ok(vec![TrainStep::step(model, shard)]);
             }
             Self::Devices(workers, places) => (workers, places),
         };
         let mut loaders: Vec<Box<dyn DataLoaderIterator<Batch>>> = Vec::new();
-        for ((mut shard, census), (device, threads)) in shards.into_iter().zip(censuses(places.len())).zip(places) {
+        for ((mut shard, sum_counts), (device, threads)) in
+            shards.into_iter().zip(count_exchanges(places.len())).zip(places)
+        {
             let device = device.clone().without_autodiff();
             shard.step.carry.0.values_mut().for_each(|flat| flat.values = flat.values.clone().to_device(&device));
-            loaders.push(Box::new(Once(Some(Batch { census, threads: Some(threads.clone()), ..shard }))));
+            loaders.push(Box::new(Once(Some(Batch { sum_counts, threads: Some(threads.clone()), ..shard }))));
         }
         let (outputs, _) = workers.step(&mut loaders, model).map_err(|cause| Error::Failure(cause.to_string()))?;
         let mut outputs: Vec<_> = outputs.into_iter().map(|output| output.output).collect();
@@ -69,17 +71,17 @@ fn total(each: impl IntoIterator<Item = Counts>) -> Counts {
 }
 
 /// Each thread sends its target counts to all. One that fails drops its senders, so the others never wait for it.
-fn censuses(count: usize) -> Vec<Census> {
+fn count_exchanges(count: usize) -> Vec<SumCounts> {
     let (senders, receivers): (Vec<_>, Vec<_>) = (0..count).map(|_| channel::<Counts>()).unzip();
-    let census = |receiver: std::sync::mpsc::Receiver<Counts>| {
+    let sum_counts = |receiver: std::sync::mpsc::Receiver<Counts>| {
         let senders = senders.clone();
         Box::new(move |own: Result<Counts>| {
             let own = own?;
             senders.into_iter().for_each(|sender| drop(sender.send(own.clone())));
             Ok(total(receiver))
-        }) as Census
+        }) as SumCounts
     };
-    receivers.into_iter().map(census).collect()
+    receivers.into_iter().map(sum_counts).collect()
 }
 
 /// A loader of at most one item.

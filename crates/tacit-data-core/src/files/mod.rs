@@ -124,7 +124,7 @@ fn read_file(path: &Path, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
     } else {
         if head.lines().count() > 1 && head.lines().take(20).all(|line| line.trim().contains('\t')) {
             log::warn!(
-                "{file} is read as running text; if it is a table, give data.prompt_column and data.answer_column as numbers"
+                "{file} is read as plain text; if it is a table, give data.prompt_column and data.answer_column as numbers"
             );
         }
         lines::read_text(whole, &file, sink)

@@ -97,7 +97,10 @@ impl Bert {
     pub fn tokens(&self, text: &str) -> Result<Vec<Token>> {
         let encoding = self.tokenizer.encode_fast(text, true);
         let encoding = encoding.map_err(|cause| Error::Input(format!("the tokenizer refused this text: {cause}")))?;
-        require!(!encoding.is_empty(), "tokenizer.json marks no start of a text; use a BERT tokenizer");
+        require!(
+            !encoding.is_empty(),
+            "tokenizer.json adds no [CLS] token at the start of a text; use a BERT tokenizer"
+        );
         Ok(encoding.get_ids().iter().map(|&id| id as Token).collect())
     }
 

@@ -131,7 +131,8 @@ impl TextEncoder for PretrainedText {
         let new: Vec<_> = texts.iter().filter(|text| !memory.contains_key(&key(text)) && seen.insert(*text)).collect();
         if new.len() > LOG_EVERY {
             let rows = |text: &&String| if self.pooling.is_some() { 1 } else { text.split_whitespace().count() };
-            let hint = "these are the text encoder's features, so give less text or a narrower encoder";
+            let hint =
+                "these are the text encoder's features, so give less text or an encoder with a smaller hidden size";
             require_memory(new.iter().map(rows).sum::<usize>() * self.width(), 2, &Device::flex(), hint)?;
         }
         for (index, part) in new.chunks(LOG_EVERY).enumerate() {

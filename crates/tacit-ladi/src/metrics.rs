@@ -23,12 +23,12 @@ impl Ladi {
             count += pairs.clone().count();
             exact += pairs.filter(|(chain, read)| chain == read).count();
         }
-        let mut figures = Figures::from_iter((count > 0).then(|| ("reconstruction", exact as f64 / count as f64)));
+        let mut metrics = Figures::from_iter((count > 0).then(|| ("reconstruction", exact as f64 / count as f64)));
 
         let from_chain = |batch: &[Sequence]| {
             self.answer_from(&Sequence::prompts(batch), self.vae().encode(&chains(batch))?.mean, decoding)
         };
-        figures.insert("chain_latent_accuracy", examination.accuracy(from_chain)?);
+        metrics.insert("chain_latent_accuracy", examination.accuracy(from_chain)?);
         let prompts = Sequence::prompts(&all);
         let done = Cell::new(0);
         let from_next = |batch: &[Sequence]| {
@@ -37,7 +37,7 @@ impl Ladi {
             self.answer_from(&Sequence::prompts(batch), self.think(&others, decoding)?, decoding)
         };
         if all.len() > 1 {
-            figures.insert("other_latent_accuracy", examination.accuracy(from_next)?);
+            metrics.insert("other_latent_accuracy", examination.accuracy(from_next)?);
         }
 
         // Each prompt takes a whole group of blocks, so few are used. Both runs draw the same noise.
@@ -52,9 +52,9 @@ impl Ladi {
         ] {
             let config = LadiConfig { repulsion, ..self.config.clone() };
             let (blocks, _) = config.explore(&questions, prompts.len() * size, Streams::new(decoding.seed), &device)?;
-            figures.insert(distance, read_scalar(pair_distances(blocks.clone(), size).mean()));
-            figures.insert(length, read_scalar(blocks.square().sum_dim(1).sqrt().mean()));
+            metrics.insert(distance, read_scalar(pair_distances(blocks.clone(), size).mean()));
+            metrics.insert(length, read_scalar(blocks.square().sum_dim(1).sqrt().mean()));
         }
-        Ok(figures)
+        Ok(metrics)
     }
 }
