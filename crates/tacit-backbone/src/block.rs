@@ -29,9 +29,9 @@ pub struct Mlp {
     down: Linear,
 }
 
-/// How both halves of a block compute.
+/// The settings of one block in one pass.
 #[derive(Clone, Copy)]
-pub struct Manner<'a> {
+pub struct BlockSettings<'a> {
     pub config: &'a BackboneConfig,
     pub precision: Precision,
     pub layer: usize,
@@ -40,7 +40,7 @@ pub struct Manner<'a> {
 }
 
 /// What a block's slots attend to, and which of them do.
-pub struct Surroundings<'a> {
+pub struct AttentionInputs<'a> {
     pub queries: &'a Queries,
     pub key_rotation: Option<&'a Rotation>,
     pub cached: Vec<KeyValues>,
@@ -75,18 +75,23 @@ impl Block {
     }
 
     /// Takes `[batch, slots, width]`. Returns `[batch, queries, width]`, and the slots' keys and values.
-    pub fn forward(&self, x: Tensor<3>, around: &Surroundings<'_>, manner: Manner<'_>) -> (Tensor<3>, KeyValues) {
-        let Manner { config, precision, layer, dropout, hooks } = manner;
-        let [batch, count, _] = around.queries.mask.dims();
+    pub fn forward(
+        &self,
+        x: Tensor<3>,
+        inputs: &AttentionInputs<'_>,
+        settings: BlockSettings<'_>,
+    ) -> (Tensor<3>, KeyValues) {
+        let BlockSettings { config, precision, layer, dropout, hooks } = settings;
+        let [batch, count, _] = inputs.queries.mask.dims();
         let pick = |x| {
-            around
+            inputs
                 .queries
                 .picks
                 .iter()
                 .fold(x, |x: Tensor<3>, picks| gather_rows(x, picks).reshape([batch, count, config.width]))
         };
 
-        let normed = manner.norm(NormPlacement::Pre, &self.attention_norm, Sublayer::Attention, x.clone());
+        let normed = settings.norm(NormPlacement::Pre, &self.attention_norm, Sublayer::Attention, x.clone());
         let hooked = |projection, linear: &Linear| {
             let project = |x| linear.forward(x, None, precision);
             hooks.map_or_else(
@@ -94,23 +99,23 @@ impl Block {
                 |hooks| hooks.key_value(layer, projection, normed.clone(), &project),
             )
         };
-        let keys = manner.by_head(&self.key_norm, around.key_rotation, hooked(Projection::Key, &self.key));
+        let keys = settings.by_head(&self.key_norm, inputs.key_rotation, hooked(Projection::Key, &self.key));
         let own = KeyValues::new(keys, hooked(Projection::Value, &self.value));
-        let memory: Vec<_> = around.cached.iter().chain([&own]).chain(&around.extra).cloned().collect();
+        let memory: Vec<_> = inputs.cached.iter().chain([&own]).chain(&inputs.extra).cloned().collect();
         let queries = self.query.forward(pick(normed), None, precision);
-        let queries = manner.by_head(&self.query_norm, around.queries.rotation.as_ref(), queries);
-        let mixed = attention(queries, &memory, config.heads, &around.queries.mask, manner.draw("weights"));
-        let x = manner.join(&self.output, mixed, pick(x), "attention");
-        let x = manner.norm(NormPlacement::Post, &self.attention_norm, Sublayer::Attention, x);
+        let queries = settings.by_head(&self.query_norm, inputs.queries.rotation.as_ref(), queries);
+        let mixed = attention(queries, &memory, config.heads, &inputs.queries.mask, settings.draw("weights"));
+        let x = settings.join(&self.output, mixed, pick(x), "attention");
+        let x = settings.norm(NormPlacement::Post, &self.attention_norm, Sublayer::Attention, x);
 
         // Hooks are borrowed, so they cannot wait for the backward pass.
         if !config.activation_checkpointing || hooks.is_some() {
-            return (self.mlp.forward(x, manner), own);
+            return (self.mlp.forward(x, settings), own);
         }
         let config = config.clone();
         (
             recompute(&self.mlp, x, move |mlp, x| {
-                mlp.forward(x, Manner { config: &config, precision, layer, dropout, hooks: None })
+                mlp.forward(x, BlockSettings { config: &config, precision, layer, dropout, hooks: None })
             }),
             own,
         )
@@ -124,28 +129,28 @@ impl Block {
         x: Tensor<3>,
         queries: &Queries,
         memory: &[KeyValues],
-        manner: Manner<'_>,
+        settings: BlockSettings<'_>,
         path: &dyn SidePath,
     ) -> Tensor<3> {
         let project = |projection, linear: &Linear, x: Tensor<3>| {
-            linear.forward(x.clone(), path.correction(manner.layer, projection, x), manner.precision)
+            linear.forward(x.clone(), path.correction(settings.layer, projection, x), settings.precision)
         };
         let half = |x: Tensor<3>, norm, sublayer, branch: &dyn Fn(Tensor<3>) -> Tensor<3>| {
-            let output = branch(manner.norm(NormPlacement::Pre, norm, sublayer, x.clone()));
-            manner.norm(NormPlacement::Post, norm, sublayer, x + path.branch(manner.layer, sublayer, output))
+            let output = branch(settings.norm(NormPlacement::Pre, norm, sublayer, x.clone()));
+            settings.norm(NormPlacement::Post, norm, sublayer, x + path.branch(settings.layer, sublayer, output))
         };
         let x = half(x, &self.attention_norm, Sublayer::Attention, &|normed| {
             let asked = project(Projection::Query, &self.query, normed);
-            let asked = manner.by_head(&self.query_norm, queries.rotation.as_ref(), asked);
+            let asked = settings.by_head(&self.query_norm, queries.rotation.as_ref(), asked);
             project(
                 Projection::Output,
                 &self.output,
-                attention(asked, memory, manner.config.heads, &queries.mask, None),
+                attention(asked, memory, settings.config.heads, &queries.mask, None),
             )
         });
         half(x, &self.mlp.norm, Sublayer::Mlp, &|normed| {
             let inner =
-                self.mlp.activate(manner.config, |projection, linear| project(projection, linear, normed.clone()));
+                self.mlp.activate(settings.config, |projection, linear| project(projection, linear, normed.clone()));
             project(Projection::Down, &self.mlp.down, inner)
         })
     }
@@ -174,14 +179,14 @@ impl Mlp {
         }
     }
 
-    pub fn forward(&self, x: Tensor<3>, manner: Manner<'_>) -> Tensor<3> {
-        let normed = manner.norm(NormPlacement::Pre, &self.norm, Sublayer::Mlp, x.clone());
-        let inner = self.activate(manner.config, |_, layer| layer.forward(normed.clone(), None, manner.precision));
-        manner.norm(NormPlacement::Post, &self.norm, Sublayer::Mlp, manner.join(&self.down, inner, x, "mlp"))
+    pub fn forward(&self, x: Tensor<3>, settings: BlockSettings<'_>) -> Tensor<3> {
+        let normed = settings.norm(NormPlacement::Pre, &self.norm, Sublayer::Mlp, x.clone());
+        let inner = self.activate(settings.config, |_, layer| layer.forward(normed.clone(), None, settings.precision));
+        settings.norm(NormPlacement::Post, &self.norm, Sublayer::Mlp, settings.join(&self.down, inner, x, "mlp"))
     }
 }
 
-impl Manner<'_> {
+impl BlockSettings<'_> {
     /// Normalises and rotates each head's queries or keys.
     fn by_head(&self, norm: &Option<Norm>, rotation: Option<&Rotation>, x: Tensor<3>) -> Tensor<3> {
         let dims = x.dims();

@@ -4,15 +4,19 @@ use tacit_ops::{KeyValues, gather_rows};
 
 use crate::Output;
 
-/// The keys and values of earlier passes, with the sights that say who may attend to them.
+/// The keys and values of earlier passes, with the attention rules ([`Sight`]s) that say who may attend to them.
 ///
 /// In training it holds on to each pass's tensors, so gradients flow back through it. Outside
 /// autodiff it writes them into one preallocated buffer. A clone is cheap, and goes its own way.
 #[derive(Clone, Debug, Default)]
+#[doc(alias = "KV cache")]
 pub struct Cache {
     layers: Vec<Layer>,
     /// For each row of the batch, each cached slot's sight; `None` is padding.
     pub(crate) sights: Vec<Vec<Option<Sight>>>,
+    /// For a custom model: each row's position ids, and for each cached slot where its pass ends.
+    positions: Vec<Vec<usize>>,
+    pass_ends: Vec<usize>,
     room: usize,
 }
 
@@ -34,6 +38,12 @@ impl Cache {
     pub fn append(&mut self, output: &Output) {
         self.sights.resize(output.sights.len(), Vec::new());
         self.sights.iter_mut().zip(&output.sights).for_each(|(row, new)| row.extend(new));
+        if let Some(row) = output.positions.first() {
+            self.positions.resize(output.positions.len(), Vec::new());
+            self.positions.iter_mut().zip(&output.positions).for_each(|(row, new)| row.extend(new));
+            let end = self.pass_ends.len() + row.len();
+            self.pass_ends.resize(end, end);
+        }
         self.layers.resize(output.memory.len(), Layer::default());
         self.layers.iter_mut().zip(&output.memory).for_each(|(layer, new)| layer.append(new.clone(), self.room));
     }
@@ -44,12 +54,31 @@ impl Cache {
             return;
         }
         self.sights = rows.iter().map(|&row| self.sights[row].clone()).collect();
+        self.positions = rows.iter().filter_map(|&row| self.positions.get(row).cloned()).collect();
         for part in self.layers.iter_mut().flat_map(|layer| layer.buffer.iter_mut().chain(&mut layer.parts)) {
             let [batch, slots, width] = part.keys.dims();
             let select =
                 |x: Tensor<3>| gather_rows(x.reshape([batch, slots * width]), rows).reshape([rows.len(), slots, width]);
             *part = both(part.clone(), select);
         }
+    }
+
+    /// The position ids `[batch, length]` and the mask `[batch, length, length]` (true is masked) with which one pass
+    /// over the cached slots and those of `new` computes what the separate passes would.
+    pub(crate) fn replay(&self, new: &Output) -> (Vec<usize>, Vec<bool>) {
+        let mut positions = Vec::new();
+        let mut is_masked = Vec::new();
+        for (row, (new_sights, new_positions)) in new.sights.iter().zip(&new.positions).enumerate() {
+            positions.extend(self.positions.get(row).into_iter().flatten().chain(new_positions));
+            let sights: Vec<_> = self.sights.get(row).into_iter().flatten().chain(new_sights).collect();
+            for (query, sight) in sights.iter().enumerate() {
+                let end = self.pass_ends.get(query).copied().unwrap_or(sights.len());
+                let sees = |key: usize| key < end && sight.zip(*sights[key]).is_some_and(|(own, key)| own.sees(&key));
+                // Padding attends to itself too, since a row that is all masked would give NaN.
+                is_masked.extend((0..sights.len()).map(|key| key != query && !sees(key)));
+            }
+        }
+        (positions, is_masked)
     }
 
     /// A layer's keys and values, one part after another. With loops, each loop has its own layers.

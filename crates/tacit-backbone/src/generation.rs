@@ -5,7 +5,8 @@ use tacit_ops::is_cpu;
 use crate::sampling::{Choice, choose, draw, penalised};
 use crate::{Backbone, Cache, Pass, Read};
 
-/// A batch in the middle of generation. A method with its own way of stepping implements this.
+/// The state of a batch during generation. A method with its own decoding step implements this.
+#[doc(alias = "decoder")]
 pub trait Stepper {
     /// The logits of each unfinished row's next token: `[rows, vocabulary]`.
     fn logits(&self) -> Tensor<2>;

@@ -1,25 +1,27 @@
-//! The part of a method that can join the pass in which another method answers.
+//! Add-ons: the part of a method that can be added to another method's forward pass.
 
 use tacit_core::{Decoding, Layout, Losses, Prompt, Result, Sequence, Step};
 
 use crate::{Backbone, Pass};
 
-/// When a [`Guest`] adds its slots.
+/// Where a [`Guest`] inserts its slots.
+#[doc(alias = "insertion point")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Seat {
-    /// Before the host's own, between the prompt and them. Generation has these slots too.
+    /// Between the prompt and the main method's own slots, in training and in generation.
     Before,
-    /// Once all else is laid out, and in training only. No other slot may see these.
+    /// After all other slots, in training only. No other slot may attend to these.
     After,
 }
 
-/// Slots, their input vectors and their losses, without a backbone. A [`Host`](crate::Host) takes it in.
+/// An add-on to a main method (a [`Host`](crate::Host)): extra slots, their input vectors and their losses.
+#[doc(alias = "add-on", alias = "plugin")]
 pub trait Guest {
-    /// When it adds its slots.
+    /// Where it inserts its slots.
     fn seat(&self) -> Seat;
 
-    /// Adds its slots to a batch's `layouts` and their tables to `pass`. Returns the losses that no slot's target gives.
+    /// For training: adds its slots to `layouts` and their input vectors to `pass`. Returns any extra losses, such as a KL.
     fn teach(
         &self,
         backbone: &Backbone,
@@ -29,7 +31,7 @@ pub trait Guest {
         pass: &mut Pass<'_>,
     ) -> Result<Losses>;
 
-    /// The same for answering `prompts`. By default it adds nothing.
+    /// The same for generation from `prompts`. By default it adds nothing.
     fn answer(
         &self,
         _backbone: &Backbone,
@@ -41,7 +43,7 @@ pub trait Guest {
         Ok(())
     }
 
-    /// Sets the weights of the whole objective.
+    /// Sets the weights of the loss terms, the main method's included.
     fn weigh(&self, losses: Losses) -> Losses {
         losses
     }

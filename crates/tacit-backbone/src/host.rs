@@ -6,7 +6,8 @@ use tacit_ops::gather_rows;
 
 use crate::{Backbone, Cache, Combined, Continuation, Guest, Guests, Pass, Read, Seat, Stepper};
 
-/// A method that takes in [`Guest`]s, and that reinforcement learning can sample from and score.
+/// The main method of a combination. It takes add-ons ([`Guest`]s), and reinforcement learning can sample from it.
+#[doc(alias = "main method", alias = "composable")]
 pub trait Host: Method {
     /// Its backbone.
     fn backbone(&self) -> &Backbone;
@@ -14,7 +15,7 @@ pub trait Host: Method {
     /// [`Method::loss`], with the guests' slots in the pass that answers.
     fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses>;
 
-    /// Whether a guest's slots can stand before its own.
+    /// Whether a guest's slots can be inserted between the prompt and its own.
     fn has_room(&self) -> bool {
         true
     }

@@ -1,22 +1,12 @@
 //! The way from an image's features into the transformer.
 
-use burn::module::Param;
 use burn::prelude::*;
 use tacit_core::parameters::normal;
 use tacit_core::{Error, IMAGE, Prompt, Result, Streams, require, require_within};
 use tacit_ops::gelu;
 
+use crate::projector::Projector;
 use crate::{Backbone, Linear, Pass};
-
-/// A two-layer MLP on each slot's features, and a learned embedding of its place in the image.
-#[derive(Module, Debug)]
-pub struct Projector {
-    up: Linear,
-    down: Linear,
-    places: Param<Tensor<2>>,
-    #[module(skip)]
-    channels: usize,
-}
 
 impl Backbone {
     /// The same model with a new projector, for images whose features are `[slots, channels]`.

@@ -1,7 +1,8 @@
 //! A decoder transformer that reads [`Slot`](tacit_core::Slot)s.
 //!
-//! Each slot brings its own input, position and sight, so a method changes what the model does by
-//! changing data. A [`Cache`] lets a later pass attend to an earlier one, with gradients.
+//! A slot is one position of the sequence, with its own input, position id and attention rule. So a method changes
+//! what the model does by changing data. A [`Cache`] lets a later pass attend to an earlier one, with gradients.
+//! [`CustomModel`] puts a Burn model of your own in the transformer's place.
 //!
 //! ```
 //! use burn::prelude::*;
@@ -19,15 +20,21 @@ mod block;
 mod cache;
 mod combined;
 mod config;
+mod custom;
+mod forward;
 mod generation;
 mod grid;
 mod guest;
+mod head;
+mod hooks;
 mod host;
 mod images;
 mod layers;
 mod lora;
 mod model;
 mod pass;
+mod projector;
+mod rows;
 mod sampling;
 mod side;
 mod stack;
@@ -35,14 +42,15 @@ mod stack;
 pub use cache::Cache;
 pub use combined::Combined;
 pub use config::{Activation, BackboneConfig, Bias, NormKind, NormPlacement, Positions, RopeScaling};
+pub use custom::CustomModel;
 pub use generation::{Continuation, Stepper};
 pub use guest::{Guest, Guests, Seat};
+pub use hooks::{Hooks, Projection, SidePath, Sublayer};
 pub use host::Host;
 pub use layers::Linear;
-pub use lora::{LoraConfig, Projection};
+pub use lora::LoraConfig;
 pub use model::Backbone;
-pub use pass::{Hooks, Output, Pass, Read, Sublayer};
+pub use pass::{Output, Pass, Read};
 pub use sampling::{Choice, choose, draw};
-pub use side::SidePath;
 pub use stack::{Mixing, Stack};
 pub use tacit_ops::{KeyValues, Precision};

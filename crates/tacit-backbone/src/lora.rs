@@ -4,28 +4,7 @@ use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_core::{Result, Streams, require, require_within};
 
-use crate::Backbone;
-
-/// A linear layer of a block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Projection {
-    /// The attention's queries.
-    Query,
-    /// Its keys.
-    Key,
-    /// Its values.
-    Value,
-    /// Its output.
-    Output,
-    /// The MLP's gate, where it has one.
-    Gate,
-    /// The MLP's way in.
-    Up,
-    /// The MLP's way out.
-    Down,
-}
+use crate::{Backbone, Projection};
 
 /// Which projections get adapters, and how large.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -68,6 +47,7 @@ impl Backbone {
         if config.rank == 0 {
             return Ok(self);
         }
+        self.require_built_in("LoRA")?;
         let mut backbone = self.no_grad();
         let streams = Streams::new(seed).named("lora");
         let mut count = 0;

@@ -2,7 +2,7 @@ use burn::prelude::*;
 use tacit_core::{Sight, Slot, Streams, Target};
 use tacit_ops::KeyValues;
 
-use crate::Projection;
+use crate::Hooks;
 
 /// The settings of one forward pass.
 #[derive(Clone)]
@@ -75,55 +75,6 @@ pub enum Read<'a> {
     Where(&'a dyn Fn(usize, &Slot) -> bool),
 }
 
-/// A half of a block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Sublayer {
-    /// The attention.
-    Attention,
-    /// The MLP.
-    Mlp,
-}
-
-/// Places where a method may step into a block. Tensors are `[batch, slots, width]`.
-pub trait Hooks {
-    /// Changes the input of the first block.
-    fn embedded(&self, x: Tensor<3>) -> Tensor<3> {
-        x
-    }
-
-    /// Changes the input of any block.
-    fn block_input(&self, _layer: usize, x: Tensor<3>) -> Tensor<3> {
-        x
-    }
-
-    /// What each row adds to the learned scale of a norm: `[batch, 1, width]`.
-    fn norm_scale(&self, _layer: usize, _sublayer: Sublayer) -> Option<Tensor<3>> {
-        None
-    }
-
-    /// Changes the output of a norm.
-    fn normed(&self, _layer: usize, _sublayer: Sublayer, x: Tensor<3>) -> Tensor<3> {
-        x
-    }
-
-    /// Computes the keys or the values of `x`. `project` is the block's own linear layer for them.
-    fn key_value(
-        &self,
-        _layer: usize,
-        _projection: Projection,
-        x: Tensor<3>,
-        project: &dyn Fn(Tensor<3>) -> Tensor<3>,
-    ) -> Tensor<3> {
-        project(x)
-    }
-
-    /// More keys and values, which every slot sees. They are not rotated and not cached.
-    fn extra_memory(&self, _layer: usize) -> Option<KeyValues> {
-        None
-    }
-}
-
 /// What a forward pass gives.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -136,4 +87,6 @@ pub struct Output {
     pub layers: Vec<Tensor<3>>,
     pub(crate) memory: Vec<KeyValues>,
     pub(crate) sights: Vec<Vec<Option<Sight>>>,
+    /// Each row's position ids. Only a custom model keeps them, as it reads earlier passes again.
+    pub(crate) positions: Vec<Vec<usize>>,
 }

@@ -4,18 +4,9 @@ use burn::prelude::*;
 use tacit_core::{Result, Slot, require};
 use tacit_ops::Mask;
 
-use crate::block::Manner;
+use crate::block::BlockSettings;
 use crate::grid::{Grid, Queries};
-use crate::{Backbone, Cache, Hooks, Projection, Sublayer};
-
-/// How a side stream differs from the backbone, whose weights it uses. Of [`Hooks`], those of the norms apply.
-pub trait SidePath: Hooks {
-    /// What is added to the output of a linear layer whose input is `x`.
-    fn correction(&self, layer: usize, projection: Projection, x: Tensor<3>) -> Option<Tensor<3>>;
-
-    /// Changes what a half of a block adds to the stream.
-    fn branch(&self, layer: usize, sublayer: Sublayer, output: Tensor<3>) -> Tensor<3>;
-}
+use crate::{Backbone, Cache, SidePath};
 
 impl Backbone {
     /// The final states of a side stream with the inputs `x` `[rows, longest row or more, width]`, in that shape.
@@ -28,6 +19,7 @@ impl Backbone {
         x: Tensor<3>,
         path: &dyn SidePath,
     ) -> Result<Tensor<3>> {
+        self.require_built_in("a second residual stream, as L2D has,")?;
         let mut grid = Grid::new(rows.iter().map(AsRef::as_ref).collect());
         let config = self.config();
         grid.length = grid.length.max(x.dims()[1]);
@@ -44,8 +36,9 @@ impl Backbone {
         let mask = Mask::new([rows.len(), grid.length, cache.sights[0].len()], visible.collect());
         let queries = Queries { picks: None, rotation: config.rotation(&grid.positions()), mask };
         let x = self.blocks.iter().enumerate().fold(x, |x, (layer, block)| {
-            let manner = Manner { config, precision: self.precision(), layer, dropout: None, hooks: Some(path) };
-            block.beside(x, &queries, &cache.memory(layer), manner, path)
+            let settings =
+                BlockSettings { config, precision: self.precision(), layer, dropout: None, hooks: Some(path) };
+            block.beside(x, &queries, &cache.memory(layer), settings, path)
         });
         Ok(self.final_norm.iter().fold(x, |x, norm| norm.forward(x, config)))
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use tacit_core::{Result, Streams};
 use tacit_ops::{Mask, Precision, transpose};
 
-use crate::block::{Block, Manner, Mlp, Surroundings};
+use crate::block::{AttentionInputs, Block, BlockSettings, Mlp};
 use crate::grid::Queries;
 use crate::layers::Norm;
 use crate::{BackboneConfig, NormPlacement};
@@ -60,25 +60,29 @@ impl Stack {
     pub fn forward(&self, mut x: Tensor<3>, dropout: Option<Streams>, precision: Precision) -> Tensor<3> {
         let [batch, slots, _] = x.dims();
         let config = &self.config;
-        let manner = |layer: usize| {
+        let settings = |layer: usize| {
             let dropout = dropout.filter(|_| config.dropout > 0.0).map(|streams| streams.at(layer as u64));
-            Manner { config, precision, layer, dropout, hooks: None }
+            BlockSettings { config, precision, layer, dropout, hooks: None }
         };
         for (layer, mixer) in self.mixers.iter().enumerate() {
-            x = transpose(mixer.slots.forward(transpose(x), manner(2 * layer)));
-            x = mixer.channels.forward(x, manner(2 * layer + 1));
+            x = transpose(mixer.slots.forward(transpose(x), settings(2 * layer)));
+            x = mixer.channels.forward(x, settings(2 * layer + 1));
         }
         if !self.blocks.is_empty() {
             let rotation = config.rotation(&(0..slots).cycle().take(batch * slots).collect::<Vec<_>>());
             let mask = Mask::new([batch, slots, slots], vec![true; batch * slots * slots]);
             let queries = Queries { picks: None, rotation, mask };
-            let around = Surroundings {
+            let inputs = AttentionInputs {
                 queries: &queries,
                 key_rotation: queries.rotation.as_ref(),
                 cached: Vec::new(),
                 extra: None,
             };
-            x = self.blocks.iter().enumerate().fold(x, |x, (layer, block)| block.forward(x, &around, manner(layer)).0);
+            x = self
+                .blocks
+                .iter()
+                .enumerate()
+                .fold(x, |x, (layer, block)| block.forward(x, &inputs, settings(layer)).0);
         }
         self.final_norm.iter().fold(x, |x, norm| norm.forward(x, config))
     }

@@ -155,6 +155,7 @@ impl Export {
 }
 
 fn require_plain(backbone: &Backbone) -> Result<()> {
+    backbone.require_built_in("an export for transformers")?;
     require!(
         backbone.image_shape().is_none(),
         "this model reads images, which no language model of transformers does; use `tacit generate`"
