@@ -1,6 +1,8 @@
 use std::path::PathBuf;
 
-use clap::{ArgGroup, Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand};
+use tacit::Registry;
+use tacit::internal::Schedule;
 
 /// Teach a transformer to think before it answers, without writing the thought out.
 #[derive(Parser)]
@@ -11,6 +13,26 @@ pub struct Arguments {
     /// Print the result as one JSON object
     #[arg(long, global = true)]
     pub json: bool,
+}
+
+impl Arguments {
+    /// The command line, whose help names the methods and tasks of `registry`.
+    pub fn described(registry: &Registry) -> clap::Command {
+        let list = |names: Vec<&str>| names.join(", ");
+        let methods = format!("The method: {}. Combine methods with +", list(registry.methods().collect()));
+        let tasks = format!("The generated task: {}", list(registry.generated_tasks().collect()));
+        let suites = list(tacit_bench::suite_names().collect());
+        let suites = format!("A suite's TOML file, or one of {suites}. Or one measurement: step or generate");
+        Self::command()
+            .mut_subcommand("train", |train| {
+                train.mut_args(|argument| match argument.get_id().as_str() {
+                    "method" => argument.help(&methods),
+                    "task" => argument.help(&tasks),
+                    _ => argument,
+                })
+            })
+            .mut_subcommand("bench", |bench| bench.mut_arg("suite", |suite| suite.help(suites)))
+    }
 }
 
 #[derive(Subcommand)]
@@ -84,12 +106,8 @@ pub struct Length {
 pub struct Train {
     /// A built-in recipe, such as lookahead-star, or a TOML file
     pub recipe: Option<String>,
-    /// The method: ntp, pause, mtp, looped, cot, lookahead, mutor, dart, amvl, gram, trm, hrm, grpo, ladi, i2b, l2d,
-    /// star-ldm, mdlm or diladiff. Combine them with +, as in lookahead+mutor
     #[arg(long)]
     pub method: Option<String>,
-    /// The generated task: star, sudoku4, sudoku, maze, graph, arithmetic, multiplication, scenes, queens, colouring,
-    /// countdown or grammar
     #[arg(long, conflicts_with_all = ["data", "recipe", "resume"])]
     pub task: Option<String>,
     /// Fine-tune this pretrained model, or the backbone of this run
@@ -329,8 +347,6 @@ pub struct Report {
 
 #[derive(Args)]
 pub struct Bench {
-    /// A suite: default, compare, compose, planning, ablations, silent, visual, recursive, sudoku, digits, rl, l2d, star-ldm, diladiff, speed,
-    /// scaling, agreement or traffic. Or one measurement: step or generate
     #[arg(default_value = "default")]
     pub suite: String,
     /// The folder of the suite's runs and results; by default runs/bench/SUITE
@@ -345,7 +361,7 @@ pub struct Bench {
     /// For compare: a generated task, in place of --data
     #[arg(long, conflicts_with = "data")]
     pub task: Option<String>,
-    /// For compare, l2d, star-ldm and diladiff: the seeds to train
+    /// For compare, l2d, star-ldm, diladiff and a suite's file: the seeds to train
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=100))]
     pub seeds: u64,
     /// Only the suite's tables whose title holds this text
@@ -411,18 +427,8 @@ impl Settings {
 }
 
 impl Length {
-    /// In a new run, a flag stands for the first stages' own values too. These go before any --set.
-    pub fn for_all_stages(&self) -> Vec<String> {
-        let lists = [self.steps.map(|_| "stage_steps"), self.batch_size.map(|_| "stage_batch_sizes")];
-        lists.into_iter().flatten().map(|list| format!("train.{list}=[]")).collect()
-    }
-
-    pub fn assignments(&self) -> Vec<String> {
-        let batch_size = assignment("train.batch_size", self.batch_size);
-        [assignment("train.steps", self.steps), batch_size, assignment("train.checkpoint_every", self.checkpoint_every)]
-            .into_iter()
-            .flatten()
-            .collect()
+    pub fn schedule(&self) -> Schedule {
+        Schedule { steps: self.steps, batch_size: self.batch_size, checkpoint_every: self.checkpoint_every }
     }
 }
 

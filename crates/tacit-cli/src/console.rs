@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use indicatif::{HumanBytes, HumanDuration, MultiProgress, ProgressBar, ProgressStyle};
 use log::{Level, LevelFilter, Metadata, Record};
-use serde_json::Value;
-use tacit_core::{Error, Result};
-use tacit_hub::Transfer;
-use tacit_train::{Interrupter, Progress};
+use serde::Serialize;
+use serde_json::{Value, json};
+use tacit::{Context, Error, Interrupter, Progress, Result};
+use tacit_hub::{Hub, Transfer};
 
 /// The exit code of a program that Ctrl-C stopped, by the shell's convention.
 pub const INTERRUPTED: u8 = 130;
@@ -29,7 +29,8 @@ pub struct Answer {
 
 impl Answer {
     /// An object, shown to people as a line for each of its keys.
-    pub fn figures(json: Value) -> Self {
+    pub fn figures(result: impl Serialize) -> Self {
+        let json = json!(result);
         let width = json.as_object().into_iter().flatten().map(|(key, _)| key.len() + 2).max().unwrap_or(0);
         let line = |(key, value): (&String, &Value)| match value {
             Value::Null => String::new(),
@@ -40,6 +41,14 @@ impl Answer {
             other => format!("{key:<width$}{other}\n"),
         };
         Self { text: json.as_object().into_iter().flatten().map(line).collect(), json }
+    }
+
+    /// The same, but the list under `key` comes first, as one JSON object a line.
+    pub fn lines_and_figures(key: &str, result: impl Serialize) -> Self {
+        let json = json!(result);
+        let mut rest = json.clone();
+        let lines: String = rest[key].take().as_array().into_iter().flatten().map(|line| format!("{line}\n")).collect();
+        Self { text: lines + &Self::figures(rest).text, json }
     }
 
     pub fn print(&self, json: bool) -> Result<()> {
@@ -106,8 +115,18 @@ pub fn keep_quiet() {
     BARS.set_draw_target(indicatif::ProgressDrawTarget::hidden());
 }
 
+/// `context`, showing downloads and training, and stopping the latter on Ctrl-C.
+pub fn attached(context: Context) -> Context {
+    let hub = Hub::from_env().with_progress(download_display());
+    context.with_hub(hub).with_interrupter(INTERRUPTER.clone()).with_progress(|folder| {
+        // Until training starts there is nothing to save, and Ctrl-C ends the program at once.
+        catch_interrupts();
+        progress_display(&folder.file_name().unwrap_or_default().to_string_lossy())
+    })
+}
+
 /// From now on the first Ctrl-C asks training to save and stop, and the second ends the program.
-pub fn catch_interrupts() -> Interrupter {
+fn catch_interrupts() {
     let _ = ctrlc::set_handler(|| {
         if was_interrupted() {
             std::process::exit(INTERRUPTED.into());
@@ -115,7 +134,6 @@ pub fn catch_interrupts() -> Interrupter {
         say("saving and stopping; press Ctrl-C again to quit at once");
         INTERRUPTER.stop(None);
     });
-    INTERRUPTER.clone()
 }
 
 pub fn was_interrupted() -> bool {
@@ -123,7 +141,7 @@ pub fn was_interrupted() -> bool {
 }
 
 /// Shows a download: as a bar on a terminal, and otherwise as a line at its start.
-pub fn download_display() -> impl Fn(Transfer<'_>) + Send + Sync {
+fn download_display() -> impl Fn(Transfer<'_>) + Send + Sync {
     let bar = Mutex::new(None::<ProgressBar>);
     move |transfer| {
         let mut bar = bar.lock().unwrap_or_else(PoisonError::into_inner);
@@ -143,7 +161,7 @@ pub fn download_display() -> impl Fn(Transfer<'_>) + Send + Sync {
 }
 
 /// Shows a run's loss and time left: as a bar on a terminal, and otherwise as a line now and then.
-pub fn progress_display(name: &str) -> impl Fn(Progress) + Send + Sync + use<> {
+fn progress_display(name: &str) -> impl Fn(Progress) + Send + Sync + use<> {
     let template = "{prefix} {bar:24} {pos}/{len}  {msg}";
     let bar = BARS.add(ProgressBar::no_length().with_prefix(name.to_owned()));
     bar.set_style(ProgressStyle::with_template(template).expect("the template is valid"));

@@ -1,7 +1,7 @@
 //! The `tacit` command, to which a program can add methods and tasks of its own.
 //!
 //! What is added gets every command: training, resuming, evaluation, the benchmarks and the report.
-//! The examples `own_method` and `own_task` are whole programs.
+//! The examples `own_method` and `own_task` are whole programs. The work itself is in `tacit-ml` and `tacit-bench`.
 //!
 //! ```no_run
 //! fn main() -> std::process::ExitCode {
@@ -10,85 +10,53 @@
 //! ```
 
 mod arguments;
-mod base;
-mod bench;
 mod cluster;
 mod commands;
 mod console;
-mod coverage;
-mod device;
-mod encoder;
-mod judges;
-mod masked;
-mod measure;
-mod model;
-mod plans;
-mod published;
-mod recipe;
-mod registry;
-mod report;
-mod run;
-mod sampling;
-mod source;
-mod vision;
 
 use std::process::ExitCode;
 
 use arguments::{Arguments, Command};
-use clap::Parser;
+use clap::FromArgMatches;
 use console::Answer;
-pub use registry::{MethodConfig, TaskConfig};
-use tacit_core::{Error, Result};
+use tacit::{Context, Error, Registry, Result};
+pub use tacit::{MethodConfig, TaskConfig};
 
 /// The command line. Results go to stdout, and progress and logs to stderr.
 #[derive(Default)]
-pub struct Cli(registry::Added);
+pub struct Cli {
+    additions: Vec<fn(Registry) -> Result<Registry>>,
+}
 
 impl Cli {
     /// The same with one more method.
     pub fn with_method<C: MethodConfig>(mut self) -> Self {
-        self.0.methods.push(registry::MethodEntry::of::<C>());
+        self.additions.push(Registry::with_method::<C>);
         self
     }
 
     /// The same with one more task.
     pub fn with_task<C: TaskConfig>(mut self) -> Self {
-        self.0.tasks.push(registry::TaskEntry::of::<C>());
+        self.additions.push(Registry::with_task::<C>);
         self
     }
 
-    /// Does what this process's arguments say. A process calls it once.
+    /// Does what this process's arguments say.
     pub fn run(self) -> ExitCode {
-        let Arguments { command, json } = Arguments::parse();
         console::start_logging();
-        if let Err(error) = self.0.install() {
-            return report(Err(error), json).into();
-        }
+        let registry = match self.additions.iter().try_fold(Registry::default(), |registry, add| add(registry)) {
+            Ok(registry) => registry,
+            Err(error) => return report(Err(error), false).into(),
+        };
+        let matches = Arguments::described(&registry).get_matches();
+        let Arguments { command, json } = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         let can_share =
             matches!(&command, Command::Train(_)) || matches!(&command, Command::Bench(bench) if bench.suite == "step");
-        ExitCode::from(cluster::as_rank(
-            can_share,
-            || tacit_ops::on_pool(|| run(command, json)),
-            |result| report(result, json),
-        ))
-    }
-}
-
-fn run(command: Command, json: bool) -> Result<Answer> {
-    match command {
-        Command::Report(arguments) => commands::report::run(&arguments),
-        Command::Completions { shell } => Ok(commands::completions::run(shell)),
-        Command::Devices => Ok(commands::devices::run()),
-        Command::Recipes { name } => commands::recipes::run(name.as_deref()),
-        Command::Train(arguments) => commands::train::run(&arguments),
-        Command::Eval(arguments) => commands::eval::run(&arguments),
-        Command::Generate(arguments) => commands::generate::run(&arguments),
-        Command::Sample(arguments) => commands::sample::run(&arguments),
-        Command::Classifier(arguments) => commands::classifier::run(&arguments),
-        Command::Choose(arguments) => commands::choose::run(&arguments),
-        Command::Data(arguments) => commands::data::run(&arguments, json),
-        Command::Export(arguments) => commands::export::run(&arguments),
-        Command::Bench(arguments) => bench::run(&arguments),
+        let work = |team| {
+            let context = console::attached(Context::default().with_registry(registry).with_team(team));
+            tacit_ops::on_pool(|| commands::run(command, context, json))
+        };
+        cluster::as_rank(can_share, work, |result| report(result, json)).into()
     }
 }
 

@@ -1,0 +1,83 @@
+//! Suites that compare methods, measurements of speed, and the report: all that `tacit bench` and `tacit report` do.
+//!
+//! ```no_run
+//! let mut options = tacit_bench::Options::default();
+//! options.data = Some("sums.jsonl".into());
+//! options.methods = vec!["mutor".into(), "lookahead+mutor".into()];
+//! for row in tacit_bench::run_suite("compare", &options, tacit::Context::default())?.rows {
+//!     println!("{}: {:?} ± {:?}", row.label, row.accuracy, row.spread);
+//! }
+//! # Ok::<(), tacit::Error>(())
+//! ```
+
+mod budget;
+mod options;
+mod report;
+mod results;
+mod runner;
+mod suites;
+mod table;
+mod timing;
+
+use std::path::Path;
+
+pub use options::Options;
+pub use report::write_report;
+pub use results::{Compared, Results};
+use runner::Runner;
+use suites::file::{BUILT_IN, Suite};
+use suites::{comparison, devices, diladiff, l2d, star_ldm, sudoku};
+use tacit::Context;
+use tacit::internal::unknown;
+use tacit_core::{Result, require};
+use tacit_train::write_atomically;
+pub use timing::once::{GenerationTime, Shape, StepTime, time_generation, time_step};
+use timing::{scaling, speed};
+
+/// The names of the built-in suites.
+pub fn suite_names() -> impl Iterator<Item = &'static str> {
+    let coded = ["compare", "sudoku", "l2d", "star-ldm", "diladiff", "speed", "scaling", "agreement", "traffic"];
+    BUILT_IN.iter().map(|suite| suite.0).chain(coded)
+}
+
+/// Runs a built-in suite, or the one in a TOML file. It writes its runs, results and report into one folder.
+///
+/// Runs that an earlier call finished with the same settings are kept.
+pub fn run_suite(suite: &str, options: &Options, context: impl Into<Context>) -> Result<Results> {
+    let file = Some(Path::new(suite)).filter(|_| suite.to_lowercase().ends_with(".toml"));
+    options.check(suite)?;
+    let name = file.and_then(Path::file_stem).unwrap_or(suite.as_ref());
+    let folder = options.out.clone().unwrap_or_else(|| Path::new("runs/bench").join(name));
+    let context = context.into().with_device(&options.device)?;
+    // The suite's runs have the recipes that this call gave them.
+    let trusting = context.clone().allow_stored_reward_programs();
+    let runner = Runner::new(options, &trusting, &folder);
+    let mut results = match (suite, file, BUILT_IN.iter().find(|known| known.0 == suite)) {
+        (_, Some(path), _) => comparison::run(&Suite::read(path)?, &runner).map_err(|error| error.at(suite))?,
+        (_, _, Some((_, text))) => comparison::run(&Suite::built_in(text), &runner)?,
+        ("compare", ..) => comparison::compare(&runner)?,
+        ("sudoku", ..) => sudoku::run(options, &context, &folder)?,
+        ("l2d", ..) => l2d::run(runner)?,
+        ("star-ldm", ..) => star_ldm::run(&runner)?,
+        ("diladiff", ..) => diladiff::run(&runner)?,
+        ("speed", ..) => speed::run(options, &folder)?,
+        ("scaling", ..) => scaling::run(options)?,
+        ("agreement", ..) => devices::agreement(options, &context)?,
+        ("traffic", ..) => devices::traffic(options, &context)?,
+        _ => return Err(unknown("suite", suite, suite_names().chain(["step", "generate"]))),
+    };
+    if context.is_interrupted() {
+        return Ok(results);
+    }
+    require!(
+        !results.markdown.is_empty(),
+        "no table's title holds {:?}; leave --only out to see them all",
+        options.only
+    );
+    write_atomically(&folder.join("results.json"), format!("{:#}\n", results.stored))?;
+    write_atomically(&folder.join("results.md"), &results.markdown)?;
+    let page = folder.join("report.html");
+    write_report(&[folder], &page, &context)?;
+    results.report = Some(page);
+    Ok(results)
+}

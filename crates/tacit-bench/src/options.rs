@@ -1,0 +1,114 @@
+//! What a suite is asked to do.
+
+use std::path::PathBuf;
+
+use tacit_core::{Result, require, require_within};
+
+/// How to run a suite. Each field is the flag of `tacit bench` with that name.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The folder of the suite's runs and results; by default `runs/bench/SUITE`.
+    pub out: Option<PathBuf>,
+    /// Whether to train again what the suite has finished before.
+    pub overwrite: bool,
+    /// The methods to compare, or the one to time.
+    pub methods: Vec<String>,
+    /// A file to learn from.
+    pub data: Option<String>,
+    /// For `compare`: a generated task, in place of `data`.
+    pub task: Option<String>,
+    /// A pretrained model to fine-tune.
+    pub model: Option<String>,
+    /// Only the tables whose title holds this text.
+    pub only: String,
+    /// How many seeds to train, where the suite does not say. Default 3.
+    pub seeds: u64,
+    /// The first seed, in place of the suite's own.
+    pub seed: Option<u64>,
+    /// The training time of every run, in place of its steps.
+    pub seconds: Option<f64>,
+    /// The updates in each stage.
+    pub steps: Option<u64>,
+    /// The sequences in a forward pass.
+    pub batch_size: Option<usize>,
+    /// The steps between checkpoints.
+    pub checkpoint_every: Option<u64>,
+    /// Settings for every run, as `key=value`.
+    pub set: Vec<String>,
+    /// The device, which takes the place of the context's. Default `cpu`.
+    pub device: String,
+    /// For `speed`: a Python that has PyTorch; by default a new virtual environment.
+    pub python: Option<PathBuf>,
+    /// For `speed` and `scaling`: the `tacit` command, which they start for each measurement. Default `tacit`.
+    pub program: PathBuf,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            out: None,
+            overwrite: false,
+            methods: Vec::new(),
+            data: None,
+            task: None,
+            model: None,
+            only: String::new(),
+            seeds: 3,
+            seed: None,
+            seconds: None,
+            steps: None,
+            batch_size: None,
+            checkpoint_every: None,
+            set: Vec::new(),
+            device: "cpu".into(),
+            python: None,
+            program: "tacit".into(),
+        }
+    }
+}
+
+impl Options {
+    /// Refuses options that `suite` would ignore.
+    pub(crate) fn check(&self, suite: &str) -> Result<()> {
+        let is_timing = ["step", "generate"].contains(&suite);
+        let is_tiny = ["agreement", "traffic"].contains(&suite);
+        let trains = !is_timing && !is_tiny && !["speed", "scaling", "sudoku"].contains(&suite);
+        let flags = [
+            ("--methods", !self.methods.is_empty(), suite == "compare" || is_timing || is_tiny),
+            ("--task", self.task.is_some(), suite == "compare"),
+            ("--model", self.model.is_some(), trains || is_timing),
+            ("--seconds", self.seconds.is_some(), trains),
+        ];
+        for (flag, is_given, applies) in flags {
+            require!(
+                !is_given || applies,
+                "the suite {suite} takes no {flag}; leave it out, or use `tacit bench compare`"
+            );
+        }
+        require_within!("--seconds", self.seconds.unwrap_or(1.0), 0.001..=1e8);
+        require_within!("--seeds", self.seeds, 1..=100);
+        Ok(())
+    }
+
+    pub(crate) fn wants(&self, title: &str) -> bool {
+        title.to_lowercase().contains(&self.only.to_lowercase())
+    }
+
+    /// `set` and the seed, and then `more`. Later ones win.
+    pub(crate) fn assignments(&self, more: impl IntoIterator<Item = String>) -> Vec<String> {
+        self.set.iter().cloned().chain(self.seed.map(|seed| format!("seed={seed}"))).chain(more).collect()
+    }
+
+    pub(crate) fn assignments_with_length(&self) -> Vec<String> {
+        self.assignments(self.schedule().assignments())
+    }
+
+    pub(crate) fn schedule(&self) -> tacit::internal::Schedule {
+        tacit::internal::Schedule {
+            steps: self.steps,
+            batch_size: self.batch_size,
+            checkpoint_every: self.checkpoint_every,
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! From folders to the tables of a report. Runs that differ in their seed alone are one row.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+use tacit::internal::{FORMAT, METRICS, RECIPE, Record};
+use tacit::{Registry, ResolvedRecipe};
+use tacit_core::{Error, Result, require};
+
+#[derive(Default)]
+pub struct Section {
+    pub title: String,
+    /// A suite's own tables, as it printed them.
+    pub text: String,
+    pub groups: Vec<Group>,
+}
+
+pub struct Group {
+    pub label: String,
+    /// At least one.
+    pub folders: Vec<PathBuf>,
+    /// Of the runs that have finished.
+    pub figures: Vec<Value>,
+}
+
+impl Group {
+    fn new(label: String, folders: Vec<PathBuf>) -> Self {
+        Self {
+            label,
+            figures: folders.iter().filter_map(|folder| Some(Record::read(folder)?.figures)).collect(),
+            folders,
+        }
+    }
+
+    /// Each run's lines of metrics. One that is still training may have half a line.
+    pub fn metrics(&self) -> impl Iterator<Item = Vec<Value>> {
+        let text = |folder: &PathBuf| fs::read_to_string(folder.join(METRICS)).unwrap_or_default();
+        self.folders.iter().map(text).map(|text| text.lines().filter_map(|line| line.parse().ok()).collect())
+    }
+}
+
+pub fn read(folders: &[PathBuf], registry: &Registry) -> Result<Vec<Section>> {
+    let (runs, suites): (Vec<_>, Vec<_>) = folders.iter().cloned().partition(|folder| folder.join(RECIPE).is_file());
+    let mut sections = Vec::new();
+    for suite in suites {
+        sections.extend(of_suite(&suite, registry)?);
+    }
+    if !runs.is_empty() {
+        sections.push(Section { title: "Runs".into(), groups: by_recipe(runs, registry)?, ..Section::default() });
+    }
+    Ok(sections)
+}
+
+fn name(folder: &Path) -> String {
+    folder.canonicalize().unwrap_or(folder.into()).file_name().unwrap_or_default().to_string_lossy().into()
+}
+
+fn by_recipe(runs: Vec<PathBuf>, registry: &Registry) -> Result<Vec<Group>> {
+    let mut groups = Vec::<(ResolvedRecipe, Vec<PathBuf>, Vec<u64>)>::new();
+    let mut seen = HashSet::new();
+    for folder in runs.into_iter().filter(|folder| seen.insert(folder.canonicalize().ok())) {
+        let mut recipe = ResolvedRecipe::of_run(&folder, &[], registry)?;
+        let seed = std::mem::take(&mut recipe.seed);
+        // With the same seed too, they differ in what a recipe does not hold, such as the run that they started from.
+        match groups.iter_mut().find(|group| group.0 == recipe && !group.2.contains(&seed)) {
+            Some((_, folders, seeds)) => {
+                folders.push(folder);
+                seeds.push(seed);
+            }
+            None => groups.push((recipe, vec![folder], vec![seed])),
+        }
+    }
+    let label = |recipe: &ResolvedRecipe, folder: &Path| match name(folder) {
+        name if name.contains(&recipe.method) => name,
+        name => format!("{name} ({})", recipe.method),
+    };
+    Ok(groups.into_iter().map(|(recipe, folders, _)| Group::new(label(&recipe, &folders[0]), folders)).collect())
+}
+
+fn of_suite(suite: &Path, registry: &Registry) -> Result<Vec<Section>> {
+    let path = suite.join("results.json");
+    require!(
+        path.is_file(),
+        "{} is neither a run nor a finished suite; give the folder that train or bench wrote",
+        suite.display()
+    );
+    let damaged = |cause| Error::Input(format!("{} is damaged ({cause}); run the suite again", path.display()));
+    let results: Value = serde_json::from_str(&tacit_data_core::files::read_text(&path)?).map_err(damaged)?;
+    require!(
+        results["format"] == FORMAT,
+        "{} has format {}, and this tacit reads {FORMAT}; upgrade tacit",
+        path.display(),
+        results["format"]
+    );
+    let entries =
+        fs::read_dir(suite).map_err(|cause| Error::reading(suite, cause))?.flatten().map(|entry| entry.path());
+    let mut runs: Vec<_> = entries.filter(|folder| folder.join(RECIPE).is_file()).collect();
+    runs.sort();
+
+    let mut sections: Vec<Section> = Vec::new();
+    for row in results["results"].as_array().into_iter().flatten() {
+        let (Some(title), Some(label), Some(names)) =
+            (row["table"].as_str(), row["label"].as_str(), row["folders"].as_array())
+        else {
+            continue;
+        };
+        let folders: Vec<_> = runs.iter().filter(|folder| names.contains(&name(folder).into())).cloned().collect();
+        if sections.last().is_none_or(|section| section.title != title) {
+            sections.push(Section { title: title.into(), ..Section::default() });
+        }
+        let last = sections.len() - 1;
+        sections[last].groups.extend((!folders.is_empty()).then(|| Group::new(label.into(), folders)));
+    }
+    let groups = if sections.is_empty() { by_recipe(runs, registry)? } else { Vec::new() };
+    let text = fs::read_to_string(suite.join("results.md")).unwrap_or_default();
+    sections.push(Section { title: format!("All figures of the suite {}", name(suite)), text, groups });
+    Ok(sections)
+}

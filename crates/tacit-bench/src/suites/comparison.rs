@@ -1,0 +1,166 @@
+//! Suites that train several recipes alike and put their results side by side.
+
+use std::path::Path;
+
+use serde_json::json;
+use tacit::internal::{FORMAT, mean, spread};
+use tacit::{BASELINE, Recipe, Split};
+use tacit_core::{Error, Example, Result, require};
+
+use super::file::{Suite, Table};
+use crate::budget::Budget;
+use crate::results::{Compared, Results};
+use crate::runner::{FIRST_SEED, Job, Runner};
+use crate::table::{by_seed, cell, each, markdown};
+
+/// A row of a table, with its run for each seed.
+struct PlannedRow {
+    label: String,
+    recipe: String,
+    set: Vec<String>,
+    jobs: Vec<Job>,
+}
+
+pub fn run(suite: &Suite, runner: &Runner<'_>) -> Result<Results> {
+    let mut tables = Vec::new();
+    for table in suite.tables.iter().filter(|table| runner.options.wants(&table.title)) {
+        let mut rows = Vec::new();
+        for row in &table.rows {
+            let label = row.label();
+            let jobs = suite.jobs(table, row, runner).map_err(|error| error.at(format!("the row {label:?}")))?;
+            rows.push(PlannedRow { label, recipe: row.recipe.clone(), set: [&table.set[..], &row.set].concat(), jobs });
+        }
+        tables.push((table, rows));
+    }
+    complete(&tables, runner)
+}
+
+/// The suite `compare`: the chosen methods and next-token training, with the same updates or the same time.
+pub fn compare(runner: &Runner<'_>) -> Result<Results> {
+    let options = runner.options;
+    let subject = options.data.as_ref().or(options.task.as_ref());
+    let subject =
+        subject.ok_or_else(|| Error::Input("there is nothing to compare on; give --data or --task".into()))?;
+    require!(!options.methods.is_empty(), "there is nothing to compare; give --methods, such as mutor,lookahead");
+    let mut rows = Vec::<PlannedRow>::new();
+    let first = options.seed.unwrap_or(FIRST_SEED);
+    // Another comparison keeps this one's runs.
+    let last = |path: &String| Path::new(path).file_stem().unwrap_or_default().to_string_lossy().into_owned();
+    let length =
+        options.seconds.map(|all| format!("{all}-seconds")).or(options.steps.map(|all| format!("{all}-steps")));
+    let setting = [subject].into_iter().chain(&options.model).map(last).chain(length).collect::<Vec<_>>().join("-");
+    let mut columns = Vec::new();
+    for method in [BASELINE].into_iter().chain(options.methods.iter().map(|method| method.trim())) {
+        if rows.iter().any(|row| row.label == method) {
+            continue;
+        }
+        let job = |count: u64| {
+            let recipe = Recipe::new(method).with_task(options.task.as_deref().unwrap_or_default());
+            let job = runner.job(&format!("{method}-{setting}"), recipe, &[], first.saturating_add(count))?;
+            let steps = rows.first().map_or(&job, |baseline| &baseline.jobs[0]).recipe.train.steps;
+            Ok(Job { budget: options.seconds.map_or(Budget::Steps(steps), Budget::Seconds), ..job })
+        };
+        let jobs = (0..options.seeds).map(job).collect::<Result<Vec<_>>>()?;
+        // A method that cannot learn from this data should say so before the others have trained.
+        let splits = jobs[0].recipe.check_data(runner.context)?;
+        // Where there are answers, a perplexity covers the written steps for some methods and not for others.
+        let is_generated = runner.context.registry().generated_tasks().any(|task| task == jobs[0].recipe.task);
+        if rows.is_empty() && !is_generated && splits.examples(Split::Train).all(Example::is_text) {
+            columns.push(("Perplexity".into(), "perplexity".into()));
+        }
+        rows.push(PlannedRow { label: method.into(), recipe: method.into(), set: Vec::new(), jobs });
+    }
+    complete(&[(&Table::titled(format!("On {subject}"), columns), rows)], runner)
+}
+
+fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Result<Results> {
+    let mut jobs = Vec::<Job>::new();
+    let planned = tables.iter().flat_map(|table| &table.1).flat_map(|row| &row.jobs);
+    for job in planned.flat_map(|job| job.trunk.as_deref().into_iter().chain([job])) {
+        // Some file systems ignore case.
+        match jobs.iter().find(|other| other.name.to_lowercase() == job.name.to_lowercase()) {
+            Some(other) => {
+                require!(other == job, "two rows would share the folder {}; give one another `label`", job.name);
+            }
+            None => jobs.push(job.clone()),
+        }
+    }
+    let has_branches = jobs.iter().any(|job| job.trunk.is_some());
+    if !runner.complete(jobs)? {
+        return Ok(Results::interrupted());
+    }
+
+    let mut text = String::new();
+    let mut all_rows = Vec::new();
+    for (table, rows) in tables {
+        let rows = rows.iter().map(|row| summary(table, row, runner)).collect::<Result<Vec<_>>>()?;
+        let usual = ["Recipe", "Steps", "Accuracy, %", "By seed", "Training, s", "Parameters", "Latency, ms"];
+        let headings: Vec<_> = usual.into_iter().chain(table.columns.iter().map(|column| column.0.as_str())).collect();
+        text += &markdown(&table.title, &headings, &rows.iter().map(|row| cells(table, row)).collect::<Vec<_>>());
+        for (heading, key) in table.columns.iter().filter(|(_, key)| rows.iter().all(|row| row.by_seed(key).is_empty()))
+        {
+            log::warn!(
+                "the column {heading:?} is empty, as no run reports {key:?}; see the keys in a run's result.json"
+            );
+        }
+        all_rows.extend(rows);
+    }
+    if !text.is_empty() {
+        text += "Accuracy is of whole generated answers on the test split, ± the standard deviation over seeds.\n";
+        text += "Steps are of all stages, training includes validation, and latency is of one answer.\n";
+        if let Some(seconds) = runner.options.seconds {
+            text += &format!(
+                "Each run has the steps that its first few said would take {seconds} s, without validation.\n"
+            );
+        }
+        if has_branches {
+            text += "A row that changes only reinforcement learning shares the earlier stages, and is timed without them.\n";
+        }
+        text += "On a CPU each run has one thread.\n";
+    }
+    let stored = json!({"format": FORMAT, "results": all_rows});
+    Ok(Results { rows: all_rows, ..Results::new(text, stored) })
+}
+
+fn summary(table: &Table, row: &PlannedRow, runner: &Runner<'_>) -> Result<Compared> {
+    let runs = runner.figures(&row.jobs)?;
+    let mean_of = |key| Some(each(&runs, key)).filter(|values| !values.is_empty()).map(|values| mean(&values));
+    let recipe = &row.jobs[0].recipe;
+    Ok(Compared {
+        table: table.title.clone(),
+        label: row.label.clone(),
+        recipe: row.recipe.clone(),
+        method: recipe.method.clone(),
+        task: recipe.task.clone(),
+        set: row.set.clone(),
+        folders: row.jobs.iter().map(|job| job.name.clone()).collect(),
+        steps: mean_of("step").unwrap_or_default().round() as u64,
+        accuracy: mean_of("accuracy"),
+        spread: spread(&each(&runs, "accuracy")),
+        accuracies: each(&runs, "accuracy"),
+        seeds: row.jobs.iter().map(|job| job.recipe.seed).collect(),
+        examples: runs[0]["examples"].as_u64().unwrap_or_default(),
+        seconds: mean_of("seconds").unwrap_or_default(),
+        threads: runner.result(&row.jobs[0])?.threads,
+        parameters: runs[0]["parameters"].as_u64().unwrap_or_default(),
+        latency_ms: mean_of("latency_ms"),
+        runs,
+    })
+}
+
+fn cells(table: &Table, row: &Compared) -> Vec<String> {
+    let mut cells = vec![
+        row.label.clone(),
+        row.steps.to_string(),
+        cell(&row.accuracies, 100.0, 1, true),
+        by_seed(&row.accuracies),
+        format!("{:.0}", row.seconds),
+        row.parameters.to_string(),
+        cell(row.latency_ms.as_slice(), 1.0, 2, false),
+    ];
+    cells.extend(table.columns.iter().map(|(heading, key)| match row.by_seed(key) {
+        shares if heading.ends_with('%') => cell(&shares, 100.0, 1, table.spreads),
+        values => cell(&values, 1.0, 3, table.spreads),
+    }));
+    cells
+}

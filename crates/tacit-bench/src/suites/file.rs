@@ -1,0 +1,167 @@
+//! A suite as a TOML file: tables whose rows are recipes.
+
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use tacit::Recipe;
+use tacit::internal::FORMAT;
+use tacit_core::{Error, Result, require, require_within};
+
+use crate::runner::{FIRST_SEED, Job, Runner};
+
+const MAX_SUITE_BYTES: u64 = 1 << 20;
+/// Leaves room for the length and the seed in a folder's name, which most file systems limit to 255 bytes.
+const MAX_NAME_BYTES: usize = 180;
+
+pub const BUILT_IN: &[(&str, &str)] = &[
+    ("default", include_str!("../../suites/default.toml")),
+    ("compose", include_str!("../../suites/compose.toml")),
+    ("planning", include_str!("../../suites/planning.toml")),
+    ("ablations", include_str!("../../suites/ablations.toml")),
+    ("silent", include_str!("../../suites/silent.toml")),
+    ("visual", include_str!("../../suites/visual.toml")),
+    ("recursive", include_str!("../../suites/recursive.toml")),
+    ("rl", include_str!("../../suites/rl.toml")),
+    ("digits", include_str!("../../suites/digits.toml")),
+];
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Suite {
+    #[serde(default, rename = "format")]
+    _format: i64,
+    pub tables: Vec<Table>,
+    /// What recipe files are relative to. A built-in suite has none.
+    #[serde(skip)]
+    folder: Option<PathBuf>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Table {
+    pub title: String,
+    first_seed: Option<u64>,
+    /// Assignments for every row.
+    #[serde(default)]
+    pub set: Vec<String>,
+    /// More columns: each one's heading, and the key of its figure. A heading that ends in % shows a share.
+    #[serde(default)]
+    pub columns: Vec<(String, String)>,
+    /// Whether those columns show their spread over seeds.
+    #[serde(default)]
+    pub spreads: bool,
+    pub rows: Vec<Row>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Row {
+    /// A built-in recipe, or a TOML file.
+    pub recipe: String,
+    label: Option<String>,
+    /// Another recipe, whose number of steps in a stage this one takes.
+    as_long_as: Option<String>,
+    #[serde(default)]
+    pub set: Vec<String>,
+    seeds: Option<u64>,
+    /// Whether `set` changes only reinforcement learning, which then starts from the plain recipe's earlier stages.
+    #[serde(default)]
+    branches: bool,
+}
+
+impl Suite {
+    pub fn built_in(text: &str) -> Self {
+        toml::from_str(text).expect("a built-in suite is valid")
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        let shown = path.display();
+        let size = std::fs::metadata(path).map_err(|cause| Error::reading(path, cause))?.len();
+        require!(size <= MAX_SUITE_BYTES, "{shown} is over 1 MiB, so it is no suite; give data with --data");
+        let text = tacit_data_core::files::read_text(path)?;
+        let invalid = |cause: toml::de::Error| Error::Input(format!("{shown}: {cause}"));
+        let keys: toml::Table = text.parse().map_err(invalid)?;
+        let format = keys.get("format").cloned().unwrap_or(FORMAT.into());
+        require!(format == FORMAT.into(), "{shown} has format {format}, and this tacit reads {FORMAT}; upgrade tacit");
+        require!(
+            keys.get("tables").is_some_and(|tables| tables.as_array().is_none_or(|tables| !tables.is_empty())),
+            "{shown} has no tables; add a [[tables]] with a title and rows, or train a recipe with `tacit train`"
+        );
+        let suite: Self = toml::from_str(&text).map_err(invalid)?;
+        for Table { title, rows, .. } in &suite.tables {
+            require!(
+                !rows.is_empty(),
+                "{shown}: the table {title:?} has no rows; add one such as {{ recipe = \"ntp-star\" }}"
+            );
+            for row in rows {
+                require_within!(format!("{shown}: seeds of {:?}", row.recipe), row.seeds.unwrap_or(1), 1..=100);
+            }
+        }
+        Ok(Self { folder: path.parent().map(PathBuf::from), ..suite })
+    }
+
+    fn recipe(&self, name: &str, runner: &Runner<'_>) -> Result<Recipe> {
+        match &self.folder {
+            Some(folder) if name.to_lowercase().ends_with(".toml") => Recipe::from_file(folder.join(name)),
+            _ => Ok(runner.context.registry().built_in(name)?.recipe),
+        }
+    }
+
+    /// A row's run for each of its seeds.
+    pub fn jobs(&self, table: &Table, row: &Row, runner: &Runner<'_>) -> Result<Vec<Job>> {
+        let options = runner.options;
+        let recipe = self.recipe(&row.recipe, runner)?;
+        let model_of_length = self.recipe(row.as_long_as.as_ref().unwrap_or(&row.recipe), runner)?;
+        let steps = model_of_length.resolve(runner.context.registry())?.train.steps;
+        let first = options.seed.or(table.first_seed).unwrap_or(FIRST_SEED);
+        let plain = Row { set: Vec::new(), branches: false, label: None, ..row.clone() };
+        let trunks = if row.branches { self.jobs(table, &plain, runner)? } else { Vec::new() };
+
+        let length = match options.seconds {
+            Some(seconds) => format!("{seconds}-seconds"),
+            None => format!("{}-steps", options.steps.unwrap_or(steps)),
+        };
+        let name = format!("{}-{length}", folder_name(&[&[row.label()], &table.set[..]].concat().join(" ")));
+        let own = [&[format!("train.steps={steps}")][..], &table.set, &row.set].concat();
+        let job = |count: u64| {
+            let job = runner.job(&name, recipe.clone(), &own, first.saturating_add(count))?;
+            Ok(Job { trunk: trunks.get(count as usize).cloned().map(Box::new), ..job })
+        };
+        // A built-in suite says where it takes more than one seed.
+        let seeds = row.seeds.unwrap_or(if self.folder.is_some() { options.seeds } else { 1 });
+        (0..seeds).map(job).collect()
+    }
+}
+
+impl Table {
+    /// A table whose rows come from elsewhere.
+    pub fn titled(title: String, columns: Vec<(String, String)>) -> Self {
+        Self { title, columns, spreads: true, ..Self::default() }
+    }
+}
+
+impl Row {
+    pub fn label(&self) -> String {
+        let changes = self.set.iter().map(|change| without_section(change));
+        let generated = || [self.recipe.as_str()].into_iter().chain(changes).collect::<Vec<_>>().join(" ");
+        self.label.clone().unwrap_or_else(generated)
+    }
+}
+
+fn without_section(assignment: &str) -> &str {
+    assignment.split_once('.').filter(|(section, _)| !section.contains('=')).map_or(assignment, |(_, rest)| rest)
+}
+
+/// `text` as one short name, which cannot lead out of the suite's folder.
+fn folder_name(text: &str) -> String {
+    let is_kept = |symbol: char| symbol.is_alphanumeric() || "+-_.,[]".contains(symbol);
+    let name = text.replace(|symbol| !is_kept(symbol), "-");
+    if name.len() <= MAX_NAME_BYTES {
+        return name;
+    }
+    format!(
+        "{}-{:016x}",
+        &name[..name.floor_char_boundary(MAX_NAME_BYTES - 17)],
+        tacit_core::stable_hash(text.as_bytes())
+    )
+}

@@ -1,0 +1,9 @@
+//! Suites that train runs, or check a device.
+
+pub mod comparison;
+pub mod devices;
+pub mod diladiff;
+pub mod file;
+pub mod l2d;
+pub mod star_ldm;
+pub mod sudoku;

@@ -1,0 +1,137 @@
+//! What the library takes from its caller, beside a recipe.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use burn::prelude::*;
+use tacit_core::{Result, require};
+use tacit_train::{Interrupter, Progress, Team, TrainConfig, Trainer};
+
+use crate::devices;
+use crate::hub::Hub;
+use crate::registry::Registry;
+
+type Display = Box<dyn Fn(Progress) + Send + Sync>;
+type NewDisplay = Arc<dyn Fn(&Path) -> Display + Send + Sync>;
+
+/// Where and with what the library works: the device, the registry, the hub, and who watches training.
+///
+/// Every function that takes a context takes a `&Device` too, which stands for the defaults on that device.
+#[derive(Clone)]
+pub struct Context {
+    registry: Arc<Registry>,
+    device: Device,
+    team: Team,
+    pub(crate) hub: Hub,
+    interrupter: Interrupter,
+    progress: Option<NewDisplay>,
+    pub(crate) runs_stored_programs: bool,
+}
+
+/// On the CPU.
+impl Default for Context {
+    fn default() -> Self {
+        Self::from(&Device::flex())
+    }
+}
+
+impl From<&Device> for Context {
+    fn from(device: &Device) -> Self {
+        Self {
+            registry: Arc::default(),
+            device: device.clone(),
+            team: Team::default(),
+            hub: Hub::from_env(),
+            interrupter: Interrupter::new(),
+            progress: None,
+            runs_stored_programs: false,
+        }
+    }
+}
+
+impl From<&Context> for Context {
+    fn from(context: &Context) -> Self {
+        context.clone()
+    }
+}
+
+impl Context {
+    /// The same with these methods and tasks.
+    pub fn with_registry(self, registry: Registry) -> Self {
+        Self { registry: Arc::new(registry), ..self }
+    }
+
+    /// The same on the device of this name: `cpu`, `wgpu[:N]` or `cuda[:N]`.
+    pub fn with_device(self, name: &str) -> Result<Self> {
+        Ok(Self { device: devices::open(name)?, ..self })
+    }
+
+    /// The same, training on each device of a list such as `cuda:0,cuda:1`. The first holds the model.
+    pub fn with_devices(self, names: &str) -> Result<Self> {
+        let devices = names.split(',').map(devices::open).collect::<Result<Vec<_>>>()?;
+        require!(
+            devices.len() == 1 || self.team.shards() == 1,
+            "each rank takes one device; give --device one, and start a rank for each GPU"
+        );
+        let team = if devices.len() > 1 { Team::of_devices(&devices) } else { self.team };
+        Ok(Self { device: devices[0].clone(), team, ..self })
+    }
+
+    /// The same as one rank of a data-parallel job.
+    pub fn with_team(self, team: Team) -> Self {
+        Self { team, ..self }
+    }
+
+    /// The same, fetching models from this hub.
+    #[cfg(feature = "hub")]
+    pub fn with_hub(self, hub: Hub) -> Self {
+        Self { hub, ..self }
+    }
+
+    /// The same, saving and stopping training when `interrupter` says so.
+    pub fn with_interrupter(self, interrupter: Interrupter) -> Self {
+        Self { interrupter, ..self }
+    }
+
+    /// The same, calling `start` with the folder when training begins, and what that returns after each update.
+    pub fn with_progress<D>(self, start: impl Fn(&Path) -> D + Send + Sync + 'static) -> Self
+    where
+        D: Fn(Progress) + Send + Sync + 'static,
+    {
+        Self { progress: Some(Arc::new(move |folder| Box::new(start(folder)))), ..self }
+    }
+
+    /// The same, running the `reward.program` that a run's folder names.
+    ///
+    /// That is any command, and the folder may be a stranger's. So by default it is not run.
+    pub fn allow_stored_reward_programs(self) -> Self {
+        Self { runs_stored_programs: true, ..self }
+    }
+
+    /// Its methods and tasks.
+    pub fn registry(&self) -> &Registry {
+        &self.registry
+    }
+
+    /// The device that holds the model.
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
+    /// The devices or ranks that share each batch.
+    pub fn team(&self) -> &Team {
+        &self.team
+    }
+
+    /// Whether training was told to stop.
+    pub fn is_interrupted(&self) -> bool {
+        self.interrupter.should_stop()
+    }
+
+    /// A trainer that writes into `folder`, with this context's interrupter, progress display and devices.
+    pub fn trainer(&self, config: TrainConfig, seed: u64, folder: &Path) -> Trainer {
+        let trainer = Trainer::new(config, seed, folder).with_interrupter(self.interrupter.clone());
+        let trainer = trainer.with_team(self.team.clone());
+        self.progress.iter().fold(trainer, |trainer, start| trainer.with_progress(start(folder)))
+    }
+}

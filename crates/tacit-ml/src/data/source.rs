@@ -1,0 +1,112 @@
+//! Where a recipe's examples come from: a task, a file, or a public set.
+
+use std::path::Path;
+
+use tacit_core::{Example, Result, Task, require};
+use tacit_data_core::files::{self, Row};
+use tacit_data_core::{Split, Splits};
+
+use crate::context::Context;
+use crate::recipe::resolved::ResolvedRecipe;
+
+/// The path that `data` means: itself if it is there, or else a public set of that name, fetched.
+#[cfg(feature = "hub")]
+pub fn locate(data: &str, context: &Context) -> Result<String> {
+    if data.is_empty() || Path::new(data).exists() {
+        return Ok(data.into());
+    }
+    let Some(set) = tacit_hub::Catalogue::from_env()?.sets.into_iter().find(|set| set.name.eq_ignore_ascii_case(data))
+    else {
+        return Ok(data.into());
+    };
+    let folder = set.fetch(&context.hub)?;
+    let rows = files::read(&folder, &Default::default())?.len();
+    require!(
+        rows == set.rows,
+        "{data} should have {} examples and has {rows}; delete {} and try again",
+        set.rows,
+        folder.display()
+    );
+    Ok(folder.display().to_string())
+}
+
+#[cfg(not(feature = "hub"))]
+pub fn locate(data: &str, _: &Context) -> Result<String> {
+    Ok(data.into())
+}
+
+/// Hands over each row of a file, read as the recipe's task reads it.
+pub fn read_each(
+    recipe: &ResolvedRecipe,
+    path: &Path,
+    context: &Context,
+    each: impl FnMut(Row) -> Result<()>,
+) -> Result<()> {
+    match context.registry().file_format(recipe) {
+        None => files::read_each(path, &recipe.data, each),
+        Some(format) => format.read_each(recipe, path, &recipe.data, each),
+    }
+}
+
+/// Reads or draws the recipe's examples, and fits the recipe to what they are.
+pub fn read_splits(recipe: &mut ResolvedRecipe, task: Option<&dyn Task>, context: &Context) -> Result<Splits> {
+    let mut config = recipe.data.clone();
+    let format = context.registry().file_format(recipe);
+    let source = if recipe.task.is_empty() { "--task or --data" } else { "--data the files of this task" };
+    require!(task.is_some() || !config.file.is_empty(), "there is nothing to learn from; give {source}");
+    if let Some(task) = task.filter(|_| format.is_none() || config.file.is_empty()) {
+        require!(config.file.is_empty(), "the recipe has both a task and data.file; remove one, or use --data");
+        recipe.data.marked_steps = false;
+        return Splits::from_task(task, &config);
+    }
+    for file in [&mut config.file, &mut config.validation_file, &mut config.test_file] {
+        *file = locate(file, context)?;
+    }
+    let splits = format.map_or_else(|| Splits::from_files(&config), |format| format.splits(recipe, &config))?;
+    let has_steps = splits.examples(Split::Train).any(|example| !example.steps.is_empty());
+    require!(
+        has_steps || !config.write_steps,
+        "{} has no written steps to learn; add a steps column, or use a method without them",
+        config.file
+    );
+    if config.marked_steps {
+        let count =
+            |has: &dyn Fn(&Example) -> bool| splits.examples(Split::Train).filter(|example| has(example)).count();
+        // A few stray brackets do not make a file of marks.
+        recipe.data.marked_steps =
+            2 * count(&|example| !config.steps(example).is_empty()) > count(&|example| !example.steps.is_empty());
+        if has_steps {
+            log::info!(
+                "the steps are {}",
+                if recipe.data.marked_steps { "the <<…>> marks" } else { "whole, as few have <<…>> marks" }
+            );
+        }
+    }
+    if has_steps && !config.write_steps && !config.fit_steps {
+        log::info!("learning the answers alone; with --set write_steps=true the written steps are learned too");
+    }
+    // Running text is trained from one token on, so a longer prompt must be read as it was then.
+    if splits.examples(Split::Train).all(Example::is_text) {
+        log::info!("no column holds answers, so the data is learned as running text");
+        recipe.model.bidirectional_prompt = false;
+        recipe.pretrained.chat_template = false;
+    }
+    Ok(splits)
+}
+
+impl ResolvedRecipe {
+    /// Reads its data, and refuses data that its method cannot learn from. It trains and writes nothing.
+    pub fn check_data(&self, context: impl Into<Context>) -> Result<Splits> {
+        self.clone().read_checked(&context.into())
+    }
+
+    /// The same, fitting the recipe to what the examples are.
+    pub(crate) fn read_checked(&mut self, context: &Context) -> Result<Splits> {
+        let task = context.registry().build_task(self)?;
+        let splits = read_splits(self, task.as_deref(), context)?;
+        for part in context.registry().parts(&self.method)? {
+            (part.check_data)(self, &splits, task.as_deref())?;
+        }
+        Ok(splits)
+    }
+}

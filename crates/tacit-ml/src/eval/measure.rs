@@ -1,0 +1,101 @@
+//! The metrics that evaluation and training report.
+
+use std::time::{Duration, Instant};
+
+use rand::seq::SliceRandom;
+use tacit_core::{Data, Decoding, NEXT_TOKEN, Prediction, Result, Sequence, Streams};
+use tacit_data_core::Dataset;
+use tacit_train::predict;
+
+use super::metrics::Metrics;
+use super::{arc, coverage, digits, repeated};
+use crate::model::Model;
+use crate::recipe::resolved::ResolvedRecipe;
+use crate::run::open::Run;
+use crate::statistics::{mean, median};
+use crate::tasks::formats::FileFormat;
+
+/// Prompts are answered one at a time to measure latency, until there are this many or the time is up.
+const TIMED_PROMPTS: usize = 25;
+const TIMED_FOR: Duration = Duration::from_secs(2);
+
+impl Run {
+    /// How `model`, which need not be this run's, does on some sequences of `data` with this run's settings.
+    pub fn measure(&self, model: &Model, data: &Dataset, sequences: &[Sequence]) -> Result<Metrics> {
+        Ok(self.measure_and_predict(model, data, sequences)?.0)
+    }
+
+    pub(crate) fn measure_and_predict(
+        &self,
+        model: &Model,
+        data: &Dataset,
+        sequences: &[Sequence],
+    ) -> Result<(Metrics, Vec<Prediction>)> {
+        let recipe = &self.recipe;
+        let has_prompts = sequences.iter().any(|sequence| sequence.source.is_some());
+        let decoding = has_prompts.then(|| recipe.decoding());
+        let evaluation = tacit_train::evaluate(model, data, sequences, decoding.as_ref(), recipe.eval.batch_size)?;
+        let predictions = evaluation.predictions;
+        let mut metrics = Metrics::default();
+        metrics.loss = evaluation.loss;
+        metrics.accuracy = evaluation.accuracy;
+        metrics.examples = sequences.len();
+        metrics.perplexity = evaluation.terms.get(NEXT_TOKEN).map(|loss| loss.exp());
+        metrics.add(evaluation.terms.iter().map(|(name, &value)| (format!("{name}_loss"), value)));
+        metrics.add(evaluation.figures);
+        metrics.latency_ms = decoding.as_ref().map(|decoding| latency_ms(model, sequences, decoding)).transpose()?;
+
+        if let (Some(decoding), Some(_)) = (&decoding, evaluation.accuracy) {
+            if sequences.iter().any(|sequence| sequence.prompt.image.is_some()) {
+                metrics.add([("shuffled_accuracy", shuffled_accuracy(model, data, sequences, recipe)?)]);
+            }
+            metrics.add(repeated::figures(model, data, sequences, predictions.clone(), evaluation.rewards, recipe)?);
+            // The model as it was when reinforcement learning began, if the run got that far.
+            if let Some(start) = tacit_train::load_start(model.clone(), &self.folder)? {
+                let first = predict(&start, &Sequence::prompts(sequences), decoding, recipe.eval.batch_size)?;
+                let rewards = data.rewards(&sequences.iter().zip(&first).collect::<Vec<_>>())?;
+                let before = repeated::figures(&start, data, sequences, first, rewards, recipe)?;
+                metrics.add(before.into_iter().map(|(name, value)| (format!("start_{name}"), value)));
+            }
+        }
+        metrics.add(coverage::figures(model, data, sequences, &predictions, recipe)?);
+        match self.context.registry().file_format(recipe) {
+            Some(FileFormat::Arc) => {
+                let attempts = arc::attempts(recipe, data, sequences, &predictions)?;
+                metrics.add([("accuracy", attempts.score(1)), ("pass_at_2", attempts.score(2))]);
+            }
+            Some(FileFormat::Digits) => metrics.add(digits::figures(self, data, sequences, &predictions)?),
+            Some(FileFormat::Sudoku) | None => {}
+        }
+        Ok((metrics, predictions))
+    }
+}
+
+fn latency_ms(model: &Model, sequences: &[Sequence], decoding: &Decoding) -> Result<f64> {
+    let start = Instant::now();
+    let mut times = Vec::new();
+    for sequence in sequences.iter().take(TIMED_PROMPTS) {
+        let asked = Instant::now();
+        predict(model, std::slice::from_ref(&sequence.prompt), decoding, 1)?;
+        times.push(1e3 * asked.elapsed().as_secs_f64());
+        if start.elapsed() > TIMED_FOR {
+            break;
+        }
+    }
+    Ok(median(&times))
+}
+
+/// The accuracy when each question gets another's image. What is left of it does not come from looking.
+fn shuffled_accuracy(model: &Model, data: &Dataset, sequences: &[Sequence], recipe: &ResolvedRecipe) -> Result<f64> {
+    let mut shown: Vec<_> = (0..sequences.len()).filter(|&index| sequences[index].prompt.image.is_some()).collect();
+    shown.shuffle(&mut Streams::new(recipe.seed).named("shuffled images").rng());
+    let mut prompts = Sequence::prompts(sequences);
+    let key = |index: usize| sequences[index].prompt.image.as_ref().map(tacit_core::Features::key);
+    for (place, &index) in shown.iter().enumerate() {
+        // Several questions may be about one picture.
+        let other = shown[place..].iter().chain(&shown[..place]).find(|&&other| key(other) != key(index));
+        prompts[index].image = sequences[*other.unwrap_or(&index)].prompt.image.clone();
+    }
+    let predictions = predict(model, &prompts, &recipe.decoding(), recipe.eval.batch_size)?;
+    Ok(mean(&data.verdicts(sequences, &predictions)?.into_iter().flatten().map(f64::from).collect::<Vec<_>>()))
+}

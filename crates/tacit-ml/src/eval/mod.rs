@@ -1,0 +1,15 @@
+//! Measuring a trained model.
+
+mod arc;
+mod coverage;
+mod digit_classifier;
+pub mod digits;
+pub mod evaluate;
+mod judges;
+#[cfg(feature = "diladiff")]
+mod latents;
+mod measure;
+pub mod metrics;
+mod repeated;
+pub mod sample;
+mod written;

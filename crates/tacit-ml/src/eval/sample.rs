@@ -1,0 +1,198 @@
+//! Writing many texts, and measuring their quality, variety and cost.
+
+use std::collections::HashSet;
+use std::time::Instant;
+
+use indexmap::IndexMap;
+use serde::Serialize;
+use tacit_core::{Example, Prompt, Result, Sequence, Token, require, require_within};
+use tacit_data_core::Dataset;
+
+use super::judges;
+#[cfg(feature = "diladiff")]
+use super::latents::write as write_from_latents;
+use super::written::Written;
+use crate::run::open::Run;
+use crate::statistics::mean;
+
+/// What to write. The default is 32 texts after the test split's prompts.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SampleOptions {
+    /// How many texts, up to 100,000.
+    pub count: usize,
+    /// Texts to continue, which take turns. Empty takes the test split's prompts, or none for masked diffusion.
+    pub prompts: Vec<String>,
+    /// For DiLaDiff: write from this text's latent.
+    pub like: Option<String>,
+    /// Move in equal steps from that latent to this text's.
+    pub to: Option<String>,
+    /// A pretrained language model, under which the texts' perplexity is reported.
+    pub scorer: Option<String>,
+    /// A BERT or DistilBERT classifier, which labels each text.
+    pub judge: Option<String>,
+}
+
+impl Default for SampleOptions {
+    fn default() -> Self {
+        Self { count: 32, prompts: Vec::new(), like: None, to: None, scorer: None, judge: None }
+    }
+}
+
+/// One written text.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Sample {
+    /// What it continues.
+    pub prompt: String,
+    /// What the model wrote.
+    pub text: String,
+    /// What the judge calls it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
+}
+
+/// Written texts and their metrics. It serialises to what `tacit sample --json` prints.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Samples {
+    /// The share that the task's checker accepts, for a task of running text.
+    pub valid: Option<f64>,
+    /// The number of different texts over the number written.
+    pub distinct: f64,
+    /// The share that copies a training example.
+    pub copies: Option<f64>,
+    /// The mean entropy of a text's own tokens, in nats. Repetition lowers it.
+    pub entropy: f64,
+    /// The same for test texts of the same lengths.
+    pub data_entropy: f64,
+    /// The time for one batch.
+    pub batch_ms: f64,
+    /// The tokens written in a second.
+    pub tokens_per_second: f64,
+    /// The share of the time that went into drawing latents, where any were drawn.
+    pub latent_share: Option<f64>,
+    /// What the scorer says, if there is one.
+    #[serde(flatten)]
+    pub scored: Option<Scored>,
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    labels: IndexMap<String, f64>,
+    /// The texts.
+    pub samples: Vec<Sample>,
+}
+
+/// Perplexities under a pretrained model; `None` where all texts are empty.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Scored {
+    /// Of the written texts.
+    pub perplexity: Option<f64>,
+    /// Of as many test texts.
+    pub data_perplexity: Option<f64>,
+}
+
+impl Samples {
+    /// The share of the texts that got each of the judge's labels.
+    pub fn labels(&self) -> impl Iterator<Item = (&str, f64)> {
+        self.labels.iter().map(|(label, &share)| (label.as_str(), share))
+    }
+}
+
+impl Run {
+    /// Writes many texts, and measures them.
+    pub fn sample(&self, options: &SampleOptions) -> Result<Samples> {
+        require_within!("--count", options.count, 1..=100_000);
+        require!(options.like.is_some() || options.to.is_none(), "`to` needs a text to start from; give `like` too");
+        let data = self.dataset_with(&self.splits()?, None)?;
+        let prompts = prompts(self, &data, &options.prompts, options.count)?;
+        let ends = options.like.as_ref().map(|first| [first, options.to.as_ref().unwrap_or(first)].map(String::clone));
+        let written = write_from_latents(self, &prompts, ends)?.map_or_else(|| write(self, &prompts), Ok)?;
+        let mut result = measure(self, &data, &prompts, &written);
+
+        if let Some(scorer) = &options.scorer {
+            let decode = |tokens: &[Token]| self.tokenizer.decode(tokens);
+            let own: Vec<_> = result.samples.iter().map(|it| (it.prompt.clone(), it.text.clone())).collect();
+            let real = data.test().iter().take(options.count).map(|it| (decode(&it.prompt.tokens), decode(&it.answer)));
+            result.scored = Some(Scored {
+                perplexity: judges::perplexity(scorer, &own, &self.context)?,
+                data_perplexity: judges::perplexity(scorer, &real.collect::<Vec<_>>(), &self.context)?,
+            });
+        }
+        if let Some(judge) = &options.judge {
+            let texts: Vec<_> = result.samples.iter().map(|sample| sample.text.clone()).collect();
+            let (names, given) = judges::labels(judge, &texts, &self.context)?;
+            for (sample, &label) in result.samples.iter_mut().zip(&given) {
+                sample.label = Some(names[label].clone());
+            }
+            let share = |label| given.iter().filter(|&&other| other == label).count() as f64 / given.len() as f64;
+            result.labels = names.into_iter().zip((0..).map(share)).collect();
+        }
+        Ok(result)
+    }
+}
+
+/// `count` prompts: those that were typed, or else the test split's, or for masked diffusion of running text none.
+fn prompts(run: &Run, data: &Dataset, typed: &[String], count: usize) -> Result<Vec<Prompt>> {
+    let task = data.task();
+    let read = |text: &String| {
+        require!(!text.is_empty(), "a prompt is empty; give --prompt some text");
+        run.tokenizer.prompt(&Example::new(task.map_or(Ok(text.clone()), |task| task.typed(text))?, ""))
+    };
+    let prompts = match typed {
+        [] if run.recipe.method_has("running_text") => {
+            vec![Prompt::new(Vec::new())]
+        }
+        [] => Sequence::prompts(data.test()),
+        _ => typed.iter().map(read).collect::<Result<_>>()?,
+    };
+    Ok(Prompt::numbered(&prompts.into_iter().cycle().take(count).collect::<Vec<_>>()))
+}
+
+#[cfg(not(feature = "diladiff"))]
+fn write_from_latents(_: &Run, _: &[Prompt], ends: Option<[String; 2]>) -> Result<Option<Written>> {
+    require!(ends.is_none(), "this run has no latents to write from; leave `like` out");
+    Ok(None)
+}
+
+fn write(run: &Run, prompts: &[Prompt]) -> Result<Written> {
+    let model = run.model()?;
+    let start = Instant::now();
+    let predictions = tacit_train::predict(model, prompts, &run.recipe.decoding(), run.recipe.eval.batch_size)?;
+    let seconds = start.elapsed().as_secs_f64();
+    Ok(Written { texts: predictions.into_iter().map(|it| it.tokens).collect(), seconds, latent_seconds: None })
+}
+
+fn measure(run: &Run, data: &Dataset, prompts: &[Prompt], written: &Written) -> Samples {
+    let Written { texts, seconds, latent_seconds } = written;
+    let end = run.tokenizer.vocabulary().end;
+    let whole = |prompt: &Prompt, text: &[Token]| [&prompt.tokens, text.strip_suffix(&[end]).unwrap_or(text)].concat();
+    let learned: HashSet<_> = data.train().iter().map(|sequence| whole(&sequence.prompt, &sequence.answer)).collect();
+    let share = |holds: &dyn Fn(&Prompt, &[Token]) -> bool| {
+        mean(&prompts.iter().zip(texts).map(|(prompt, text)| f64::from(holds(prompt, text))).collect::<Vec<_>>())
+    };
+    let decode = |tokens: &[Token]| run.tokenizer.decode(tokens);
+    // Entropy grows with length, so each text and a real one are cut to the shorter of the two.
+    let pairs = texts.iter().zip(data.test().iter().cycle()).map(|(text, real)| {
+        let length = text.len().min(real.answer.strip_suffix(&[end]).unwrap_or(&real.answer).len());
+        (judges::entropy(&text[..length]), judges::entropy(&real.answer[..length]))
+    });
+    let (own, real): (Vec<_>, Vec<_>) = pairs.unzip();
+    let sample = |(prompt, text): (&Prompt, &Vec<Token>)| Sample {
+        prompt: decode(&prompt.tokens),
+        text: decode(text),
+        label: None,
+    };
+    Samples {
+        valid: data.task().filter(|task| task.is_open()).map(|task| share(&|_, text| task.verify("", &decode(text)))),
+        distinct: texts.iter().collect::<HashSet<_>>().len() as f64 / texts.len() as f64,
+        copies: (!learned.is_empty()).then(|| share(&|prompt, text| learned.contains(&whole(prompt, text)))),
+        entropy: mean(&own),
+        data_entropy: mean(&real),
+        batch_ms: 1e3 * seconds * run.recipe.eval.batch_size.min(prompts.len()) as f64 / prompts.len() as f64,
+        tokens_per_second: texts.iter().map(Vec::len).sum::<usize>() as f64 / seconds,
+        latent_share: latent_seconds.map(|drawing| drawing / seconds),
+        scored: None,
+        labels: IndexMap::new(),
+        samples: prompts.iter().zip(texts).map(sample).collect(),
+    }
+}

@@ -1,0 +1,91 @@
+//! Train, open, evaluate and export models that think before they answer. Every `tacit` command is a call of this.
+//!
+//! Open any run, and generate:
+//!
+//! ```no_run
+//! let device = tacit::Device::flex();
+//! let run = tacit::Run::open("runs/mine", &device)?;
+//! println!("{}", run.generate("A question?")?.text);
+//! # Ok::<(), tacit::Error>(())
+//! ```
+//!
+//! Train a recipe:
+//!
+//! ```
+//! # let scratch = tempfile::tempdir().unwrap();
+//! # let folder = scratch.path().join("mine");
+//! let recipe = tacit::Recipe::new("pause").with_task("star").set("train.steps", 3);
+//! # let recipe = recipe.set("data.validation_examples", 4).set("data.test_examples", 4);
+//! let result = tacit::train(&recipe, &folder, &tacit::Device::flex())?;
+//! println!("{:?}", result.test.and_then(|test| test.accuracy));
+//! # Ok::<(), tacit::Error>(())
+//! ```
+//!
+//! [`train`] takes four steps, and each is a type. A [`Recipe`] is what was asked for. It resolves, with the methods and
+//! tasks of a [`Registry`], to a [`ResolvedRecipe`] of every setting. A [`Plan`] reads the data and builds the model.
+//! Only then is the folder written, which gives a [`Training`].
+//!
+//! # Features
+//!
+//! Each paper's method is a feature of its name, and `all-methods` is all ten. The baselines and GRPO are always there.
+//! `hub` loads pretrained models and public data sets, and exports. `parquet` and `images` read those files. All of
+//! these are on by default. `wgpu` and `cuda` add those devices.
+
+mod context;
+pub mod data;
+pub mod devices;
+mod eval;
+mod hub;
+mod methods;
+mod model;
+mod paths;
+mod recipe;
+mod registry;
+mod run;
+#[cfg(feature = "star-ldm")]
+pub mod star_ldm;
+mod statistics;
+mod tasks;
+
+use std::path::Path;
+
+pub use burn::prelude::Device;
+pub use context::Context;
+pub use eval::evaluate::{EvalOptions, EvalResult, Predicted};
+pub use eval::metrics::Metrics;
+pub use eval::sample::{Sample, SampleOptions, Samples, Scored};
+pub use hub::Reading;
+pub use methods::config::{Combining, Exporting, MethodConfig};
+pub use model::Model;
+pub use recipe::catalogue::ListedRecipe;
+pub use recipe::request::Recipe;
+pub use recipe::resolved::{BASELINE, EncoderConfig, EvalConfig, ImageConfig, PretrainedConfig, ResolvedRecipe};
+pub use registry::Registry;
+#[cfg(feature = "hub")]
+pub use run::export::Exported;
+pub use run::generate::{Generation, PretrainedModel, Query};
+pub use run::open::Run;
+pub use run::plan::Plan;
+pub use run::training::{TrainResult, Training};
+pub use tacit_core::{Error, Result};
+pub use tacit_data_core::{Dataset, Split, Splits};
+pub use tacit_train::{Interrupter, Progress};
+pub use tasks::entry::TaskConfig;
+
+/// What tacit's own crates share. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::data::source::read_each;
+    pub use crate::recipe::keys::{Schedule, unknown};
+    pub use crate::recipe::resolved::{FORMAT, RECIPE};
+    pub use crate::run::folder::METRICS;
+    pub use crate::run::generate::pretrained_backbone;
+    pub use crate::run::record::Record;
+    pub use crate::statistics::{mean, median, spread};
+}
+
+/// Trains `recipe` into `folder`, which must not hold a run, and evaluates it on the test split.
+pub fn train(recipe: &Recipe, folder: impl AsRef<Path>, context: impl Into<Context>) -> Result<TrainResult> {
+    let context = context.into();
+    Plan::new(&recipe.resolve(context.registry())?, folder, &context)?.create()?.train()
+}

@@ -1,0 +1,37 @@
+//! LaDi-RL: reinforcement learning over diffused thought blocks.
+
+use tacit_backbone::Backbone;
+use tacit_core::{Result, Task};
+use tacit_data_core::Splits;
+use tacit_ladi::{Ladi, LadiConfig};
+
+use super::config::{Combining, MethodConfig};
+use super::data_checks::{require_rewards, require_steps};
+use crate::recipe::resolved::ResolvedRecipe;
+use crate::tasks::kinds;
+
+impl MethodConfig for LadiConfig {
+    const NAME: &'static str = "ladi";
+    type Method = Ladi;
+    const PRESETS: &'static [&'static str] =
+        &[include_str!("../../presets/methods/rl.toml"), include_str!("../../presets/methods/ladi.toml")];
+    const PAPER_PRESET: &'static str = include_str!("../../presets/papers/ladi.toml");
+    const STAGES_BEFORE_RL: usize = 2;
+
+    fn init(&self, backbone: Backbone, seed: u64) -> Result<Ladi> {
+        LadiConfig::init(self, backbone, seed)
+    }
+
+    fn suits_task(task: &str) -> bool {
+        kinds::has_steps(task)
+    }
+
+    fn check_data(&self, recipe: &ResolvedRecipe, splits: &Splits, _: Option<&dyn Task>) -> Result<()> {
+        require_rewards(Self::NAME, recipe, splits)?;
+        require_steps(Self::NAME, recipe, splits)
+    }
+
+    fn combining() -> Combining {
+        Combining::never("has latents and reinforcement learning of its own")
+    }
+}

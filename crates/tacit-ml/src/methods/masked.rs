@@ -1,0 +1,149 @@
+//! Masked diffusion, plain and with DiLaDiff's latent.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tacit_backbone::Backbone;
+use tacit_core::{Data, Error, Example, Result, Sequence, Task, require};
+use tacit_data_core::{Dataset, Split, Splits};
+use tacit_diladiff::{Diladiff, DiladiffConfig, Mdlm, MdlmConfig, STAGES};
+use toml::Table;
+
+use super::config::{Combining, MethodConfig};
+use crate::hub::Reading;
+use crate::recipe::resolved::ResolvedRecipe;
+use crate::recipe::tables::{table_of, typed};
+use crate::tasks::kinds;
+
+const SHARED_PRESET: &str = include_str!("../../presets/methods/masked.toml");
+const WHY_ALONE: &str = "writes by lifting masks, and not token after token";
+
+impl MethodConfig for MdlmConfig {
+    const NAME: &'static str = "mdlm";
+    type Method = Mdlm;
+    const PRESETS: &'static [&'static str] = &[SHARED_PRESET, include_str!("../../presets/methods/mdlm.toml")];
+
+    fn init(&self, backbone: Backbone, seed: u64) -> Result<Mdlm> {
+        MdlmConfig::init(self, backbone, seed).map_err(|error| error.at(Self::NAME))
+    }
+
+    fn suits_task(task: &str) -> bool {
+        kinds::is_running_text(task)
+    }
+
+    fn fit_to_data(&mut self, recipe: &mut ResolvedRecipe, splits: &Splits, data: &Dataset) -> Result<()> {
+        fit_length(self, recipe, splits, data)
+    }
+
+    fn combining() -> Combining {
+        Combining::never(WHY_ALONE)
+    }
+}
+
+/// The settings of `diladiff`: the keys of [`MdlmConfig`] and [`DiladiffConfig`] in one section.
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct DiladiffSettings(Table);
+
+impl Default for DiladiffSettings {
+    fn default() -> Self {
+        Self(table_of(MdlmConfig::default()).into_iter().chain(table_of(DiladiffConfig::default())).collect())
+    }
+}
+
+impl DiladiffSettings {
+    fn part<T: Default + Serialize + DeserializeOwned>(&self) -> Result<T> {
+        let own = table_of(T::default());
+        let mut section = self.0.clone();
+        section.retain(|key, _| own.contains_key(key));
+        typed(section.into(), &format!("{}.", Self::NAME))
+    }
+}
+
+impl MethodConfig for DiladiffSettings {
+    const NAME: &'static str = "diladiff";
+    type Method = Diladiff;
+    const PRESETS: &'static [&'static str] = &[SHARED_PRESET, include_str!("../../presets/methods/diladiff.toml")];
+    const PAPER_PRESET: &'static str = include_str!("../../presets/papers/diladiff.toml");
+    const TEXT_ENCODER: Option<Reading> = Some(Reading::Tokens);
+
+    fn init(&self, backbone: Backbone, seed: u64) -> Result<Diladiff> {
+        let decoder = self.part::<MdlmConfig>()?.init(backbone, seed).map_err(|error| error.at(Self::NAME))?;
+        self.part::<DiladiffConfig>()?.init(decoder, seed)
+    }
+
+    fn suits_task(task: &str) -> bool {
+        kinds::is_running_text(task)
+    }
+
+    fn check_data(&self, _: &ResolvedRecipe, splits: &Splits, task: Option<&dyn Task>) -> Result<()> {
+        require!(
+            task.map_or_else(|| splits.examples(Split::Train).all(Example::is_text), |task| task.is_open()),
+            "diladiff's prior reads no prompt, so it cannot answer questions; give it running text, or use mdlm"
+        );
+        Ok(())
+    }
+
+    /// Refuses a recipe that skips the stage before one that it trains, unless another run has trained that.
+    fn check_stages(&self, recipe: &ResolvedRecipe, has_start: bool) -> Result<()> {
+        let is_trained = |stage| recipe.train.of_stage(stage).steps > 0;
+        let first = (0..STAGES.len()).find(|&stage| is_trained(stage));
+        match (1..STAGES.len())
+            .find(|&stage| is_trained(stage) && !is_trained(stage - 1) && !(has_start && first == Some(stage)))
+        {
+            None => Ok(()),
+            Some(stage) => Err(Error::Input(format!(
+                "the stage {} needs the stage {1}; train {1} first, with steps in train.stage_steps, \
+             or start from a run that has it with --from",
+                STAGES[stage],
+                STAGES[stage - 1]
+            ))),
+        }
+    }
+
+    fn fit_to_data(&mut self, recipe: &mut ResolvedRecipe, splits: &Splits, data: &Dataset) -> Result<()> {
+        let mut decoder = self.part::<MdlmConfig>()?;
+        fit_length(&mut decoder, recipe, splits, data)?;
+        let features = data.train().iter().chain(data.validation()).find_map(|sequence| sequence.features.as_ref());
+        self.0["length"] = (decoder.length as i64).into();
+        self.0["running_text"] = decoder.running_text.into();
+        self.0["feature_width"] = features.map_or(0, |features| features.shape()[1] as i64).into();
+        Ok(())
+    }
+
+    fn combining() -> Combining {
+        Combining::never(WHY_ALONE)
+    }
+}
+
+/// Makes room for the longest text, and notes whether there are prompts.
+fn fit_length(config: &mut MdlmConfig, recipe: &mut ResolvedRecipe, splits: &Splits, data: &Dataset) -> Result<()> {
+    let texts = splits.examples(Split::Train).filter(|example| example.is_text()).count();
+    require!(
+        texts == 0 || texts == splits.rows(Split::Train).len(),
+        "{} mixes running text and questions; give one kind",
+        recipe.data.file
+    );
+    let fresh = if data.train().is_empty() { data.training(0..4096)? } else { Vec::new() };
+    let all = || [data.train(), &fresh, data.validation(), data.test()].into_iter().flatten();
+    let length = |sequence: &Sequence| sequence.answer.len() + if texts > 0 { sequence.prompt.tokens.len() } else { 0 };
+    let longest = all().map(length).max().unwrap_or(1);
+    let asked = config.length;
+    let too_long = all().filter(|sequence| asked > 0 && length(sequence) > asked).count();
+    require!(
+        too_long == 0,
+        "{too_long} of {} texts are longer than {}.length, which is {asked}; raise it to {longest}{}",
+        all().count(),
+        recipe.method,
+        if texts > 0 {
+            format!(", or split them with data.window = {}", asked.saturating_sub(1))
+        } else {
+            String::new()
+        }
+    );
+    config.length = asked.max(longest);
+    if texts > 0 && recipe.eval.max_tokens == 0 {
+        recipe.eval.max_tokens = asked.max(longest);
+    }
+    config.running_text = texts > 0;
+    Ok(())
+}

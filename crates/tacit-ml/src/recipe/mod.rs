@@ -1,0 +1,9 @@
+//! What was asked for, and what that resolves to.
+
+pub mod catalogue;
+mod draft;
+pub mod keys;
+pub mod request;
+pub mod resolved;
+mod short_names;
+pub mod tables;

@@ -1,0 +1,133 @@
+//! What a run starts from: nothing but its own tokenizer, or a pretrained model.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use tacit_backbone::{Backbone, BackboneConfig, Positions};
+use tacit_core::{Error, Result, Tokenizer, require, require_memory};
+use tacit_data_core::TrainedTokenizer;
+
+use super::folder::{BASE, TOKENIZER};
+use crate::context::Context;
+use crate::hub::{Hub, Pretrained};
+use crate::recipe::resolved::ResolvedRecipe;
+use crate::recipe::tables::{leaves, table_of};
+
+pub enum Base {
+    Scratch(Arc<TrainedTokenizer>),
+    Pretrained(Box<Pretrained>),
+}
+
+/// What a backbone's weights are needed for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Start,
+    Resume,
+    /// A checkpoint will fill in what was trained.
+    Load,
+    /// Inference with a pretrained model as it is.
+    Generate,
+}
+
+impl Base {
+    /// Opens the recipe's pretrained model, and writes its shape into the recipe.
+    pub fn for_new_run(recipe: &mut ResolvedRecipe, hub: &Hub) -> Result<Self> {
+        let model = Pretrained::open(&recipe.pretrained.model, &recipe.pretrained.revision, hub)?;
+        let asked = &recipe.model;
+        let default = BackboneConfig::default();
+        let mut shape = model.config().clone();
+        shape.dropout = asked.dropout;
+        shape.bidirectional_prompt = asked.bidirectional_prompt;
+        shape.init_std = asked.init_std;
+        shape.activation_checkpointing = asked.activation_checkpointing;
+        // A table of positions has its size, but rotary positions can be used in part.
+        if shape.positions == Positions::Rotary {
+            shape.context = shape.context.min(asked.context);
+        }
+        let allowed = [leaves(&table_of(&shape)), leaves(&table_of(default))].concat();
+        if let Some((key, value)) = leaves(&table_of(asked)).into_iter().find(|leaf| !allowed.contains(leaf)) {
+            let own =
+                allowed.iter().find(|(name, _)| *name == key).map_or(String::new(), |(_, value)| value.to_string());
+            return Err(Error::Input(format!("model.{key} is {value}, but {} has {own}; leave it out", model.name())));
+        }
+        recipe.model = shape;
+        recipe.pretrained.model = model.name().into();
+        Ok(Self::Pretrained(model.into()))
+    }
+
+    /// The base that a run folder holds.
+    pub fn of_run(folder: &Path, recipe: &ResolvedRecipe, hub: &Hub) -> Result<Self> {
+        if recipe.pretrained.model.is_empty() {
+            return Ok(Self::Scratch(Arc::new(TrainedTokenizer::load(&folder.join(TOKENIZER))?)));
+        }
+        require!(folder.join(BASE).is_dir(), "{} has no folder {BASE}; restore it from a copy", folder.display());
+        Ok(Self::Pretrained(Pretrained::open(&folder.join(BASE).to_string_lossy(), "", hub)?.into()))
+    }
+
+    /// The path within a run folder, and the text, of each file that it needs there.
+    pub fn files(&self) -> Result<Vec<(String, String)>> {
+        Ok(match self {
+            Self::Scratch(tokenizer) => vec![(TOKENIZER.into(), tokenizer.to_json()?)],
+            Self::Pretrained(model) => {
+                model.small_files().map(|(name, text)| (format!("{BASE}/{name}"), text.into())).collect()
+            }
+        })
+    }
+
+    pub fn tokenizer(&self, recipe: &ResolvedRecipe) -> Result<Arc<dyn Tokenizer>> {
+        Ok(match self {
+            Self::Scratch(tokenizer) => tokenizer.clone(),
+            Self::Pretrained(model) => Arc::new(model.tokenizer(recipe.pretrained.chat_template)?),
+        })
+    }
+
+    /// The recipe's backbone, with its adapters.
+    pub fn backbone(
+        &self,
+        recipe: &ResolvedRecipe,
+        tokenizer: &dyn Tokenizer,
+        purpose: Purpose,
+        context: &Context,
+    ) -> Result<Backbone> {
+        let device = context.device();
+        let vocabulary = tokenizer.vocabulary();
+        let trains_all = recipe.lora.rank == 0;
+        if trains_all && [Purpose::Start, Purpose::Resume].contains(&purpose) {
+            // The weights, their gradients and AdamW's two moments.
+            let hint = if recipe.pretrained.model.is_empty() {
+                "lower model.width or model.layers"
+            } else {
+                "train adapters with lora.rank = 8"
+            };
+            require_memory(recipe.model.weights(vocabulary.size), 4, device, hint)?;
+        }
+        let backbone = match self {
+            Self::Pretrained(model) if purpose == Purpose::Generate => {
+                return Ok(model.load(&recipe.model, vocabulary, device)?.with_precision(recipe.precision));
+            }
+            Self::Pretrained(model) if purpose == Purpose::Start => model.load(&recipe.model, vocabulary, device)?,
+            Self::Pretrained(_) if !trains_all => {
+                pinned(recipe, &context.hub)?.load(&recipe.model, vocabulary, device)?
+            }
+            _ => recipe.model.init(vocabulary, recipe.seed, device)?,
+        };
+        Ok(backbone.with_lora(&recipe.lora, recipe.seed)?.with_precision(recipe.precision))
+    }
+}
+
+/// The very weights that a run started from.
+pub fn pinned(recipe: &ResolvedRecipe, hub: &Hub) -> Result<Pretrained> {
+    let name = &recipe.pretrained.model;
+    let revision = &recipe.pretrained.revision;
+    let is_lost = revision.starts_with("sha256:") && !Path::new(name).is_dir();
+    require!(
+        !is_lost,
+        "this run needs the model that was in {name}; say where it is now with --set pretrained.model=FOLDER"
+    );
+    let model = Pretrained::open(name, revision, hub)?;
+    require!(
+        model.revision()? == *revision,
+        "the weights in {name} are not those that this run started from; point pretrained.model at those"
+    );
+    Ok(model)
+}

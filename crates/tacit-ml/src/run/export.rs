@@ -1,0 +1,80 @@
+//! Writing a run's model as a folder that transformers or PEFT loads.
+
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use tacit_backbone::Backbone;
+use tacit_core::{Error, Result, Token, require};
+use tacit_hub::Export;
+
+use super::base::{Base, Purpose};
+use super::open::Run;
+use crate::methods::combination;
+use crate::methods::config::Exporting;
+
+/// The name in an exported tokenizer of the token that a merged method adds.
+const ADDED_TOKEN: &str = "<st>";
+
+/// What was exported. It serialises to what `tacit export --json` prints.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Exported {
+    /// The folder that was written.
+    #[serde(serialize_with = "crate::paths::shown")]
+    pub folder: PathBuf,
+    /// The step of the checkpoint.
+    pub step: u64,
+    /// The token that ends an answer.
+    pub eos_token_id: Token,
+}
+
+impl Run {
+    /// Writes the model, with any adapters merged, into a new or empty folder that transformers loads.
+    pub fn export(&self, to: impl AsRef<Path>) -> Result<Exported> {
+        let (backbone, suffix) = self.plain_model()?;
+        let mut export = match &self.base {
+            Base::Scratch(tokenizer) => Export::from_scratch(&backbone, tokenizer.exported_files()?)?,
+            Base::Pretrained(base) => Export::fine_tuned(&backbone, base)?,
+        };
+        if !suffix.is_empty() {
+            export = export.with_prompt_suffix(&suffix, ADDED_TOKEN, self.recipe.pretrained.chat_template)?;
+        }
+        self.write(&export, &backbone, to.as_ref())
+    }
+
+    /// Writes the LoRA adapter alone, into a new or empty folder that PEFT loads.
+    pub fn export_adapter(&self, to: impl AsRef<Path>) -> Result<Exported> {
+        let recipe = &self.recipe;
+        let (backbone, suffix) = self.plain_model()?;
+        require!(suffix.is_empty(), "{} changes more than an adapter can hold; leave --adapter out", recipe.method);
+        let Base::Pretrained(base) = &self.base else {
+            return Err(Error::Input(
+                "this run was trained from scratch and has no adapters; leave --adapter out".into(),
+            ));
+        };
+        let commit = Some(recipe.pretrained.revision.as_str()).filter(|revision| !revision.starts_with("sha256:"));
+        let export = Export::adapter(&backbone, &recipe.lora, base, &recipe.pretrained.model, commit)?;
+        self.write(&export, &backbone, to.as_ref())
+    }
+
+    /// An ordinary transformer, and the tokens that must follow each of its prompts.
+    fn plain_model(&self) -> Result<(Backbone, Vec<Token>)> {
+        let method = &self.recipe.method;
+        let untrained = || self.new_backbone(Purpose::Load);
+        match combination::exporting(&self.context.registry().parts(method)?) {
+            Exporting::Backbone => Ok((self.model()?.copy_weights_to(untrained()?, "backbone.")?, Vec::new())),
+            Exporting::Merged(merge) => {
+                merge(self.model()?, untrained()?, &self.recipe, self.tokenizer.first_spare_token())
+            }
+            Exporting::Unsupported => Err(Error::Input(format!(
+                "{method} needs tacit's own inference code, and transformers would answer differently; \
+                 use `tacit generate`, or its crate"
+            ))),
+        }
+    }
+
+    fn write(&self, export: &Export, backbone: &Backbone, to: &Path) -> Result<Exported> {
+        export.write(to)?;
+        Ok(Exported { folder: to.into(), step: self.step()?, eos_token_id: backbone.vocabulary().end })
+    }
+}

@@ -1,0 +1,13 @@
+//! A run: its recipe, tokenizer, data and model, and the folder that keeps them.
+
+pub mod base;
+#[cfg(feature = "hub")]
+pub mod export;
+pub mod folder;
+pub mod generate;
+pub mod open;
+pub mod plan;
+pub mod record;
+pub mod text_encoder;
+pub mod training;
+pub mod vision;

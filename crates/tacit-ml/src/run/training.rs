@@ -1,0 +1,207 @@
+//! Training a run, from its start or from its latest checkpoint.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde::{Serialize, Serializer};
+use serde_json::{Value, json};
+use tacit_core::{Error, Result, require};
+use tacit_data_core::Dataset;
+use tacit_train::Session;
+
+use super::base::{self, Base, Purpose};
+use super::folder::require_idle;
+use super::open::{FREE_KEYS, Run, first_fixed};
+use super::record::Record;
+use crate::context::Context;
+use crate::devices::peak_memory_mb;
+use crate::eval::metrics::Metrics;
+use crate::model::Model;
+use crate::recipe::resolved::ResolvedRecipe;
+
+/// A run whose folder is written, ready to train. Get one from [`Plan::create`](crate::Plan::create), or resume one.
+pub struct Training {
+    run: Run,
+    data: Arc<Dataset>,
+    model: Model,
+    is_resumed: bool,
+}
+
+/// How training ended. It serialises to what `tacit train --json` prints.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct TrainResult {
+    /// The updates taken, in all stages.
+    pub step: u64,
+    /// The last update's training loss; `None` if none was taken.
+    pub loss: Option<f64>,
+    /// The step of the checkpoint that did best in validation.
+    pub best_step: u64,
+    /// That checkpoint on the test split. `None` if training was interrupted, and on all ranks but the first.
+    pub test: Option<Metrics>,
+    /// Whether it was told to stop. It has then saved a checkpoint to resume from.
+    pub interrupted: bool,
+    /// The model's size.
+    pub parameters: usize,
+    /// How long this call trained, with validation.
+    pub seconds: f64,
+    /// The run's folder.
+    pub run: PathBuf,
+    /// The most memory that the process has held, where the system tells.
+    pub peak_memory_mb: Option<u64>,
+}
+
+impl Serialize for TrainResult {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut all = json!({"step": self.step, "loss": self.loss, "accuracy": null, "examples": 0});
+        if self.interrupted {
+            all["interrupted"] = true.into();
+        }
+        if let Value::Object(metrics) = json!(self.test) {
+            for (name, value) in metrics {
+                all[if name == "loss" { "test_loss" } else { &name }] = value;
+            }
+            all["best_step"] = self.best_step.into();
+        }
+        all["parameters"] = self.parameters.into();
+        all["seconds"] = self.seconds.into();
+        all["run"] = self.run.display().to_string().into();
+        all["peak_memory_mb"] = self.peak_memory_mb.into();
+        all.serialize(serializer)
+    }
+}
+
+impl Training {
+    pub(crate) fn new(run: Run, data: Arc<Dataset>, model: Model) -> Self {
+        Self { run, data, model, is_resumed: false }
+    }
+
+    /// Opens a run to go on from its latest checkpoint. `assignments` may change how it trains and is evaluated.
+    pub fn resume(folder: impl AsRef<Path>, assignments: &[String], context: impl Into<Context>) -> Result<Self> {
+        let folder = folder.as_ref();
+        let (run, stored) = Run::read(folder, assignments, context.into())?;
+        require!(
+            run.may_run_program(assignments),
+            "{} is judged by the program {:?}; if you trust that, use Context::allow_stored_reward_programs",
+            folder.display(),
+            run.recipe.reward.program
+        );
+        let changes = run.recipe.changes_from(&stored);
+        if let Some(key) = first_fixed(&changes, &[&FREE_KEYS[..], &["train."]].concat()) {
+            return Err(Error::Input(format!(
+                "{key} cannot change in a resumed run; leave it out, or start a new run"
+            )));
+        }
+        require_idle(folder)?;
+        run.context.team().check(&run.recipe.train)?;
+        require_steps_left(folder, &run.recipe, &stored)?;
+        for part in run.context.registry().parts(&run.recipe.method)? {
+            (part.check_stages)(&run.recipe, true)?;
+        }
+        let data = run.dataset(&run.splits()?)?;
+        let training = Self::reopened(run, data)?;
+        if !changes.is_empty() {
+            log::info!("changed from here on: {}", changes.join(", "));
+            training.run.save_recipe()?;
+        }
+        Ok(training)
+    }
+
+    /// For a job of several ranks: the first calls `open`, and the others join the run that it gives.
+    ///
+    /// With one rank this is `open()`.
+    pub fn on_every_rank(context: &Context, open: impl FnOnce() -> Result<Self>) -> Result<Self> {
+        let team = context.team();
+        let opened = team.leads().then(open).transpose();
+        let own = opened.as_ref().map(|own| own.as_ref().map(|own| own.run.folder.as_os_str().to_owned()));
+        let folder = PathBuf::from(team.agree(own.map_err(Clone::clone))?.remove(0).unwrap_or_default());
+        if let Some(training) = opened? {
+            return Ok(training);
+        }
+        // These ranks write nothing.
+        let unseen =
+            |error: Error| error.at("a rank cannot open the run, which must be on a file system that all share");
+        let (run, _) = Run::read(&folder, &[], context.clone()).map_err(unseen)?;
+        run.vision.load_features(&folder);
+        let data = run.dataset_with(&run.splits()?, run.text_encoder()?)?;
+        Self::reopened(run, data)
+    }
+
+    fn reopened(mut run: Run, data: Arc<Dataset>) -> Result<Self> {
+        let purpose = if tacit_train::steps_taken(&run.folder)?.is_some() { Purpose::Resume } else { Purpose::Start };
+        if let (Base::Pretrained(_), Purpose::Start) = (&run.base, purpose) {
+            run.base = Base::Pretrained(base::pinned(&run.recipe, &run.context.hub)?.into());
+        }
+        let model = run.new_model(purpose)?;
+        // A session refuses what the trainer would.
+        Session::new(model.clone(), data.clone(), &run.recipe.train, 0)?;
+        Ok(Self { run, data, model, is_resumed: true })
+    }
+
+    /// Trains, evaluates the best checkpoint on the test split, and stores the result in the folder.
+    pub fn train(self) -> Result<TrainResult> {
+        let Self { run, data, model, is_resumed } = self;
+        let recipe = &run.recipe;
+        let shown = run.folder.display();
+        let leads = run.context.team().leads();
+        // The time that a run took before it was cut short is not known.
+        let earlier_seconds = match is_resumed {
+            true => Record::read(&run.folder).and_then(|record| record.figures["seconds"].as_f64()),
+            false => Some(0.0),
+        };
+        if leads {
+            Record::remove(&run.folder);
+        }
+
+        let parameters = burn::module::Module::num_params(&model);
+        log::info!("training {} with {parameters} parameters into {shown}", recipe.method);
+        let mut trainer = run.context.trainer(recipe.train.clone(), recipe.seed, &run.folder);
+        if !recipe.pretrained.model.is_empty() {
+            trainer = trainer.with_base(format!("{}@{}", recipe.pretrained.model, recipe.pretrained.revision));
+        }
+        let start = Instant::now();
+        let outcome = trainer.fit(model, data.clone())?;
+        let seconds = start.elapsed().as_secs_f64();
+        if outcome.interrupted {
+            log::info!("saved step {}; go on with `tacit train --resume` and the folder {shown}", outcome.step);
+        }
+
+        let is_tested = leads && !outcome.interrupted;
+        let result = TrainResult {
+            step: outcome.step,
+            loss: outcome.loss,
+            best_step: outcome.best_step,
+            test: is_tested.then(|| run.measure(&outcome.model, &data, data.test())).transpose()?,
+            interrupted: outcome.interrupted,
+            parameters,
+            seconds,
+            run: run.folder.clone(),
+            peak_memory_mb: peak_memory_mb(),
+        };
+        if is_tested {
+            let mut figures = json!(result);
+            figures["seconds"] = earlier_seconds.map(|earlier| earlier + seconds).into();
+            Record::write(&run.folder, String::new(), &figures)?;
+        }
+        Ok(result)
+    }
+}
+
+/// Refuses a schedule that ends before the run's latest checkpoint, or changes a stage that it has passed.
+fn require_steps_left(folder: &Path, recipe: &ResolvedRecipe, stored: &ResolvedRecipe) -> Result<()> {
+    let Some((stage, taken)) = tacit_train::steps_taken(folder)? else { return Ok(()) };
+    let train = &recipe.train;
+    let steps = train.of_stage(stage).steps;
+    let key = if stage < train.stage_steps.len() { "its item of train.stage_steps" } else { "train.steps" };
+    require!(
+        taken <= steps,
+        "{key} is {steps}, and this stage has taken {taken}; give at least that many, as they count from its start"
+    );
+    require!(
+        (0..stage).all(|stage| train.of_stage(stage).steps == stored.train.of_stage(stage).steps)
+            || train.stage_steps == stored.train.stage_steps,
+        "train.stage_steps cannot change for a stage that this run has passed; start a new run from it with --from"
+    );
+    Ok(())
+}
