@@ -16,3 +16,14 @@ jobs:
       - uses: actions/checkout@v4
       - run: rustup toolchain install 1.95 --component rustfmt,clippy && rustup default 1.95
       - run: .ci/run
+
+  semver:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0
+      - run: rustup toolchain install 1.95 && rustup default 1.95
+      - run: cargo install --locked --debug cargo-semver-checks@0.51.0
+      - run: cargo xtask semver

@@ -1,13 +1,16 @@
 //! The workspace's chores. It has no dependencies, so it starts at once.
 
-use std::path::Path;
-use std::process::{Command, ExitCode};
+mod process;
+mod semver;
+
+use std::process::ExitCode;
 
 const USAGE: &str = "usage: cargo xtask TASK
 
   bench [SUITE] [FLAGS]  compare the methods; `bench --help` lists the suites and flags
   test [ARGUMENTS]       run the tests; --features wgpu,mpi adds those that need a driver and Open MPI
   ci                     check format, lints and docs, and run the tests
+  semver [ARGUMENTS]     check that the latest release's API is kept; needs cargo-semver-checks
   package                pack the crates for publishing";
 
 fn main() -> ExitCode {
@@ -27,6 +30,7 @@ fn main() -> ExitCode {
         ]
         .iter()
         .try_for_each(|command| cargo(command, &[])),
+        ["semver", ref rest @ ..] => semver::check(rest),
         ["package", ref rest @ ..] => cargo("package --workspace --exclude xtask --exclude tacit-testkit", rest),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
@@ -52,25 +56,13 @@ fn features(arguments: &[&str]) -> &'static str {
 
 /// Runs cargo on this workspace. The error is its exit code.
 fn cargo(command: &str, rest: &[&str]) -> Result<(), u8> {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
-    cargo.args(command.split_whitespace()).args(rest).env("RUSTDOCFLAGS", "-D warnings");
-    // `ring` watches these, so passing ours on would rebuild it after each plain `cargo build`.
-    let is_ours = |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_ours)) {
-        cargo.env_remove(name);
-    }
+    let mut cargo = process::cargo_command(command);
+    cargo.args(rest).env("RUSTDOCFLAGS", "-D warnings");
     // Paths in `bench` flags are relative to where the user stands; the rest is about the whole workspace.
     if !command.starts_with("run") {
-        cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."));
+        cargo.current_dir(process::root());
     }
-    match cargo.status() {
-        Ok(status) if status.success() => Ok(()),
-        Ok(status) => Err(status.code().map_or(1, |code| code as u8)),
-        Err(cause) => {
-            eprintln!("error: cannot start cargo: {cause}");
-            Err(1)
-        }
-    }
+    process::run(&mut cargo)
 }
 
 #[test]

@@ -77,7 +77,7 @@ pub struct Compared {
     pub threads: usize,
     /// The model's size.
     pub parameters: u64,
-    /// The mean time of one answer; `None` for running text.
+    /// The mean time of one answer; `None` for plain text.
     pub latency_ms: Option<f64>,
     pub(crate) runs: Vec<Value>,
 }

@@ -71,6 +71,11 @@ impl Registry {
         self.tasks.iter().filter(|task| task.build.is_some()).map(|task| task.name)
     }
 
+    /// Whether the last stage of this method, or combination, is reinforcement learning.
+    pub fn learns_from_rewards(&self, method: &str) -> Result<bool> {
+        Ok(self.parts(method)?.iter().any(|part| part.stages_before_rl > 0))
+    }
+
     /// The recipe's method, or combination of methods, around `backbone`.
     pub fn build(&self, backbone: Backbone, recipe: &ResolvedRecipe) -> Result<Model> {
         if !recipe.precision.is_available(&backbone.device()) {

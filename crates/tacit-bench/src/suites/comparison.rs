@@ -85,6 +85,13 @@ fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Result
             None => jobs.push(job.clone()),
         }
     }
+    for job in jobs.iter().filter(|job| job.trunk.is_some()) {
+        require!(
+            runner.context.registry().learns_from_rewards(&job.recipe.method)?,
+            "{} has no stage of reinforcement learning to branch at; leave `branches` out",
+            job.recipe.method
+        );
+    }
     let has_branches = jobs.iter().any(|job| job.trunk.is_some());
     if !runner.complete(jobs)? {
         return Ok(Results::interrupted());

@@ -37,7 +37,7 @@ fn plain_loss(runner: &Runner<'_>, job: &Job, cuts: usize) -> Result<f64> {
 }
 
 pub fn run(runner: &Runner<'_>) -> Result<Results> {
-    require!(runner.options.data.is_some(), "this suite learns from running text; give --data a file of it");
+    require!(runner.options.data.is_some(), "this suite learns from plain text; give --data a file of it");
     let jobs = runner.jobs("star-ldm-text")?;
     let mut plain = jobs.clone();
     for job in &mut plain {

@@ -6,6 +6,8 @@ mod diffusion;
 #[cfg(feature = "wgpu")]
 mod gpu;
 mod images;
+mod import_circles;
+mod library;
 mod pretrained;
 #[cfg(all(unix, feature = "mpi"))]
 mod ranks;
@@ -15,6 +17,7 @@ mod report;
 mod scaling;
 mod silent;
 mod stored_runs;
+mod suite_file;
 mod training;
 mod workspace;
 

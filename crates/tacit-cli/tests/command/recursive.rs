@@ -56,7 +56,7 @@ fn a_file_of_puzzles_is_trained_on_without_those_that_have_no_solution() {
     assert_eq!(place.json(&format!("generate run --prompt {}", puzzles[0].replace('.', "0")))["valid"], false);
     place.fails(2, &format!("generate run --prompt {impossible}"), "no solution");
     place.fails(2, "generate run --prompt 123", "3 cells");
-    place.fails(2, "train --method gram --data prose.txt", "running text");
+    place.fails(2, "train --method gram --data prose.txt", "plain text");
     place.fails(2, "train --method gram --data puzzles.txt --set patch_size=3 --out patches", "images of two levels");
 }
 

@@ -98,7 +98,7 @@ fn each_method_reports_its_start_and_its_variety() {
     assert_eq!(place.json("train --resume longer --steps 4")["step"], 3 + 4);
     assert!(String::from_utf8(place.read("longer/recipe.toml")).unwrap().contains("stage_steps = [3]"));
     assert!(place.json("generate ladi --prompt 7,2,3=20 --thought")["thought"].is_array());
-    place.fails(2, "train --method grpo --data prose.txt", "running text");
+    place.fails(2, "train --method grpo --data prose.txt", "plain text");
     place.fails(2, "train ladi-countdown --set ladi.window=10", "ladi.window is 10");
     place.fails(2, "train i2b-countdown --set kept=33", "i2b.kept is 33; use a value from 1 to 32");
     place.fails(2, "train grpo-countdown --set stage_steps=5,5", "1 stage(s) before its last");

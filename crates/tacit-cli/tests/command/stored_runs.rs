@@ -6,7 +6,7 @@ use super::*;
 
 const PROMPT: &str = "twice";
 
-fn stored(format: u64) -> PathBuf {
+pub fn stored(format: u64) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/runs/format-{format}"))
 }
 

@@ -2,7 +2,8 @@ use super::*;
 
 #[test]
 fn a_crate_depends_only_on_the_layers_above_it() {
-    let base = ["ops", "core", "backbone", "hub", "data", "train", "diffusion", "rl"];
+    let base = ["ops", "core", "backbone", "hub", "data-core", "data", "train", "diffusion", "rl"];
+    let top = ["ml", "bench", "cli"];
     let metadata =
         Command::new(env!("CARGO")).args(["metadata", "--no-deps", "--format-version", "1"]).output().unwrap();
     let (metadata, mut checked): (Value, _) = (serde_json::from_slice(&metadata.stdout).unwrap(), 0);
@@ -15,13 +16,29 @@ fn a_crate_depends_only_on_the_layers_above_it() {
             let Some(needed) = dependency["name"].as_str().unwrap().strip_prefix("tacit-") else { continue };
             let allowed = match base.iter().position(|&layer| layer == name) {
                 Some(layer) => base[..layer].contains(&needed),
-                None => name == "cli" || (base.contains(&needed) && !["hub", "data", "train"].contains(&needed)),
+                None => match top.iter().position(|&layer| layer == name) {
+                    Some(layer) => !top[layer..].contains(&needed) && needed != "testkit",
+                    None => base.contains(&needed) && !["hub", "data-core", "data", "train"].contains(&needed),
+                },
             };
             assert!(allowed, "{name} may not depend on {needed}");
             checked += 1;
         }
     }
     assert!(checked > 15);
+}
+
+#[test]
+fn one_method_without_the_hub_needs_no_tls_no_parquet_and_no_other_method() {
+    let tree = |features: &str| {
+        let arguments = "tree --package tacit-ml --edges no-dev --prefix none --no-default-features --features";
+        let output = Command::new(env!("CARGO")).args(arguments.split(' ')).arg(features).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let tree = String::from_utf8(output.stdout).unwrap();
+        ["rustls", "reqwest", "parquet", "image", "tacit-dart"].map(|name| tree.contains(&format!("\n{name} v")))
+    };
+    assert_eq!(tree("mutor"), [false; 5]);
+    assert_eq!(tree("default"), [true; 5]);
 }
 
 /// `tacit bench traffic` counts the calls of `tacit_ops::read`, and so would miss any other way back to the host.

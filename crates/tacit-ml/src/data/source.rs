@@ -85,9 +85,9 @@ pub fn read_splits(recipe: &mut ResolvedRecipe, task: Option<&dyn Task>, context
     if has_steps && !config.write_steps && !config.fit_steps {
         log::info!("learning the answers alone; with --set write_steps=true the written steps are learned too");
     }
-    // Running text is trained from one token on, so a longer prompt must be read as it was then.
+    // Plain text is trained from one token on, so a longer prompt must be read as it was then.
     if splits.examples(Split::Train).all(Example::is_text) {
-        log::info!("no column holds answers, so the data is learned as running text");
+        log::info!("no column holds answers, so the data is learned as plain text");
         recipe.model.bidirectional_prompt = false;
         recipe.pretrained.chat_template = false;
     }

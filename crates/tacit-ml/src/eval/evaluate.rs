@@ -42,7 +42,7 @@ pub struct EvalResult {
     /// How it did.
     #[serde(flatten)]
     pub metrics: Metrics,
-    /// Its answer to each prompt, in order. Running text has none.
+    /// Its answer to each prompt, in order. Plain text has none.
     #[serde(skip)]
     pub predictions: Vec<Predicted>,
 }
@@ -113,7 +113,7 @@ fn require_writable(run: &Run, options: &EvalOptions, sequences: &[Sequence]) ->
         let Some(path) = path else { continue };
         require!(
             sequences.iter().any(|sequence| sequence.source.is_some()),
-            "running text has no prompts to predict from; give --data a file of prompts"
+            "plain text has no prompts to predict from; give --data a file of prompts"
         );
         let contents = CONTENTS.into_iter().map(|name| run.folder.join(name));
         let mut inputs = contents.chain(options.data.iter().map(PathBuf::from)).flat_map(fs::canonicalize);

@@ -13,7 +13,7 @@ pub struct Metrics {
     pub examples: usize,
     /// Of the next-token loss, if the method has one.
     pub perplexity: Option<f64>,
-    /// The median time of one answer; `None` for running text.
+    /// The median time of one answer; `None` for plain text.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latency_ms: Option<f64>,
     #[serde(flatten)]

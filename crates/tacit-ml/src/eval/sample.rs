@@ -56,7 +56,7 @@ pub struct Sample {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Samples {
-    /// The share that the task's checker accepts, for a task of running text.
+    /// The share that the task's checker accepts, for a task of plain text.
     pub valid: Option<f64>,
     /// The number of different texts over the number written.
     pub distinct: f64,
@@ -131,7 +131,7 @@ impl Run {
     }
 }
 
-/// `count` prompts: those that were typed, or else the test split's, or for masked diffusion of running text none.
+/// `count` prompts: those that were typed, or else the test split's, or for masked diffusion of plain text none.
 fn prompts(run: &Run, data: &Dataset, typed: &[String], count: usize) -> Result<Vec<Prompt>> {
     let task = data.task();
     let read = |text: &String| {

@@ -11,7 +11,7 @@ pub fn require_rewards(method: &str, recipe: &ResolvedRecipe, splits: &Splits) -
     let train = || splits.examples(Split::Train);
     require!(
         !train().any(|example| example.is_text()),
-        "{method} learns from the rewards of answers, and {file} is running text; give it a file of prompts and answers"
+        "{method} learns from the rewards of answers, and {file} is plain text; give it a file of prompts and answers"
     );
     require!(
         train().next().is_none()

@@ -27,7 +27,7 @@ impl MethodConfig for MdlmConfig {
     }
 
     fn suits_task(task: &str) -> bool {
-        kinds::is_running_text(task)
+        kinds::is_plain_text(task)
     }
 
     fn fit_to_data(&mut self, recipe: &mut ResolvedRecipe, splits: &Splits, data: &Dataset) -> Result<()> {
@@ -72,13 +72,13 @@ impl MethodConfig for DiladiffSettings {
     }
 
     fn suits_task(task: &str) -> bool {
-        kinds::is_running_text(task)
+        kinds::is_plain_text(task)
     }
 
     fn check_data(&self, _: &ResolvedRecipe, splits: &Splits, task: Option<&dyn Task>) -> Result<()> {
         require!(
             task.map_or_else(|| splits.examples(Split::Train).all(Example::is_text), |task| task.is_open()),
-            "diladiff's prior reads no prompt, so it cannot answer questions; give it running text, or use mdlm"
+            "diladiff's prior reads no prompt, so it cannot answer questions; give it plain text, or use mdlm"
         );
         Ok(())
     }
@@ -120,7 +120,7 @@ fn fit_length(config: &mut MdlmConfig, recipe: &mut ResolvedRecipe, splits: &Spl
     let texts = splits.examples(Split::Train).filter(|example| example.is_text()).count();
     require!(
         texts == 0 || texts == splits.rows(Split::Train).len(),
-        "{} mixes running text and questions; give one kind",
+        "{} mixes plain text and questions; give one kind",
         recipe.data.file
     );
     let fresh = if data.train().is_empty() { data.training(0..4096)? } else { Vec::new() };

@@ -21,7 +21,7 @@ impl MethodConfig for NextTokenConfig {
     }
 
     fn suits_task(task: &str) -> bool {
-        kinds::has_questions(task) || kinds::is_running_text(task) || task == kinds::DIGITS
+        kinds::has_questions(task) || kinds::is_plain_text(task) || task == kinds::DIGITS
     }
 
     fn combining() -> Combining {

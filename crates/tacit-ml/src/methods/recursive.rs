@@ -85,7 +85,7 @@ fn require_boards(recipe: &ResolvedRecipe, splits: &Splits) -> Result<()> {
     );
     require!(
         !splits.examples(Split::Train).any(|example| example.is_text()),
-        "{method} learns from prompts with answers, and {} is running text; give it such a file, or another method",
+        "{method} learns from prompts with answers, and {} is plain text; give it such a file, or another method",
         recipe.data.file
     );
     Ok(())

@@ -29,7 +29,7 @@ impl MethodConfig for StarLdmConfig {
         require!(!recipe.encoder.model.is_empty(), "star-ldm needs a sentence encoder; name one in encoder.model");
         require!(
             recipe.data.cuts > 0 || !splits.examples(Split::Train).any(Example::is_text),
-            "star-ldm needs running text cut into prefix and continuation; set data.cuts to 1 or more"
+            "star-ldm needs plain text cut into prefix and continuation; set data.cuts to 1 or more"
         );
         Ok(())
     }

@@ -51,7 +51,7 @@ pub fn choose(run: &Run, data: &str) -> Result<Choices> {
     let data = run.dataset(&run.splits()?.held_out())?;
     let mut predictions = Vec::new();
     let mut verdicts = Vec::new();
-    let is_running_text = data.decoding().is_none();
+    let is_plain_text = data.decoding().is_none();
     for row in &rows {
         let example = &row.example;
         let choices = &row.example.choices;
@@ -67,8 +67,8 @@ pub fn choose(run: &Run, data: &str) -> Result<Choices> {
         };
         let mut sequences = data.encode(&choices.iter().map(with_answer).collect::<Vec<_>>())?;
         require!(sequences.len() == choices.len(), "{}: a choice does not fit in the context; shorten it", row.place);
-        // A model of running text has learned neither a mark before an answer nor an end after it.
-        for (sequence, choice) in sequences.iter_mut().zip(choices).filter(|_| is_running_text) {
+        // A model of plain text has learned neither a mark before an answer nor an end after it.
+        for (sequence, choice) in sequences.iter_mut().zip(choices).filter(|_| is_plain_text) {
             let given = run.tokenizer.text(question)?;
             let whole = run.tokenizer.text(&format!("{question} {choice}"))?;
             let shared = given.iter().zip(&whole).take_while(|(a, b)| a == b).count().max(1).min(whole.len() - 1);

@@ -4,13 +4,13 @@ pub const TEXT: &str = "text";
 pub const DIGITS: &str = "digits";
 pub const ARC: &str = "arc";
 
-pub fn is_running_text(task: &str) -> bool {
+pub fn is_plain_text(task: &str) -> bool {
     [TEXT, "grammar"].contains(&task)
 }
 
 /// Whether it generates prompts with answers.
 pub fn has_questions(task: &str) -> bool {
-    !is_running_text(task) && ![ARC, DIGITS].contains(&task)
+    !is_plain_text(task) && ![ARC, DIGITS].contains(&task)
 }
 
 /// Whether its answers come with written reasoning.
@@ -21,5 +21,5 @@ pub fn has_steps(task: &str) -> bool {
 /// Whether an answer can be refined as a whole, from a prompt that is tokens alone.
 #[cfg(feature = "gram")]
 pub fn is_board(task: &str) -> bool {
-    !is_running_text(task) && !["scenes", "countdown"].contains(&task)
+    !is_plain_text(task) && !["scenes", "countdown"].contains(&task)
 }

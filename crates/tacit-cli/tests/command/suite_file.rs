@@ -1,0 +1,59 @@
+//! A suite that the user wrote.
+
+use super::*;
+
+const SUITE: &str = r#"
+[[tables]]
+title = "Weights | of <b>MuToR</b>"
+set = ["data.test_examples=5"]
+columns = [["Register loss", "register_loss"]]
+rows = [
+    { recipe = "ntp-star", label = "../plain | one" },
+    { recipe = "small.toml", set = ["mutor.weight=0.2"], seeds = 1 },
+]
+"#;
+const FLAGS: &str = "--steps 2 --seeds 2 --batch-size 4 --set model.width=16 --set validation_examples=4";
+
+#[test]
+fn it_trains_its_rows_and_keeps_them() {
+    let place = Place::new();
+    fs::create_dir(place.path("plans")).unwrap();
+    // As Notepad saves it.
+    place.write("plans/mine.toml", format!("\u{feff}{}", SUITE.replace('\n', "\r\n")));
+    place.write("plans/small.toml", "method = 'mutor'\ntask = 'star'\nmodel.layers = 1\n");
+    let results = place.json(&format!("bench plans/mine.toml {FLAGS}"));
+    let [plain, own] = &results["results"].as_array().unwrap()[..] else { panic!("{results}") };
+    assert_eq!([&plain["seeds"], &own["seeds"]], [&serde_json::json!([11, 12]), &serde_json::json!([11])]);
+    assert!(own["method"] == "mutor" && own["examples"] == 5 && own["runs"][0]["register_loss"].is_f64());
+    assert_eq!(fs::read_dir(place.path("runs/bench")).unwrap().count(), 1, "a label leads nowhere else");
+    let folder = place.path("runs/bench/mine").join(own["folders"][0].as_str().unwrap());
+    assert!(fs::read_to_string(folder.join("recipe.toml")).unwrap().contains("weight = 0.2"));
+
+    let table = place.text(&format!("bench plans/mine.toml {FLAGS}"));
+    assert!(table.contains(r"| ../plain \| one ") && table.contains(r"of \<b>"), "{table}");
+    assert!(!String::from_utf8(place.read("runs/bench/mine/report.html")).unwrap().contains("<b>MuToR"));
+    assert_eq!(place.json(&format!("bench plans/mine.toml {FLAGS}")), results, "finished runs are kept");
+}
+
+#[test]
+fn a_mistake_in_it_is_named_before_anything_trains() {
+    let place = Place::new();
+    let rows = |rows: &str| format!("[[tables]]\ntitle = 't'\nrows = [{rows}]\n");
+    for (suite, words) in [
+        (String::new(), "s.toml has no tables"),
+        ("method = 'ntp'".into(), "train a recipe with `tacit train`"),
+        ("format = 2".into(), "upgrade tacit"),
+        (rows(""), "has no rows"),
+        (rows("{ recipy = 'ntp-star' }"), "line 3"),
+        (rows("{ recipe = 'ntp-star' }, { recipe = 'ntp-stra' }"), "s.toml: the row \"ntp-stra\": there is no recipe"),
+        (rows("{ recipe = 'gone.toml' }"), "cannot read gone.toml"),
+        (rows("{ recipe = 'ntp-star', seeds = 0 }"), "use a value from 1 to 100"),
+        (rows("{ recipe = 'ntp-star', set = ['train.stpes=1'] }"), "did you mean train.steps"),
+        (rows("{ recipe = 'ntp-star', branches = true }"), "no stage of reinforcement learning"),
+        (rows("{ recipe = 'ntp-star', label = 'a' }, { recipe = 'pause-star', label = 'A' }"), "another `label`"),
+    ] {
+        place.write("s.toml", suite);
+        place.fails(2, "bench s.toml --steps 1", words);
+    }
+    assert!(!place.path("runs").exists());
+}
