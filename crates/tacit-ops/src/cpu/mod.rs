@@ -26,3 +26,16 @@ macro_rules! vectorised {
     };
 }
 pub(crate) use vectorised;
+
+/// `std::array::from_fn` for a kernel's inner loop. Some build profiles do not inline that one, nor an array's `map`,
+/// and the loop around it is then not vectorised.
+#[inline(always)]
+pub fn lanes<const N: usize>(value: impl Fn(usize) -> f32) -> [f32; N] {
+    let mut values = [0.0; N];
+    let mut lane = 0;
+    while lane < N {
+        values[lane] = value(lane);
+        lane += 1;
+    }
+    values
+}

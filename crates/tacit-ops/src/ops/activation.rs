@@ -3,7 +3,7 @@ use burn::tensor::activation;
 
 use crate::cpu::math::{exp, ln_of_ratio, sigmoid};
 use crate::cpu::threads::{CHUNK, each_row};
-use crate::cpu::{Buffer, Tape, fuses};
+use crate::cpu::{Buffer, Tape, fuses, lanes};
 
 /// `2 sqrt(2 / π)`, since `(1 + tanh u) / 2 = sigmoid(2u)`.
 const GELU_SLOPE: f32 = 1.595_769_2;
@@ -153,7 +153,10 @@ pub(super) fn map<const N: usize>(inputs: [&Buffer; N], function: impl Fn([f32; 
             let inputs = inputs.map(|input| &input[chunk * CHUNK..][..output.len()]);
             for (index, output) in output.iter_mut().enumerate() {
                 // SAFETY: every input was just cut to the output's length.
-                *output = function(inputs.map(|input| unsafe { *input.get_unchecked(index) }));
+                *output = function(lanes(
+                    #[inline(always)]
+                    |input| unsafe { *inputs[input].get_unchecked(index) },
+                ));
             }
         },
     );

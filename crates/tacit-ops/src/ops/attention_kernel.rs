@@ -12,7 +12,7 @@ use rayon::prelude::*;
 
 use crate::cpu::gemm::{Matrix, MatrixMut, Product};
 use crate::cpu::math::{LANES, dot, each_vector, exp, max, sum};
-use crate::cpu::{Buffer, Tape, vectorised};
+use crate::cpu::{Buffer, Tape, lanes, vectorised};
 use crate::mask::Band;
 use crate::{Dropout, KeyValues, Mask};
 
@@ -201,7 +201,7 @@ impl Attention {
                         #[inline(always)]
                         |index, d_scores| {
                             let weights = weights[index];
-                            *d_scores = std::array::from_fn(|lane| (d_scores[lane] - mean) * weights[lane] * scale);
+                            *d_scores = lanes(|lane| (d_scores[lane] - mean) * weights[lane] * scale);
                         },
                     );
                 }

@@ -5,7 +5,7 @@ use burn::prelude::*;
 
 use super::index_tensor;
 use crate::cpu::threads::each_row;
-use crate::cpu::{Buffer, Tape, fuses};
+use crate::cpu::{Buffer, Tape, fuses, lanes};
 
 /// The angles of rotary position embedding (RoPE) for a batch of positions. Cheap to clone.
 #[derive(Clone, Debug)]
@@ -74,8 +74,8 @@ fn turn_pairs<const N: usize>(first: &mut [f32], second: &mut [f32], cos: &[f32]
     let b = read(second);
     let cos = read(cos);
     let sin = read(sin);
-    first[..N].copy_from_slice(&std::array::from_fn::<_, N, _>(|i| a[i] * cos[i] - b[i] * sin[i] * direction));
-    second[..N].copy_from_slice(&std::array::from_fn::<_, N, _>(|i| b[i] * cos[i] + a[i] * sin[i] * direction));
+    first[..N].copy_from_slice(&lanes::<N>(|i| a[i] * cos[i] - b[i] * sin[i] * direction));
+    second[..N].copy_from_slice(&lanes::<N>(|i| b[i] * cos[i] + a[i] * sin[i] * direction));
 }
 
 /// Rotary position embedding of `x` `[batch, slots, heads * head size]`.

@@ -4,6 +4,8 @@
 //! dimension, so one kernel serves both precisions.
 #![allow(unsafe_op_in_unsafe_fn, reason = "every body is a few intrinsics under the trait's contract")]
 
+use crate::cpu::lanes;
+
 /// # Safety
 /// Methods may run only inside [`Isa::enter`] on a processor with the instruction set, and their
 /// pointers must be valid for the elements that they touch.
@@ -72,7 +74,7 @@ impl Isa for FourLanes {
 
     #[inline(always)]
     unsafe fn load(from: *const f32, count: usize) -> [f32; 4] {
-        std::array::from_fn(|lane| if lane < count { *from.add(lane) } else { 0.0 })
+        lanes(|lane| if lane < count { *from.add(lane) } else { 0.0 })
     }
 
     #[inline(always)]
@@ -82,12 +84,12 @@ impl Isa for FourLanes {
 
     #[inline(always)]
     unsafe fn add(a: [f32; 4], b: [f32; 4]) -> [f32; 4] {
-        std::array::from_fn(|lane| a[lane] + b[lane])
+        lanes(|lane| a[lane] + b[lane])
     }
 
     #[inline(always)]
     unsafe fn multiply_add(a: [f32; 4], b: [f32; 4], sum: [f32; 4]) -> [f32; 4] {
-        std::array::from_fn(|lane| match cfg!(target_arch = "aarch64") {
+        lanes(|lane| match cfg!(target_arch = "aarch64") {
             true => a[lane].mul_add(b[lane], sum[lane]),
             false => a[lane] * b[lane] + sum[lane],
         })
