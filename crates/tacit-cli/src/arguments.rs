@@ -46,6 +46,8 @@ pub enum Command {
     Train(Train),
     /// Evaluate a run's best checkpoint
     Eval(Eval),
+    /// Judge a file of predictions against the answers, with no model
+    Score(Score),
     /// Continue a prompt
     Generate(Generate),
     /// Write many texts, and measure them
@@ -143,7 +145,7 @@ pub struct Eval {
     /// Evaluate on all of this file; by default the run's test split
     #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
-    /// Write each prompt and its prediction here, one JSON object a line
+    /// Write each prompt, prediction, answer and verdict here, one JSON object a line
     #[arg(long, value_name = "FILE")]
     pub predictions: Option<PathBuf>,
     /// Write an ARC run's two attempts for each test input here, in the competition's format
@@ -158,6 +160,18 @@ pub struct Eval {
     pub settings: Settings,
     #[command(flatten)]
     pub hardware: Hardware,
+}
+
+#[derive(Args)]
+pub struct Score {
+    /// The file or folder with the answers, or the name of a public set
+    #[arg(long, value_name = "FILE")]
+    pub data: String,
+    /// JSON Lines with a `prediction` for each example, in order
+    #[arg(long, value_name = "FILE")]
+    pub predictions: PathBuf,
+    #[command(flatten)]
+    pub settings: Settings,
 }
 
 #[derive(Args)]
@@ -306,6 +320,9 @@ pub struct Data {
     /// A task to draw from
     #[arg(long)]
     pub task: Option<String>,
+    /// Also print the tokens that this pretrained model is trained on
+    #[arg(long, value_name = "HUB_ID|DIR", conflicts_with = "task")]
+    pub model: Option<String>,
     /// The most examples to print; by default all of a file, 10 of a task
     #[arg(long, value_name = "N")]
     pub count: Option<u64>,

@@ -74,6 +74,11 @@ pub trait Tokenizer: Send + Sync {
     /// Its size and special tokens.
     fn vocabulary(&self) -> Vocabulary;
 
+    /// Every token that ends an answer. The first is the one that a model is trained to write.
+    fn end_tokens(&self) -> Vec<Token> {
+        vec![self.vocabulary().end]
+    }
+
     /// The first id that no text encodes to. A model's embedding table may have unused rows from there on.
     fn first_spare_token(&self) -> Token {
         self.vocabulary().size
@@ -90,6 +95,19 @@ pub trait Tokenizer: Send + Sync {
 
     /// Encodes an answer, without the end token.
     fn answer(&self, answer: &str) -> Result<Vec<Token>>;
+
+    /// Encodes an assistant's turn together with all before it, where a chat template decides how the two join.
+    ///
+    /// `index` is a place in the example's history, or past it for the answer. The sequence's answer has its end token.
+    /// `None` says that [`Self::prompt`] and [`Self::answer`] do as well.
+    fn turn(&self, _example: &Example, _index: usize) -> Result<Option<Sequence>> {
+        Ok(None)
+    }
+
+    /// Whether [`Self::turn`] writes an example's steps before its answer, in the model's own `<think>` block.
+    fn has_think_block(&self) -> bool {
+        false
+    }
 
     /// Decodes tokens to text.
     fn decode(&self, tokens: &[Token]) -> String;

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Features, Pixels, Result, Streams, require, require_within};
+use crate::{Features, Pixels, Result, Streams, Turn, require, require_within};
 
 /// An index into the vocabulary.
 pub type Token = usize;
@@ -16,7 +16,10 @@ pub struct Example {
     /// The earlier turns of a conversation.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<Turn>,
-    /// The question.
+    /// The tools that the model may call, as JSON schemas.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tools: Vec<serde_json::Value>,
+    /// The question. Empty if the history ends with something else to answer, such as a tool's result.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub prompt: String,
     /// The image that the question is about: a file's path, or a `data:` URL.
@@ -35,6 +38,12 @@ pub struct Example {
     /// The answer. Empty where it is not known.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub answer: String,
+    /// Further answers that count as right. They are not trained on.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub other_answers: Vec<String>,
+    /// The calls that are part of the answer, as in [`Turn::tool_calls`].
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tool_calls: Vec<serde_json::Value>,
     /// Whatever a [`Reward`](crate::Reward) needs to judge an answer by, such as unit tests. No model reads it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tests: Option<serde_json::Value>,
@@ -52,23 +61,6 @@ pub struct Example {
     pub text: String,
 }
 
-/// One turn of a conversation.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Turn {
-    /// `system`, `user` or `assistant`.
-    pub role: String,
-    /// What was said.
-    pub content: String,
-}
-
-impl Turn {
-    /// A turn of `role`.
-    pub fn new(role: impl Into<String>, content: impl Into<String>) -> Self {
-        Self { role: role.into(), content: content.into() }
-    }
-}
-
 impl Example {
     /// A prompt and its answer.
     pub fn new(prompt: impl Into<String>, answer: impl Into<String>) -> Self {
@@ -83,12 +75,6 @@ impl Example {
     /// Adds a chain of thought.
     pub fn with_steps(self, steps: Vec<String>) -> Self {
         Self { steps, ..self }
-    }
-
-    /// The history and the prompt as plain text, for a model without a chat template.
-    pub fn plain_prompt(&self) -> String {
-        let history: String = self.history.iter().map(|turn| format!("{}: {}\n", turn.role, turn.content)).collect();
-        format!("{history}{}{}", if history.is_empty() { "" } else { "user: " }, self.prompt)
     }
 
     /// Whether the question is about an image.

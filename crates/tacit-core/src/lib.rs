@@ -14,6 +14,7 @@
 
 mod boxed;
 mod checkpoint;
+mod conversation;
 mod data;
 mod error;
 mod example;
@@ -30,9 +31,10 @@ mod view;
 
 pub use boxed::Boxed;
 pub use checkpoint::Checkpoint;
+pub use conversation::Turn;
 pub use data::{Attempt, Data, Reward, Task, TextEncoder, Tokenizer, is_full};
 pub use error::{Error, Result};
-pub use example::{Decoding, Example, Prediction, Prompt, Sequence, Token, Turn, Vocabulary};
+pub use example::{Decoding, Example, Prediction, Prompt, Sequence, Token, Vocabulary};
 pub use gaussian::{Gaussian, noise_rows};
 pub use image::{Features, Filter, ImageEncoder, Pixels};
 pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};

@@ -14,7 +14,7 @@ pub struct DataConfig {
     pub validation_file: String,
     /// Test examples. Default empty: they are held out of `file`.
     pub test_file: String,
-    /// The column of the prompt: its name, or its number in a table without a header.
+    /// The column of the prompt: its name, a path such as `question.stem`, or its number in a table without a header.
     /// Default empty, as for the next four: the usual names are tried.
     pub prompt_column: String,
     /// The column of the answer.
@@ -29,6 +29,24 @@ pub struct DataConfig {
     pub tests_column: String,
     /// The column of a question's class. Default empty: none is read.
     pub class_column: String,
+    /// The column of the system prompt. Default empty, as for the next three: the usual names are tried.
+    pub system_column: String,
+    /// The column of a question's choices, or one column for each choice with commas between them.
+    pub choices_column: String,
+    /// The column that says whether an answer is good. A row whose answer is not is left out.
+    pub label_column: String,
+    /// The column of a row's identifier.
+    pub id_column: String,
+    /// Columns that are read as if they were not there. Default none.
+    pub ignore_columns: Vec<String>,
+    /// The sheet of a workbook. Default empty: the one that holds examples, or those that are named as splits.
+    pub sheet: String,
+    /// What a text file is. Default `auto`.
+    pub format: TextFormat,
+    /// How an answer's working is told from its result. Default `auto`.
+    pub worked_answers: WorkedAnswers,
+    /// Whether every answer of a conversation is trained on, and not only its last. Default false.
+    pub all_turns: bool,
     /// Whether a row may lack an answer, for training on a reward program alone. Default false.
     pub optional_answers: bool,
     /// How a row names the right one of its choices. Default `auto`.
@@ -72,7 +90,7 @@ pub struct DataConfig {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum ChoiceAnswers {
-    /// In any of these ways. An answer that could mean two choices is an error.
+    /// In the one way that suits all of the file's rows. An answer that could mean two choices is an error.
     Auto,
     /// By its text.
     Text,
@@ -80,6 +98,38 @@ pub enum ChoiceAnswers {
     Letter,
     /// By its index, from 0.
     Index,
+    /// By its number, from 1.
+    Number,
+}
+
+/// What a text file is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum TextFormat {
+    /// Whatever its name and its first lines suggest.
+    Auto,
+    /// Plain text, for language modelling.
+    Text,
+    /// A table.
+    Table,
+}
+
+/// How an answer's working, which becomes its reasoning steps, is told from its result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum WorkedAnswers {
+    /// `hashes` or `boxed` if most of the file's answers are so, and otherwise `whole`.
+    Auto,
+    /// The result follows `####` on the last line, as in GSM8K.
+    Hashes,
+    /// The result is in the last `\boxed{}`, as in MATH.
+    Boxed,
+    /// The result follows `</think>`.
+    Think,
+    /// All of it is the result.
+    Whole,
 }
 
 /// The units that text is cut into.
@@ -119,6 +169,15 @@ impl Default for DataConfig {
             image_column: String::new(),
             tests_column: String::new(),
             class_column: String::new(),
+            system_column: String::new(),
+            choices_column: String::new(),
+            label_column: String::new(),
+            id_column: String::new(),
+            ignore_columns: Vec::new(),
+            sheet: String::new(),
+            format: TextFormat::Auto,
+            worked_answers: WorkedAnswers::Auto,
+            all_turns: false,
             optional_answers: false,
             choice_answers: ChoiceAnswers::Auto,
             tokenizer: TokenizerKind::Bpe,
@@ -152,18 +211,8 @@ impl DataConfig {
         }
     }
 
-    pub(crate) fn named_columns(&self) -> impl Iterator<Item = &String> {
-        [
-            &self.prompt_column,
-            &self.answer_column,
-            &self.steps_column,
-            &self.text_column,
-            &self.image_column,
-            &self.tests_column,
-            &self.class_column,
-        ]
-        .into_iter()
-        .filter(|name| !name.is_empty())
+    pub(crate) fn ignores(&self, key: &str) -> bool {
+        self.ignore_columns.iter().any(|name| crate::files::key(name) == key)
     }
 
     /// Refuses values that are out of range.

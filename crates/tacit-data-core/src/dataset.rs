@@ -6,12 +6,13 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 use tacit_core::{
-    Attempt, Data, Decoding, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task, TextEncoder, Token,
-    Tokenizer, require,
+    Attempt, Data, Decoding, Example, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task, TextEncoder,
+    Token, Tokenizer, require,
 };
 
 use crate::encoder::Encoder;
 use crate::files::{Place, Row};
+use crate::scoring::extract::THINK;
 use crate::{DataConfig, Split, Splits, TrainedTokenizer, images};
 
 /// Fresh problems that are drawn up front, to learn how long they are.
@@ -63,16 +64,19 @@ impl Dataset {
     ) -> Result<Self> {
         config.check()?;
         let encoder = Encoder { tokenizer, images, texts: None, config: config.clone(), context };
-        let train = encoder.encode(splits.rows(Split::Train), "training split")?;
-        let validation = encoder.encode(splits.rows(Split::Validation), "validation split")?;
-        let test = encoder.encode(splits.rows(Split::Test), "test split")?;
+        let train = encoder.encode(splits.rows(Split::Train), "training split", true)?;
+        let validation = encoder.encode(splits.rows(Split::Validation), "validation split", false)?;
+        let test = encoder.encode(splits.rows(Split::Test), "test split", false)?;
         require!(!validation.is_empty() && !test.is_empty(), "a held-out split is empty; give more examples");
 
         let mut sample = Vec::new();
         if let (Some(task), true) = (&task, train.is_empty()) {
             let draw = |index| Ok(Row::new(Split::Train.draw(&**task, Streams::new(index))?, Place::generated()));
-            sample = encoder
-                .encode(&(0..SAMPLE).into_par_iter().map(draw).collect::<Result<Vec<_>>>()?, "sample of the task")?;
+            sample = encoder.encode(
+                &(0..SAMPLE).into_par_iter().map(draw).collect::<Result<Vec<_>>>()?,
+                "sample of the task",
+                true,
+            )?;
         }
         // The limit comes from the training answers, so it says nothing about a held-out one.
         let written = |sequence: &Sequence| sequence.answer.len() + sequence.steps.iter().map(Vec::len).sum::<usize>();
@@ -142,22 +146,46 @@ impl Dataset {
 
     /// Other rows, encoded as this data is. Those without an answer get no answer tokens.
     pub fn encode(&self, rows: &[Row]) -> Result<Vec<Sequence>> {
-        self.encoder.encode(rows, "file")
+        self.encoder.encode(rows, "file", false)
+    }
+
+    /// The sequences that one example is trained as, with no limit on their length and without its image.
+    pub fn preview(example: &Example, tokenizer: Arc<dyn Tokenizer>, config: &DataConfig) -> Result<Vec<Sequence>> {
+        let mut example = example.clone();
+        example.image.clear();
+        example.pixels = None;
+        Encoder { tokenizer, images: None, texts: None, config: config.clone(), context: usize::MAX }
+            .sequences(&example, true)
     }
 
     /// Splits a prediction into its chain of thought and its answer.
     pub fn parts<'a>(&self, sequence: &Sequence, prediction: &'a Prediction) -> (&'a [Token], &'a [Token]) {
         let separator = self.tokenizer().vocabulary().separator;
+        let others = &self.tokenizer().end_tokens()[1..];
+        let tokens = prediction.tokens.split(|token| others.contains(token)).next().unwrap_or_default();
         // A pretrained model's separator is ordinary text, which an answer may hold.
         let is_text = !self.encoder.config.write_steps && sequence.answer.contains(&separator);
-        if is_text { (&[], &prediction.tokens) } else { prediction.steps_and_answer(separator) }
+        match tokens.iter().rposition(|&token| token == separator) {
+            Some(at) if !is_text && !self.encoder.writes_think_block() => (&tokens[..at], &tokens[at + 1..]),
+            _ => (&[], tokens),
+        }
     }
 
-    /// Like [`Self::parts`], decoded to text.
+    /// Like [`Self::parts`], decoded to text. A think block counts as chain of thought.
     pub fn read(&self, sequence: &Sequence, prediction: &Prediction) -> (String, String) {
         let tokenizer = self.tokenizer();
         let (steps, answer) = self.parts(sequence, prediction);
-        (tokenizer.decode(steps).trim().into(), tokenizer.decode(answer).trim().into())
+        let expected = sequence.source.as_ref().map_or("", |example| &example.answer);
+        let answer = tokenizer.decode(answer);
+        let (thought, answer) = match answer.rsplit_once(THINK[1]).filter(|_| !expected.contains(THINK[1])) {
+            Some((thought, answer)) => {
+                (thought.trim_start().trim_start_matches(THINK[0]), answer.trim_start_matches('\n'))
+            }
+            None => ("", answer.as_str()),
+        };
+        let is_indented = expected.starts_with(char::is_whitespace);
+        let answer = if is_indented { answer.trim_end() } else { answer.trim() };
+        ((tokenizer.decode(steps) + thought).trim().into(), answer.into())
     }
 
     /// A prediction's answer in the form that a majority vote counts.
@@ -254,7 +282,7 @@ impl Data for Dataset {
             let prompt = sequence.prompt.tokens.strip_suffix(&[self.tokenizer().vocabulary().separator])?;
             return Some(self.task.as_ref()?.verify(&self.tokenizer().decode(prompt), &answer));
         };
-        (!example.answer.is_empty()).then(|| match &self.task {
+        example.has_answer().then(|| match &self.task {
             // A file of the user's own may hold problems that the verifier cannot read.
             Some(_) if answer.trim() == example.answer => true,
             Some(task) => {

@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use rand::seq::IndexedRandom;
@@ -20,12 +21,9 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    /// The sequences of some rows. `what` names them in messages.
-    pub fn encode(&self, rows: &[Row], what: &str) -> Result<Vec<Sequence>> {
-        let of_row = |row: &Row| match row.example.is_text() {
-            true => self.windows(&row.example.text),
-            false => self.pair(row.example.clone()).map(|sequence| vec![sequence]),
-        };
+    /// The sequences of some rows. `what` names them in messages. Only training takes a conversation's earlier answers.
+    pub fn encode(&self, rows: &[Row], what: &str, trains: bool) -> Result<Vec<Sequence>> {
+        let of_row = |row: &Row| self.sequences(&row.example, trains);
         let mut encoded = Vec::new();
         // In pieces, so that a bad row ends the work soon, and the first one is the one that is named.
         for piece in rows.chunks(ROWS_AT_ONCE) {
@@ -35,7 +33,7 @@ impl Encoder {
 
         let (cut, windows) = encoded
             .iter()
-            .filter(|parts| parts.len() > 1)
+            .filter(|parts| parts.len() > 1 && parts[0].source.is_none())
             .fold((0, 0), |(cut, sum), parts| (cut + 1, sum + parts.len()));
         if cut > 0 {
             log::info!(
@@ -48,13 +46,14 @@ impl Encoder {
         if let Some((row, parts)) = too_long().next() {
             let count = too_long().count();
             let context = self.context;
-            let longest = too_long().map(|(_, parts)| self.length(&parts[0])).max().unwrap_or(0);
+            let length = |parts: &Vec<Sequence>| parts.iter().map(|part| self.length(part)).max().unwrap_or(0);
+            let longest = too_long().map(|(_, parts)| length(parts)).max().unwrap_or(0);
             if self.config.too_long == TooLong::Refuse || count == rows.len() {
                 return Err(Error::Input(format!(
                     "{}: this example has {} tokens and the context holds {context} ({count} of {} in the {what} are too long); \
                      set model.context to {longest}, or leave them out with data.too_long = \"drop\"",
                     row.place,
-                    self.length(&parts[0]),
+                    length(parts),
                     rows.len()
                 )));
             }
@@ -116,11 +115,62 @@ impl Encoder {
         places.sample(&mut rng, self.config.cuts).map(at).collect()
     }
 
+    /// A text's windows, or a sequence for each answer that is learned.
+    pub fn sequences(&self, example: &Example, trains: bool) -> Result<Vec<Sequence>> {
+        if example.is_text() {
+            return self.windows(&example.text);
+        }
+        let mut sequences = Vec::new();
+        for index in (1..example.history.len()).filter(|_| trains && self.config.all_turns) {
+            if example.history[index].is_learned() {
+                let mut earlier = Example::from_turns(example.history[..=index].into());
+                earlier.tools = example.tools.clone();
+                earlier.image = example.image.clone();
+                earlier.pixels = example.pixels.clone();
+                earlier.class = example.class.clone();
+                let templated = self.tokenizer.turn(&self.as_written(example), index)?;
+                sequences.push(self.sequence(earlier, templated)?);
+            }
+        }
+        sequences.push(self.pair(example.clone())?);
+        Ok(sequences)
+    }
+
     /// A question's sequence. It has no answer tokens if the example has no answer.
     pub fn pair(&self, example: Example) -> Result<Sequence> {
+        let answer = example.history.len() + 1;
+        let templated =
+            if example.has_answer() { self.tokenizer.turn(&self.as_written(&example), answer)? } else { None };
+        self.sequence(example, templated)
+    }
+
+    /// Whether the steps are written where the model's chat template has them, and not before a separator.
+    pub fn writes_think_block(&self) -> bool {
+        self.config.write_steps && self.tokenizer.has_think_block()
+    }
+
+    /// The example with the steps that a chat template is to write.
+    fn as_written<'a>(&self, example: &'a Example) -> Cow<'a, Example> {
+        if example.steps.is_empty() {
+            return Cow::Borrowed(example);
+        }
+        let steps = if self.writes_think_block() { self.config.steps(example) } else { Vec::new() };
+        Cow::Owned(example.clone().with_steps(steps.into_iter().map(String::from).collect()))
+    }
+
+    fn sequence(&self, example: Example, templated: Option<Sequence>) -> Result<Sequence> {
         let vocabulary = self.tokenizer.vocabulary();
-        let mut sequence = Sequence::new(Vec::new(), Vec::new());
-        sequence.prompt = self.tokenizer.prompt(&example)?;
+        let mut sequence = match templated {
+            Some(sequence) => sequence,
+            None => {
+                let mut sequence = Sequence::new(Vec::new(), Vec::new());
+                sequence.prompt = self.tokenizer.prompt(&example)?;
+                if example.has_answer() {
+                    sequence.answer = [self.tokenizer.answer(&example.plain_answer())?, vec![vocabulary.end]].concat();
+                }
+                sequence
+            }
+        };
         sequence.prompt.puzzle = example.puzzle;
         sequence.prompt.class = example.class.clone();
         if let Some(pixels) = images::of(&example)? {
@@ -129,8 +179,7 @@ impl Encoder {
             };
             sequence.prompt.image = Some(self.images.as_ref().ok_or_else(blind)?.encode(&pixels)?);
         }
-        if !example.answer.is_empty() {
-            sequence.answer = [self.tokenizer.answer(&example.answer)?, vec![vocabulary.end]].concat();
+        if example.has_answer() && !self.writes_think_block() {
             sequence.steps =
                 self.config.steps(&example).into_iter().map(|step| self.tokenizer.step(step)).collect::<Result<_>>()?;
         }

@@ -13,7 +13,8 @@
 //! # Ok::<(), tacit_core::Error>(())
 //! ```
 //!
-//! The feature `parquet` reads Parquet files, and `images` reads PNG, JPEG and WebP. `tacit-data` has both on.
+//! The features `parquet`, `arrow` and `xlsx` read those files, and `images` reads PNG, JPEG and WebP. `tacit-data` has
+//! them all on.
 
 mod config;
 mod dataset;
@@ -23,14 +24,15 @@ pub mod files;
 mod image_formats;
 pub mod images;
 mod patches;
+mod pattern;
 mod scoring;
 mod splits;
 pub mod tasks;
 mod tokenizer;
 
-pub use config::{ChoiceAnswers, DataConfig, TokenizerKind, TooLong};
+pub use config::{ChoiceAnswers, DataConfig, TextFormat, TokenizerKind, TooLong, WorkedAnswers};
 pub use dataset::Dataset;
 pub use patches::Patches;
-pub use scoring::Scoring;
+pub use scoring::{Rouge, Scoring};
 pub use splits::{Split, Splits};
 pub use tokenizer::TrainedTokenizer;

@@ -49,7 +49,7 @@ impl TrainedTokenizer {
         }
         let parts = |example: &Example| {
             let steps = example.steps.iter().map(|step| format!("{step}\n"));
-            let parts = [example.plain_prompt(), example.answer.clone()].into_iter().chain(steps);
+            let parts = [example.plain_prompt(), example.plain_answer()].into_iter().chain(steps);
             parts.chain(pieces(&example.text).map(String::from)).collect::<Vec<_>>()
         };
         let texts = examples.into_iter().flat_map(parts);

@@ -94,7 +94,7 @@ pub fn solve_adaptively(
             evaluations[row] += 2 * usize::from(left[row] > 0.0);
             if error <= 1.0 || sizes[row] <= least[row] {
                 taken[row] = 1.0;
-                left[row] = left[row] - sizes[row];
+                left[row] -= sizes[row];
             }
             // The error grows with the square of the step size. A NaN error shortens the step.
             sizes[row] *= if error.is_nan() { 0.2 } else { (0.9 / error.sqrt()).clamp(0.2, 5.0) };

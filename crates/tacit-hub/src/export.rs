@@ -5,11 +5,12 @@ use burn::prelude::*;
 use serde_json::{Value, json};
 use tacit_backbone::{Backbone, LoraConfig};
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Error, Result, require};
+use tacit_core::{Error, Result, Token, require};
 
 use crate::Pretrained;
 use crate::architecture::{self, Family};
 use crate::source::parse;
+use crate::tokenizer_files::{GENERATION, TokenizerFiles};
 
 /// The files of a folder that `transformers` or PEFT loads.
 pub struct Export {
@@ -21,9 +22,8 @@ pub struct Export {
 impl Export {
     /// A fine-tuned `base`, with any adapters merged in.
     pub fn fine_tuned(backbone: &Backbone, base: &Pretrained) -> Result<Self> {
-        let mut texts: BTreeMap<_, _> =
-            base.small_files().map(|(name, text)| (name.to_owned(), text.to_owned())).collect();
-        let config = parse("config.json", &texts.remove("config.json").unwrap_or_default())?;
+        let texts: BTreeMap<_, _> = base.small_files().map(|(name, text)| (name.to_owned(), text.to_owned())).collect();
+        let config = parse("config.json", &texts["config.json"])?;
         Self::whole(backbone, base.family, config, texts)
     }
 
@@ -60,15 +60,15 @@ impl Export {
             if transposed { Flat::new(joined.into_tensor::<2>().transpose()) } else { joined }
         };
         let end = backbone.vocabulary().end;
-        config["eos_token_id"] = end.into();
+        let generation = generation_config(&texts, end)?;
+        config["eos_token_id"] = generation["eos_token_id"].clone();
         config["dtype"] = "float32".into();
         config["torch_dtype"] = "float32".into();
         config["vocab_size"] = backbone.vocabulary().size.into();
         config["tie_word_embeddings"] = backbone.config().tied_embeddings.into();
-        let generation = json!({"bos_token_id": config["bos_token_id"], "eos_token_id": end, "pad_token_id": end});
         texts.extend([
             ("config.json".into(), format!("{config:#}\n")),
-            ("generation_config.json".into(), format!("{generation:#}\n")),
+            (GENERATION.into(), format!("{generation:#}\n")),
         ]);
         Ok(Self {
             texts,
@@ -121,15 +121,13 @@ impl Export {
             "r": rank, "lora_alpha": lora.scale() * rank as f64, "target_modules": modules.keys().collect::<Vec<_>>(),
             "fan_in_fan_out": base.family == Family::Gpt2, "bias": "none", "inference_mode": true,
         });
-        let tokenizer = base
-            .small_files()
-            .filter(|(name, _)| *name != "config.json")
-            .map(|(name, text)| (name.to_owned(), text.to_owned()));
-        Ok(Self {
-            texts: tokenizer.chain([("adapter_config.json".into(), format!("{config:#}\n"))]).collect(),
-            weights_file: "adapter_model.safetensors",
-            tensors,
-        })
+        let mut texts: BTreeMap<_, _> =
+            base.small_files().map(|(name, text)| (name.to_owned(), text.to_owned())).collect();
+        let generation = generation_config(&texts, backbone.vocabulary().end)?;
+        texts.remove("config.json");
+        texts.insert(GENERATION.into(), format!("{generation:#}\n"));
+        texts.insert("adapter_config.json".into(), format!("{config:#}\n"));
+        Ok(Self { texts, weights_file: "adapter_model.safetensors", tensors })
     }
 
     /// Writes the folder, which must be absent or empty. It appears whole or not at all.
@@ -152,6 +150,25 @@ impl Export {
         };
         write().map_err(|cause| Error::writing(folder, cause))
     }
+}
+
+/// The base model's generation config, which stops at `end` and at all that the base model stops at.
+fn generation_config(base: &BTreeMap<String, String>, end: Token) -> Result<Value> {
+    let object =
+        |name: &str| base.get(name).map(|text| parse(name, text)).transpose().map(|json| json.filter(Value::is_object));
+    let start = object("config.json")?.map_or(Value::Null, |config| config["bos_token_id"].clone());
+    let mut generation = object(GENERATION)?.unwrap_or(json!({"bos_token_id": start}));
+    let mut ends = TokenizerFiles::new(base)?.end_tokens();
+    if !ends.contains(&end) {
+        ends.insert(0, end);
+    }
+    generation["eos_token_id"] = if ends.len() == 1 { json!(end) } else { json!(ends) };
+    if generation["pad_token_id"].is_null() {
+        generation["pad_token_id"] = end.into();
+    }
+    // With this mark, transformers would take the settings from config.json again.
+    generation.as_object_mut().map(|settings| settings.shift_remove("_from_model_config"));
+    Ok(generation)
 }
 
 fn require_plain(backbone: &Backbone) -> Result<()> {

@@ -16,6 +16,8 @@
 //! ```
 
 mod architecture;
+mod chat;
+mod codec;
 mod datasets;
 mod download;
 mod export;
@@ -29,9 +31,11 @@ mod source;
 mod tensors;
 mod text;
 mod tokenizer;
+mod tokenizer_files;
 mod vision;
 mod weights;
 
+pub use chat::options::TokenizerOptions;
 pub use datasets::{Catalogue, PublicSet};
 pub use download::Transfer;
 pub use export::Export;

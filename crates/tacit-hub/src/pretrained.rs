@@ -6,10 +6,11 @@ use tacit_core::{Error, Result, Vocabulary};
 
 use crate::architecture::{self, Family};
 use crate::source::{Source, parse};
+use crate::tokenizer_files::{GENERATION, TokenizerFiles};
 use crate::weights::Weights;
-use crate::{Hub, PretrainedTokenizer, require_memory};
+use crate::{Hub, PretrainedTokenizer, TokenizerOptions, require_memory};
 
-/// Every file but the weights. The first two are required.
+/// The files besides the weights and the generation config. The first two are required.
 const SMALL_FILES: [&str; 5] =
     ["config.json", "tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "chat_template.jinja"];
 
@@ -37,6 +38,11 @@ impl Pretrained {
             for &file in &SMALL_FILES[2..] {
                 files.extend(source.text(file)?.map(|text| (file, text)));
             }
+            match source.text(GENERATION) {
+                Ok(text) => files.extend(text.map(|text| (GENERATION, text))),
+                // A cache may hold all the other files, which is enough to go on without a network.
+                Err(error) => log::warn!("{model}: going on without {GENERATION}, as {error}"),
+            }
             Ok(Self { name: name.clone(), source: source.clone(), family, config, vocabulary, files })
         };
         open().map_err(|error: Error| error.at(model))
@@ -57,9 +63,27 @@ impl Pretrained {
         &self.config
     }
 
-    /// Its tokenizer. With `chat`, prompts go through its chat template if it has one.
+    /// Its tokenizer as runs of format 1 used it. With `chat`, prompts go through its chat template if it has one.
+    ///
+    /// For a new model, use [`Self::tokenizer_with`].
     pub fn tokenizer(&self, chat: bool) -> Result<PretrainedTokenizer> {
-        PretrainedTokenizer::new(&self.files, self.vocabulary, chat).map_err(|error| error.at(&self.name))
+        self.new_tokenizer(chat, None)
+    }
+
+    /// Its tokenizer, which gives a conversation the tokens of transformers' `apply_chat_template`.
+    pub fn tokenizer_with(&self, options: &TokenizerOptions) -> Result<PretrainedTokenizer> {
+        self.new_tokenizer(options.chat_template, Some(options))
+    }
+
+    fn new_tokenizer(&self, chat: bool, options: Option<&TokenizerOptions>) -> Result<PretrainedTokenizer> {
+        let new = |files| PretrainedTokenizer::new(&files, self.vocabulary, chat, options);
+        TokenizerFiles::new(&self.files).and_then(new).map_err(|error| error.at(&self.name))
+    }
+
+    /// Today's date for [`TokenizerOptions::date`], if its chat template asks for the date.
+    pub fn date_for_template(&self) -> Option<String> {
+        let asks = TokenizerFiles::new(&self.files).ok()?.template()?.contains("strftime_now");
+        asks.then(|| chrono::Local::now().date_naive().to_string())
     }
 
     /// The name and text of each file but the weights. A folder of these opens as this model does.

@@ -1,19 +1,34 @@
-//! Makes an exported tokenizer append a method's own tokens to each prompt.
+//! Makes an exported tokenizer form prompts as the run did: with its template's variables, and a method's own tokens.
 
 use serde_json::{Value, json};
 use tacit_core::{Error, Result, Token, require};
 
-use crate::Export;
+use crate::chat::template::{self, with_options_written};
 use crate::source::parse;
-use crate::tokenizer::chat_template;
+use crate::tokenizer_files::{SETTINGS, TEMPLATE, TOKENIZER, TokenizerFiles};
+use crate::{Export, TokenizerOptions};
 
-const TOKENIZER: &str = "tokenizer.json";
-const SETTINGS: &str = "tokenizer_config.json";
-const TEMPLATE: &str = "chat_template.jinja";
 /// The version of the `tacit` entry in config.json.
 const FORMAT: u64 = 1;
 
 impl Export {
+    /// Writes the variables and the date of `options` into the chat template, so that no caller has to give them.
+    pub fn with_tokenizer_options(mut self, options: &TokenizerOptions) -> Result<Self> {
+        let files = TokenizerFiles::new(&self.texts)?;
+        let rebuilt = files.rebuilt_tokenizer()?;
+        let written = files.template().map(|source| with_options_written(source, options)).transpose()?;
+        if let Some(written) = written.filter(|written| Some(written.as_str()) != files.template()) {
+            self.texts.insert(TEMPLATE.into(), written);
+            if let Some(text) = self.texts.get_mut(SETTINGS) {
+                let mut settings = parse(SETTINGS, text)?;
+                settings.as_object_mut().map(|settings| settings.shift_remove("chat_template"));
+                *text = format!("{settings:#}\n");
+            }
+        }
+        self.texts.extend(rebuilt.map(|text| (TOKENIZER.into(), text)));
+        Ok(self)
+    }
+
     /// Makes the exported model append `suffix` to each prompt: in its chat template if `chat` and it has one, and
     /// otherwise in the tokenizer itself. config.json records both under `tacit`.
     ///
@@ -40,7 +55,7 @@ impl Export {
                 file["added_tokens"].as_array().into_iter().flatten().cloned().chain([added]).collect();
         }
 
-        let template = chat_template(self.texts.get(TEMPLATE), &settings).filter(|_| chat).map(String::from);
+        let template = template::source(self.texts.get(TEMPLATE), &settings).filter(|_| chat).map(String::from);
         match &template {
             Some(template) => {
                 // A template produces text, which may be tokenized differently than in training.

@@ -1,142 +1,147 @@
-use std::collections::BTreeMap;
+use std::sync::Once;
 
-use minijinja::{Environment, ErrorKind, context};
 use serde_json::Value;
-use tacit_core::{Error, Example, Prompt, Result, Token, Tokenizer, Turn, Vocabulary, require};
+use tacit_core::{Error, Example, Prompt, Result, Sequence, Token, Tokenizer, Turn, Vocabulary, require};
 
-use crate::source::parse;
-
-/// Instructions that a chat template may run. It is someone else's program.
-const TEMPLATE_FUEL: u64 = 1_000_000;
-/// Unicode's non-characters, which text is not meant to hold. They escape text that spells a special token.
-const FENCE: char = '\u{fdd0}';
-const GAP: char = '\u{fdd1}';
+use crate::chat::options::TokenizerOptions;
+use crate::chat::spans::{self, THINK};
+use crate::chat::template::Template;
+use crate::codec::{Codec, FENCE, GAP};
+use crate::tokenizer_files::TokenizerFiles;
 
 /// A pretrained model's own tokenizer.
 ///
 /// Without a chat template a prompt is its text alone, as `transformers` would encode it, and the
 /// answer follows after a space.
 pub struct PretrainedTokenizer {
-    /// Encodes the names of special tokens as ordinary text.
-    plain: tokenizers::Tokenizer,
-    chat: Option<Chat>,
+    codec: Codec,
+    template: Option<Template>,
+    /// `None` keeps the tokens that format 1's runs were trained on.
+    options: Option<TokenizerOptions>,
     vocabulary: Vocabulary,
-}
-
-struct Chat {
-    /// Encodes the names of special tokens as those tokens.
-    tokenizer: tokenizers::Tokenizer,
-    template: Environment<'static>,
-    control_names: Vec<String>,
-}
-
-fn encode(tokenizer: &tokenizers::Tokenizer, text: &str, with_start: bool) -> Result<Vec<Token>> {
-    let encoding = tokenizer
-        .encode_fast(text, with_start)
-        .map_err(|cause| Error::Input(format!("the tokenizer refused this text: {cause}")))?;
-    Ok(encoding.get_ids().iter().map(|&id| id as Token).collect())
-}
-
-/// The template in a file of its own, or else the one in the tokenizer's settings.
-pub fn chat_template<'a>(file: Option<&'a String>, settings: &'a Value) -> Option<&'a str> {
-    let listed = settings["chat_template"].as_array().into_iter().flatten().find(|entry| entry["name"] == "default");
-    file.map(String::as_str)
-        .or(settings["chat_template"].as_str())
-        .or(listed.and_then(|entry| entry["template"].as_str()))
+    end_of_turn: Option<Token>,
+    /// Every token that ends an answer.
+    ends: Vec<Token>,
+    has_think_block: bool,
+    tools_warning: Once,
 }
 
 impl PretrainedTokenizer {
-    pub(crate) fn new(files: &BTreeMap<&str, String>, size: usize, chat: bool) -> Result<Self> {
-        let json = |name: &str| files.get(name).map_or(Ok(Value::Null), |text| parse(name, text));
-        let settings = json("tokenizer_config.json")?;
-        let names = json("special_tokens_map.json")?;
-        let model = json("config.json")?;
-        let damaged = |cause| Error::Input(format!("tokenizer.json is damaged ({cause}); fetch it again"));
-        let mut plain = tokenizers::Tokenizer::from_bytes(&files["tokenizer.json"]).map_err(damaged)?;
-        plain.with_padding(None).with_truncation(None).map_err(damaged)?;
-
-        let named = |key: &str| {
-            [&settings[key], &settings[key]["content"], &names[key], &names[key]["content"]]
-                .into_iter()
-                .find_map(Value::as_str)
-        };
-        let template = chat_template(files.get("chat_template.jinja"), &settings).filter(|_| chat);
-        let chat = template.map(|template| Chat::new(plain.clone(), template, named)).transpose()?;
-        plain.set_encode_special_tokens(true);
-
-        let of_config = model["eos_token_id"].as_u64().or(model["eos_token_id"][0].as_u64()).map(|id| id as Token);
-        let end = chat
-            .as_ref()
-            .and_then(Chat::end_of_turn)
-            .or(named("eos_token").and_then(|name| Some(plain.token_to_id(name)? as Token)))
-            .or(of_config);
-        let end = end.ok_or_else(|| {
-            Error::Input("the model names no end token; set eos_token in tokenizer_config.json".into())
-        })?;
-        let separator =
-            ["####", "##", "#"].iter().find_map(|text| plain.token_to_id(text)).map_or(end, |id| id as Token);
-        let largest = plain.get_vocab(true).into_values().max().unwrap_or(0) as usize;
+    pub(crate) fn new(
+        files: &TokenizerFiles<'_>,
+        size: usize,
+        chat: bool,
+        options: Option<&TokenizerOptions>,
+    ) -> Result<Self> {
+        options.map(TokenizerOptions::check).transpose()?;
+        let rebuilt = options.map(|_| files.rebuilt_tokenizer()).transpose()?.flatten();
+        let codec = Codec::new(rebuilt.as_deref().unwrap_or(files.stored_tokenizer()), options)?;
+        let largest = codec.largest_token();
         require!(
             largest < size,
             "tokenizer.json has a token {largest}, and the model only {size}; the two do not belong together"
         );
-        Ok(Self { plain, chat, vocabulary: Vocabulary::new(size, end, separator) })
-    }
-
-    /// Encodes text that continues other text. Some tokenizers put a space before text that stands alone.
-    fn continuation(&self, text: &str) -> Result<Vec<Token>> {
-        let line = encode(&self.plain, "\n", false)?;
-        let both = encode(&self.plain, &format!("\n{text}"), false)?;
-        both.strip_prefix(&line[..]).map_or_else(|| encode(&self.plain, text, false), |rest| Ok(rest.to_vec()))
-    }
-}
-
-impl Chat {
-    fn new<'a>(
-        tokenizer: tokenizers::Tokenizer,
-        source: &str,
-        named: impl Fn(&str) -> Option<&'a str>,
-    ) -> Result<Self> {
-        let mut template = Environment::new();
-        template.set_trim_blocks(true);
-        template.set_lstrip_blocks(true);
-        template.set_fuel(Some(TEMPLATE_FUEL));
-        template.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
-        template.add_function("raise_exception", |message: String| {
-            Err::<(), _>(minijinja::Error::new(ErrorKind::InvalidOperation, message))
-        });
-        for key in ["bos_token", "eos_token", "pad_token", "unk_token"] {
-            template.add_global(key, named(key).unwrap_or_default());
-        }
-        // This tag only marks the assistant's text for transformers' own trainers.
-        let unmarked = ["{% ", "{%- "].iter().fold(source.to_owned(), |source, open| {
-            source
-                .replace(&format!("{open}generation "), &format!("{open}if true "))
-                .replace(&format!("{open}endgeneration "), &format!("{open}endif "))
-        });
-        template.add_template_owned("chat", unmarked).map_err(template_error)?;
-        let control = tokenizer.get_added_tokens_decoder().into_values().filter(|token| token.special);
-        Ok(Self { control_names: control.map(|token| token.content).collect(), tokenizer, template })
-    }
-
-    fn render(&self, turns: &[Turn], add_generation_prompt: bool) -> Result<String> {
-        let template = self.template.get_template("chat").map_err(template_error)?;
-        template.render(context! { messages => turns, add_generation_prompt }).map_err(template_error)
+        let named = |key: &str| (key.into(), files.named(key).unwrap_or_default().into());
+        let tokens = ["bos_token", "eos_token", "pad_token", "unk_token"].map(named).into_iter().collect();
+        let template =
+            files.template().filter(|_| chat).map(|source| Template::new(source, tokens, options)).transpose()?;
+        let mut tokenizer = Self {
+            codec,
+            template,
+            options: options.cloned(),
+            vocabulary: Vocabulary::new(size, 0, 0),
+            end_of_turn: None,
+            ends: Vec::new(),
+            has_think_block: false,
+            tools_warning: Once::new(),
+        };
+        tokenizer.end_of_turn = tokenizer.find_end_of_turn();
+        tokenizer.choose_ends(files)?;
+        let separator = ["####", "##", "#"].iter().find_map(|text| tokenizer.codec.id(text));
+        tokenizer.vocabulary.separator = separator.unwrap_or(tokenizer.vocabulary.end);
+        tokenizer.has_think_block = options.is_some() && tokenizer.renders_reasoning();
+        Ok(tokenizer)
     }
 
     /// The special token that the template puts after an answer, which need not be the model's end token.
-    fn end_of_turn(&self) -> Option<Token> {
-        let rendered = self.render(&[Turn::new("user", "?"), Turn::new("assistant", FENCE)], false).ok()?;
-        let after = rendered.rsplit_once(FENCE)?.1.trim_start();
-        let name = self.control_names.iter().filter(|name| after.starts_with(*name)).max_by_key(|name| name.len())?;
-        Some(self.tokenizer.token_to_id(name)? as Token)
+    fn find_end_of_turn(&self) -> Option<Token> {
+        let rendered =
+            self.template.as_ref()?.render(&[Turn::new("user", "?"), Turn::new("assistant", FENCE)], &[], false);
+        let after = rendered.as_deref().ok()?.rsplit_once(FENCE)?.1.trim_start();
+        self.codec.id(self
+            .codec
+            .control_names
+            .iter()
+            .filter(|name| after.starts_with(*name))
+            .max_by_key(|name| name.len())?)
     }
-}
 
-fn template_error(cause: minijinja::Error) -> Error {
-    Error::Input(format!(
-        "the chat template failed ({cause}); change the messages, or set pretrained.chat_template = false"
-    ))
+    fn choose_ends(&mut self, files: &TokenizerFiles<'_>) -> Result<()> {
+        let named = files.named("eos_token").and_then(|name| self.codec.id(name));
+        let declared: Vec<_> =
+            named.into_iter().chain(files.end_tokens()).filter(|&id| id < self.vocabulary.size).collect();
+        let mut end = self.end_of_turn.or(declared.first().copied());
+        match &self.options {
+            Some(TokenizerOptions { end_token: name, .. }) if !name.is_empty() => {
+                end = self.codec.id(name);
+                require!(end.is_some(), "pretrained.end_token is {name:?}, which is no token; name one of the model's");
+            }
+            Some(TokenizerOptions { frozen_head: true, .. }) => {
+                if let Some((turn, &own)) = end.zip(declared.first()).filter(|(turn, _)| !declared.contains(turn)) {
+                    log::info!(
+                        "answers end with {}: the model does not stop at its template's {}, and adapters cannot teach \
+                         it that token; pretrained.end_token chooses another",
+                        self.codec.name(own),
+                        self.codec.name(turn)
+                    );
+                    end = Some(own);
+                }
+            }
+            _ => {}
+        }
+        let unnamed = || Error::Input("the model names no end token; set eos_token in tokenizer_config.json".into());
+        self.vocabulary.end = end.ok_or_else(unnamed)?;
+        self.ends = vec![self.vocabulary.end];
+        for token in self.end_of_turn.into_iter().chain(declared).filter(|_| self.options.is_some()) {
+            self.ends.extend(Some(token).filter(|token| !self.ends.contains(token)));
+        }
+        Ok(())
+    }
+
+    fn renders_reasoning(&self) -> bool {
+        let example = Example::new("?", "!").with_steps(vec![GAP.into()]);
+        let turns = [Turn::new("user", "?"), example.answer_turn()];
+        let span = self
+            .template
+            .as_ref()
+            .and_then(|template| spans::find(template, &turns, &[], 1, &self.end_names()).ok().map(|span| span.text));
+        span.is_some_and(|text| text.split_once(THINK[1]).is_some_and(|(thought, _)| thought.contains(GAP)))
+    }
+
+    fn end_names(&self) -> Vec<String> {
+        self.ends
+            .iter()
+            .map(|&token| self.codec.name(token))
+            .filter(|name| self.codec.control_names.contains(name))
+            .collect()
+    }
+
+    /// The turns before an example's answer, and its tools.
+    fn question(&self, example: &Example) -> (Vec<Turn>, Vec<Value>) {
+        let turns = example.question_turns().into_iter().map(|turn| self.codec.fenced_turn(turn));
+        (turns.collect(), example.tools.iter().map(|tool| self.codec.fenced_json(tool)).collect())
+    }
+
+    fn warn_of_lost_tools(&self, example: &Example, turns: &[Turn], rendered: &str) {
+        let calls = turns.iter().flat_map(|turn| &turn.tool_calls);
+        let mut names =
+            calls.chain(&example.tools).filter_map(|tool| tool.get("function").unwrap_or(tool)["name"].as_str());
+        if names.any(|name| !rendered.contains(name)) {
+            let fix = "use a model whose template has them, or set pretrained.chat_template=false";
+            self.tools_warning
+                .call_once(|| log::warn!("this model's chat template leaves out tools and their calls; {fix}"));
+        }
+    }
 }
 
 impl Tokenizer for PretrainedTokenizer {
@@ -144,40 +149,22 @@ impl Tokenizer for PretrainedTokenizer {
         self.vocabulary
     }
 
+    fn end_tokens(&self) -> Vec<Token> {
+        self.ends.clone()
+    }
+
     fn first_spare_token(&self) -> Token {
-        self.plain.get_vocab(true).into_values().max().map_or(0, |largest| largest as Token + 1)
+        self.codec.largest_token() + 1
     }
 
     fn text(&self, text: &str) -> Result<Vec<Token>> {
-        encode(&self.plain, text, true)
+        self.codec.document(text)
     }
 
     fn prompt(&self, example: &Example) -> Result<Prompt> {
-        let Some(chat) = &self.chat else { return self.text(&example.plain_prompt()).map(Prompt::new) };
-        let fenced = |text: &str| {
-            chat.control_names.iter().fold(text.replace([FENCE, GAP], "\u{fffd}"), |text, name| {
-                // The gaps keep one name from being found again inside another.
-                text.replace(
-                    name,
-                    &format!(
-                        "{FENCE}{}{FENCE}",
-                        name.chars().flat_map(|character| [character, GAP]).collect::<String>()
-                    ),
-                )
-            })
-        };
-        let turns = example.history.iter().map(|turn| Turn::new(fenced(&turn.role), fenced(&turn.content)));
-        let rendered =
-            chat.render(&turns.chain([Turn::new("user", fenced(&example.prompt))]).collect::<Vec<_>>(), true)?;
-        let mut tokens = Vec::new();
-        for (index, part) in rendered.split(FENCE).enumerate() {
-            tokens.extend(if index % 2 == 0 {
-                encode(&chat.tokenizer, part, false)?
-            } else {
-                self.continuation(&part.replace(GAP, ""))?
-            });
-        }
-        Ok(Prompt::new(tokens))
+        let Some(template) = &self.template else { return self.text(&example.plain_prompt()).map(Prompt::new) };
+        let (turns, tools) = self.question(example);
+        self.codec.encode_rendered(&template.render(&turns, &tools, true)?, true).map(Prompt::new)
     }
 
     fn step(&self, step: &str) -> Result<Vec<Token>> {
@@ -185,10 +172,52 @@ impl Tokenizer for PretrainedTokenizer {
     }
 
     fn answer(&self, answer: &str) -> Result<Vec<Token>> {
-        self.continuation(&format!("{}{answer}", if self.chat.is_some() { "" } else { " " }))
+        let space = if self.template.is_some() || answer.starts_with(char::is_whitespace) && self.options.is_some() {
+            ""
+        } else {
+            " "
+        };
+        self.codec.continuation(&format!("{space}{answer}"))
+    }
+
+    fn has_think_block(&self) -> bool {
+        self.has_think_block
+    }
+
+    fn turn(&self, example: &Example, index: usize) -> Result<Option<Sequence>> {
+        let end = self.vocabulary.end;
+        let Some(template) = self.template.as_ref().filter(|_| self.options.is_some()) else {
+            // Code continues its prompt's last line end without a space.
+            let is_joined = self.template.is_none()
+                && self.options.is_some()
+                && example.history.is_empty()
+                && example.prompt.ends_with('\n');
+            let answer = is_joined.then(|| self.codec.continuation(&example.plain_answer())).transpose()?;
+            return answer
+                .map(|answer| Ok(Sequence::new(self.prompt(example)?.tokens, [answer, vec![end]].concat())))
+                .transpose();
+        };
+        let (mut turns, tools) = self.question(example);
+        turns.push(self.codec.fenced_turn(example.answer_turn()));
+        let end_names = self.end_names();
+        let span = spans::find(template, &turns, &tools, index.min(turns.len() - 1), &end_names)?;
+        let both = format!("{}{}", span.context, span.text);
+        self.warn_of_lost_tools(example, &turns[..turns.len().min(index + 1)], &both);
+        let prompt = self.codec.encode_rendered(&span.context, true)?;
+        let mut answer = match self.codec.encode_rendered(&both, true)?.strip_prefix(&prompt[..]) {
+            Some(answer) => answer.to_vec(),
+            None => self.codec.encode_rendered(&span.text, false)?,
+        };
+        answer.push(
+            span.end
+                .and_then(|name| self.codec.id(name))
+                .filter(|&token| Some(token) != self.end_of_turn)
+                .unwrap_or(end),
+        );
+        Ok(Some(Sequence::new(prompt, answer)))
     }
 
     fn decode(&self, tokens: &[Token]) -> String {
-        self.plain.decode(&tokens.iter().map(|&token| token as u32).collect::<Vec<_>>(), true).unwrap_or_default()
+        self.codec.decode(tokens)
     }
 }

@@ -1,9 +1,9 @@
 //! What the library uses of `tacit-hub`. Without the feature `hub`, opening any of it is an error that says so.
 
 #[cfg(not(feature = "hub"))]
-pub use absent::{Hub, Pretrained, PretrainedText, PretrainedVision, Reading, TextClassifier};
+pub use absent::{Hub, Pretrained, PretrainedText, PretrainedVision, Reading, TextClassifier, TokenizerOptions};
 #[cfg(feature = "hub")]
-pub use tacit_hub::{Hub, Pretrained, PretrainedText, PretrainedVision, Reading, TextClassifier};
+pub use tacit_hub::{Hub, Pretrained, PretrainedText, PretrainedVision, Reading, TextClassifier, TokenizerOptions};
 
 #[cfg(not(feature = "hub"))]
 mod absent {
@@ -23,6 +23,17 @@ mod absent {
         Sentence,
         /// A vector for each token.
         Tokens,
+    }
+
+    #[derive(Default)]
+    #[allow(dead_code, reason = "only the real tokenizer reads them")]
+    pub struct TokenizerOptions {
+        pub chat_template: bool,
+        pub variables: serde_json::Map<String, serde_json::Value>,
+        pub date: String,
+        pub special_tokens: bool,
+        pub end_token: String,
+        pub frozen_head: bool,
     }
 
     #[derive(Clone)]
@@ -56,6 +67,8 @@ mod absent {
         fn revision() -> Result<String>;
         fn config() -> &BackboneConfig;
         fn tokenizer(bool) -> Result<TrainedTokenizer>;
+        fn tokenizer_with(&TokenizerOptions) -> Result<TrainedTokenizer>;
+        fn date_for_template() -> Option<String>;
         fn small_files() -> std::iter::Empty<(&str, &str)>;
         fn load(&BackboneConfig, Vocabulary, &Device) -> Result<Backbone>;
     });

@@ -28,8 +28,8 @@
 //! # Features
 //!
 //! Each paper's method is a feature of its name, and `all-methods` is all ten. The baselines and GRPO are always there.
-//! `hub` loads pretrained models and public data sets, and exports. `parquet` and `images` read those files. All of
-//! these are on by default. `wgpu` and `cuda` add those devices.
+//! `hub` loads pretrained models and public data sets, and exports. `parquet`, `arrow`, `xlsx` and `images` read those
+//! files. All of these are on by default. `wgpu` and `cuda` add those devices.
 
 mod context;
 pub mod data;
@@ -54,6 +54,7 @@ pub use context::Context;
 pub use eval::evaluate::{EvalOptions, EvalResult, Predicted};
 pub use eval::metrics::Metrics;
 pub use eval::sample::{Sample, SampleOptions, Samples, Scored};
+pub use eval::score::{Scores, score};
 pub use hub::Reading;
 pub use methods::config::{Combining, Exporting, MethodConfig};
 pub use model::Model;

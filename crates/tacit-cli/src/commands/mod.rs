@@ -19,6 +19,7 @@ pub fn run(command: Command, context: Context, json: bool) -> Result<Answer> {
         Command::Data(arguments) => data::run(&arguments, context, json),
         Command::Train(arguments) => train::run(&arguments, context),
         Command::Eval(arguments) => runs::eval(arguments, context),
+        Command::Score(arguments) => data::score(&arguments, context),
         Command::Generate(arguments) => runs::generate(arguments, context),
         Command::Sample(arguments) => runs::sample(arguments, context),
         Command::Classifier(arguments) => runs::classifier(arguments, context),

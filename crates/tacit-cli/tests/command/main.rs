@@ -1,6 +1,7 @@
 //! The `tacit` binary as a user or a script drives it.
 
 mod bad_input;
+mod chats;
 mod composition;
 mod diffusion;
 #[cfg(feature = "wgpu")]
@@ -15,6 +16,7 @@ mod recursive;
 mod reinforcement;
 mod report;
 mod scaling;
+mod score;
 mod silent;
 mod stored_runs;
 mod suite_file;

@@ -119,7 +119,7 @@ pub fn starts_with(path: &Path, holds: impl Fn(&mut Member<'_>) -> bool) -> bool
     // What cannot be read is reported by the reader that is then chosen.
     let _ = each_member(path, &mut |mut member| {
         found = holds(&mut member);
-        left = left - 1;
+        left -= 1;
         Ok(if found || left == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     });
     found

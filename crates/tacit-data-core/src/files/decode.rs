@@ -11,7 +11,7 @@ use tacit_core::{Error, Result};
 
 const CHUNK: usize = 1 << 16;
 pub const GZIP: &[u8] = &[0x1f, 0x8b];
-const NOT_TEXT: &str = "this is not a text file; save it as CSV, JSON Lines, Parquet or plain text";
+const NOT_TEXT: &str = "this is not a text file; save it as CSV, JSON Lines, Parquet, xlsx or plain text";
 
 pub fn open(path: &Path) -> Result<impl BufRead + use<>> {
     let file = File::open(path).map_err(|cause| Error::reading(path, cause))?;

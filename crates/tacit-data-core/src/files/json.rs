@@ -2,13 +2,15 @@
 
 use std::io::BufRead;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
-use serde_json::value::RawValue;
 use tacit_core::Result;
 
-use super::fields::{self, Cell};
-use super::{MAX_NESTING, MAX_ROW_BYTES, Place, Sink};
-use crate::DataConfig;
+use super::cell::{Record, fields_of};
+use super::json_layout::unpack;
+use super::reader::Reader;
+use super::row::{MAX_NESTING, MAX_ROW_BYTES, Place};
+
+/// The most bytes in a file that is one object, which is held whole.
+const MAX_OBJECT_BYTES: usize = 256 << 20;
 
 /// Whether text starts with an object that has a quoted key, alone or in an array.
 pub fn looks_like(head: &str) -> bool {
@@ -16,20 +18,37 @@ pub fn looks_like(head: &str) -> bool {
     object.strip_prefix('{').is_some_and(|rest| rest.trim_start().starts_with('"'))
 }
 
-pub fn read(text: &mut dyn BufRead, file: &Place, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
+/// `has_lines` says that the file's name promises one row on each line.
+pub fn read(text: &mut dyn BufRead, has_lines: bool, reader: &mut Reader<'_>) -> Result<()> {
+    let file = reader.file.clone();
     let mut scanner = Scanner { line: 1, ..Scanner::default() };
+    let mut is_first = true;
+    // The first object waits until it is known whether another follows.
+    let mut waiting = None;
     loop {
         let chunk = text.fill_buf().map_err(|cause| file.error(cause))?;
         if chunk.is_empty() {
             break;
         }
         for &byte in chunk {
+            if byte == b'{' {
+                waiting.take().map_or(Ok(()), |record| unpack(record, false, reader))?;
+            }
             if scanner.push(byte).map_err(|problem| file.line(scanner.start).error(problem))? {
-                read_object(&scanner.row, &file.line(scanner.start), config, sink)?;
+                let record = parse(&scanner.row, file.line(scanner.start))?;
+                if std::mem::take(&mut is_first) && !scanner.in_array {
+                    waiting = Some(record);
+                } else {
+                    unpack(record, false, reader)?;
+                }
                 scanner.row.clear();
             }
         }
-        if scanner.row.len() > MAX_ROW_BYTES {
+        let may_be_whole = is_first && !has_lines && !scanner.in_array;
+        if may_be_whole && scanner.row.len() > MAX_OBJECT_BYTES {
+            let limit = MAX_OBJECT_BYTES >> 20;
+            return Err(file.error(format_args!("this object is over the limit of {limit} MiB; save it as JSON Lines")));
+        } else if !may_be_whole && scanner.row.len() > MAX_ROW_BYTES {
             return Err(file.line(scanner.start).too_large());
         }
         let count = chunk.len();
@@ -42,7 +61,7 @@ pub fn read(text: &mut dyn BufRead, file: &Place, config: &DataConfig, sink: Sin
         Scanner { in_array: true, line, .. } => {
             Err(file.line(line).error("the array is never closed; the file may be cut short"))
         }
-        _ => Ok(()),
+        _ => waiting.map_or(Ok(()), |record| unpack(record, true, reader)),
     }
 }
 
@@ -92,6 +111,7 @@ impl Scanner {
             b'"' => self.in_string = true,
             b'{' | b'[' => self.depth += 1,
             b'}' | b']' => self.depth -= 1,
+            b'N' | b'y' => self.replace_python_number(),
             _ => {}
         }
         if self.depth > MAX_NESTING {
@@ -99,51 +119,23 @@ impl Scanner {
         }
         Ok(self.depth == 0)
     }
-}
 
-/// An object's fields in order, repeats included, each still as JSON text so that no digit is lost.
-struct Object<'a>(Vec<(String, &'a RawValue)>);
-
-impl<'de> Deserialize<'de> for Object<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Object(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Object<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(field) = map.next_entry()? {
-            self.0.push(field);
+    /// Python writes these, though JSON has none of them. `NaN` is how a data frame marks a missing value.
+    fn replace_python_number(&mut self) {
+        let spellings = [("NaN", "null"), ("-Infinity", r#""-Infinity""#), ("Infinity", r#""Infinity""#)];
+        if let Some((python, json)) = spellings.iter().find(|(python, _)| self.row.ends_with(python.as_bytes())) {
+            self.row.splice(self.row.len() - python.len().., json.bytes());
         }
-        Ok(self)
     }
 }
 
-pub fn read_object(json: &[u8], place: &Place, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
-    let Object(object) = serde_json::from_slice(json).map_err(|cause| {
+fn parse(json: &[u8], place: Place) -> Result<Record> {
+    let fields = fields_of(json).map_err(|cause| {
         let cause = cause.to_string();
         place.error(format_args!(
             "this row is not valid JSON ({}); correct or remove it",
             cause.split(" at line").next().unwrap_or_default()
         ))
     })?;
-    let cells: Vec<_> = object.iter().map(|(name, value)| (name.as_str(), Cell::Json(value))).collect();
-    // An object such as {"data": [...]} only wraps the rows.
-    let mut lists = object.iter().filter(|(_, value)| value.get().starts_with('[') && looks_like(value.get()));
-    if let (0, Some((_, rows)), None) =
-        (fields::known(cells.iter().map(|cell| cell.0), config), lists.next(), lists.next())
-    {
-        let rows: Vec<&RawValue> = serde_json::from_str(rows.get()).map_err(|cause| place.error(cause))?;
-        return rows
-            .iter()
-            .zip(1..)
-            .try_for_each(|(row, number)| read_object(row.get().as_bytes(), &place.row(number), config, sink));
-    }
-    fields::row(&cells, place, config)?.map_or(Ok(()), sink)
+    Ok(Record::new(fields, place))
 }

@@ -4,7 +4,7 @@ use std::io::{BufRead, Read};
 
 use tacit_core::{Example, Result};
 
-use super::{MAX_ROW_BYTES, Place, Row, Sink};
+use super::row::{MAX_ROW_BYTES, Place, Row, Sink};
 
 /// Whether the first line is of the `||` form, or else a good share of them, below a title.
 pub fn look_like_steps(head: &str) -> bool {

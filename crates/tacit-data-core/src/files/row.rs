@@ -65,6 +65,11 @@ impl Place {
         Self { at: Some(("line", number)), ..self.clone() }
     }
 
+    /// A named part of the file, such as a sheet.
+    pub(super) fn within(&self, part: &str) -> Self {
+        Self { file: format!("{}, {part:?}", self.file).into(), at: None }
+    }
+
     pub(super) fn row(&self, number: u64) -> Self {
         Self { at: Some(("row", number)), ..self.clone() }
     }

@@ -126,7 +126,7 @@ fn solve(mut row: Row) -> Result<(Row, Option<&'static str>)> {
 
 fn read_file(path: &Path, config: &DataConfig, sink: Sink<'_>) -> Result<()> {
     if extension(path) == "parquet" || json::looks_like(&head(path)) {
-        return super::read_file(path, config, sink);
+        return super::read_file(path, config, &Default::default(), sink);
     }
     let mut reader = Reader { sink, grid: None, has_whole_lines: false };
     lines::each_line(&mut decode::open(path)?, &Place::of_file(path), |line, place| reader.line(line.trim(), place))?;

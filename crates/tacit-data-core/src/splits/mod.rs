@@ -73,7 +73,7 @@ impl Splits {
                 splits.0.swap(0, stand_in as usize);
             }
         }
-        let lacks_answer = |row: &&Row| row.example.answer.is_empty() && !row.example.is_text();
+        let lacks_answer = |row: &&Row| !row.example.has_answer() && !row.example.is_text();
         if let Some(row) = splits.0.iter().flatten().find(lacks_answer).filter(|_| !config.optional_answers) {
             return Err(
                 Error::Input("this row has no answer; add one, or set data.answer_column".into()).at(&row.place)

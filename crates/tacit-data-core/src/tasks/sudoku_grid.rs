@@ -85,8 +85,8 @@ impl Grid {
         let mut twice = [0u16; 27];
         for (cell, open) in self.candidates() {
             for unit in self.units(cell) {
-                twice[unit] = twice[unit] | once[unit] & open;
-                once[unit] = once[unit] | open;
+                twice[unit] |= once[unit] & open;
+                once[unit] |= open;
             }
         }
         let alone = |cell, open: u16| self.units(cell).iter().fold(0, |alone, &unit| alone | open & !twice[unit]);

@@ -4,13 +4,14 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 use serde_json::json;
-use tacit_core::{Error, Example, Result, Streams, require};
-use tacit_data_core::{Split, images};
+use tacit_core::{Error, Example, Result, Sequence, Streams, Token, require};
+use tacit_data_core::{Dataset, Split, images};
 
 use super::source::{locate, read_each};
 use crate::context::Context;
 use crate::recipe::request::Recipe;
-use crate::recipe::resolved::BASELINE;
+use crate::recipe::resolved::{BASELINE, ResolvedRecipe};
+use crate::run::base::Base;
 
 /// Hands over the examples of a file, a folder or a public set, or the first `limit`. A file of any size takes little
 /// memory. `assignments` are settings such as `data.answer_column=label`.
@@ -19,15 +20,65 @@ pub fn read(
     assignments: &[String],
     limit: Option<u64>,
     context: impl Into<Context>,
-    mut each: impl FnMut(Example) -> Result<()>,
+    each: impl FnMut(Example) -> Result<()>,
 ) -> Result<()> {
     let context = context.into();
-    let file = locate(data, &context)?;
-    let task = context.registry().task_of_file(&file).unwrap_or_default();
-    let recipe = Recipe::new(BASELINE).with_task(task).set_all(assignments).resolve(context.registry())?;
+    let (recipe, file) = recipe_for(data, None, assignments, &context)?;
+    read_some(&recipe, &file, limit, &context, each)
+}
+
+/// The tokens that a model is trained on, for one answer or one window of plain text.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Tokens {
+    /// What the model is given.
+    pub prompt_tokens: Vec<Token>,
+    /// What it learns to write.
+    pub answer_tokens: Vec<Token>,
+}
+
+/// Like [`read`], with the tokens that the pretrained `model` is trained on for each example. No weights are loaded.
+pub fn read_tokens(
+    data: &str,
+    model: &str,
+    assignments: &[String],
+    limit: Option<u64>,
+    context: impl Into<Context>,
+    mut each: impl FnMut(Example, Vec<Tokens>) -> Result<()>,
+) -> Result<()> {
+    let context = context.into();
+    let (mut recipe, file) = recipe_for(data, Some(model), assignments, &context)?;
+    let tokenizer = Base::for_new_run(&mut recipe, &context.hub)?.tokenizer(&recipe)?;
+    let tokens = |sequence: Sequence| Tokens { prompt_tokens: sequence.prompt.tokens, answer_tokens: sequence.answer };
+    read_some(&recipe, &file, limit, &context, |example| {
+        let sequences = Dataset::preview(&example, tokenizer.clone(), &recipe.data)?;
+        each(example, sequences.into_iter().map(tokens).collect())
+    })
+}
+
+/// The settings with which `data` is read, and its path.
+pub fn recipe_for(
+    data: &str,
+    model: Option<&str>,
+    assignments: &[String],
+    context: &Context,
+) -> Result<(ResolvedRecipe, PathBuf)> {
+    let file = locate(data, context)?;
+    let recipe = Recipe::new(BASELINE).with_task(context.registry().task_of_file(&file).unwrap_or_default());
+    let recipe = model.into_iter().fold(recipe, Recipe::with_model);
+    Ok((recipe.set_all(assignments).resolve(context.registry())?, file.into()))
+}
+
+fn read_some(
+    recipe: &ResolvedRecipe,
+    file: &Path,
+    limit: Option<u64>,
+    context: &Context,
+    mut each: impl FnMut(Example) -> Result<()>,
+) -> Result<()> {
     let mut left = limit.unwrap_or(u64::MAX);
     let mut has_enough = false;
-    let read = read_each(&recipe, Path::new(&file), &context, |row| {
+    let read = read_each(recipe, file, context, |row| {
         if left > 0 {
             images::of(&row.example).map_err(|error| error.at(&row.place))?;
             each(row.example)?;

@@ -1,6 +1,6 @@
-//! Looking at examples without training on them: those of a file as it is read, and those of a task.
+//! Looking at examples without training on them: those of a file as it is read, read_tokens, and those of a task.
 
-mod examples;
+pub(crate) mod examples;
 pub(crate) mod source;
 
-pub use examples::{Written, draw, read, write_folder};
+pub use examples::{Tokens, Written, draw, read, read_tokens, write_folder};

@@ -48,6 +48,16 @@ pub fn read_each(
     }
 }
 
+/// Of a folder with a test split, keeps that split alone.
+pub fn keep_test_split(rows: &mut Vec<Row>, path: &Path) {
+    let all = rows.len();
+    let is_test = |row: &Row| row.split == Some(Split::Test);
+    if path.is_dir() && rows.iter().any(is_test) {
+        rows.retain(is_test);
+        log::info!("evaluating on the test split of {}: {} of {all} examples", path.display(), rows.len());
+    }
+}
+
 /// Reads or draws the recipe's examples, and fits the recipe to what they are.
 pub fn read_splits(recipe: &mut ResolvedRecipe, task: Option<&dyn Task>, context: &Context) -> Result<Splits> {
     let mut config = recipe.data.clone();

@@ -8,12 +8,12 @@ use serde::Serialize;
 use serde_json::json;
 use tacit_core::{Method, Prediction, Prompt, Result, Sequence, require};
 use tacit_data_core::files::{self, Row};
-use tacit_data_core::{Dataset, Split, Splits};
+use tacit_data_core::{Dataset, Splits};
 use tacit_train::write_atomically;
 
 use super::arc;
 use super::metrics::Metrics;
-use crate::data::source::{locate, read_each};
+use crate::data::source::{keep_test_split, locate, read_each};
 use crate::run::folder::CONTENTS;
 use crate::run::generate::words;
 use crate::run::open::Run;
@@ -51,10 +51,19 @@ pub struct EvalResult {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Predicted {
+    /// The example's identifier, if its file gave it one.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub id: String,
     /// The prompt.
     pub prompt: String,
     /// The answer, without any written steps.
     pub prediction: String,
+    /// The expected answer, if there is one.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub answer: String,
+    /// Whether the prediction is right, if it can be judged.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub verdict: Option<bool>,
     /// The steps that it wrote before the answer.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub steps: String,
@@ -94,12 +103,12 @@ impl Run {
         let sequences = own.as_deref().unwrap_or(data.test());
         require_writable(self, options, sequences)?;
 
-        let (metrics, predictions) = self.measure_and_predict(model, &data, sequences)?;
+        let (metrics, predictions, verdicts) = self.measure_and_predict(model, &data, sequences)?;
         if let Some(path) = &options.submission {
             let attempts = arc::attempts(&self.recipe, &data, sequences, &predictions)?;
             write_atomically(path, format!("{}\n", attempts.submission()))?;
         }
-        let predictions = as_text(self, &data, sequences, &predictions, options.thoughts)?;
+        let predictions = as_text(self, &data, sequences, &predictions, &verdicts, options.thoughts)?;
         if let Some(path) = &options.predictions {
             write_atomically(path, predictions.iter().map(|line| format!("{}\n", json!(line))).collect::<String>())?;
         }
@@ -132,6 +141,7 @@ fn as_text(
     data: &Dataset,
     sequences: &[Sequence],
     predictions: &[Prediction],
+    verdicts: &[Option<bool>],
     with_thoughts: bool,
 ) -> Result<Vec<Predicted>> {
     let mut thoughts = Vec::new();
@@ -146,7 +156,18 @@ fn as_text(
         let (steps, prediction) = data.read(sequence, prediction);
         let thought = thoughts.get(index).map(|thought| words(run.tokenizer(), thought));
         let image = Path::new(&example.image).is_file().then(|| example.image.clone());
-        Some(Predicted { prompt: example.prompt.clone(), prediction, steps, thought, image })
+        let prompt = example.question_turns().pop().map(|turn| turn.content).unwrap_or_default();
+        let verdict = verdicts.get(index).copied().flatten();
+        Some(Predicted {
+            id: example.id.clone(),
+            prompt,
+            prediction,
+            answer: example.plain_answer(),
+            verdict,
+            steps,
+            thought,
+            image,
+        })
     };
     Ok(sequences.iter().zip(predictions).enumerate().filter_map(predicted).collect())
 }
@@ -172,13 +193,8 @@ fn rows_of(run: &Run, data: &str, splits: &Splits, predicts: bool) -> Result<Vec
         }
         read => read?,
     }
-    let all = rows.len();
-    let is_test = |row: &Row| row.split == Some(Split::Test);
-    if path.is_dir() && rows.iter().any(is_test) {
-        rows.retain(is_test);
-        log::info!("evaluating on the test split of {data}: {} of {all} examples", rows.len());
-    }
-    let open: Vec<_> = rows.iter().filter(|row| row.example.answer.is_empty() && !row.example.is_text()).collect();
+    keep_test_split(&mut rows, &path);
+    let open: Vec<_> = rows.iter().filter(|row| !row.example.has_answer() && !row.example.is_text()).collect();
     if (1..rows.len()).contains(&open.len()) {
         log::warn!(
             "{} of {} examples have no answer and are not scored, first {}",

@@ -3,11 +3,12 @@
 use std::time::{Duration, Instant};
 
 use rand::seq::SliceRandom;
-use tacit_core::{Data, Decoding, NEXT_TOKEN, Prediction, Result, Sequence, Streams};
+use tacit_core::{Data, Decoding, NEXT_TOKEN, Prediction, Result, Sequence, Streams, is_full};
 use tacit_data_core::Dataset;
 use tacit_train::predict;
 
 use super::metrics::Metrics;
+use super::score::{has_free_text, mean_rouge};
 use super::{arc, coverage, digits, repeated};
 use crate::model::Model;
 use crate::recipe::resolved::ResolvedRecipe;
@@ -30,12 +31,13 @@ impl Run {
         model: &Model,
         data: &Dataset,
         sequences: &[Sequence],
-    ) -> Result<(Metrics, Vec<Prediction>)> {
+    ) -> Result<(Metrics, Vec<Prediction>, Vec<Option<bool>>)> {
         let recipe = &self.recipe;
         let has_prompts = sequences.iter().any(|sequence| sequence.source.is_some());
         let decoding = has_prompts.then(|| recipe.decoding());
         let evaluation = tacit_train::evaluate(model, data, sequences, decoding.as_ref(), recipe.eval.batch_size)?;
         let predictions = evaluation.predictions;
+        let verdicts = evaluation.rewards.iter().map(|reward| reward.map(is_full)).collect();
         let mut metrics = Metrics::default();
         metrics.loss = evaluation.loss;
         metrics.accuracy = evaluation.accuracy;
@@ -65,10 +67,29 @@ impl Run {
                 metrics.add([("accuracy", attempts.score(1)), ("pass_at_2", attempts.score(2))]);
             }
             Some(FileFormat::Digits) => metrics.add(digits::figures(self, data, sequences, &predictions)?),
+            None if data.task().is_none() => metrics.add(rouge(data, sequences, &predictions, recipe)),
             Some(FileFormat::Sudoku) | None => {}
         }
-        Ok((metrics, predictions))
+        Ok((metrics, predictions, verdicts))
     }
+}
+
+/// The ROUGE scores, if the answers are free text.
+fn rouge(
+    data: &Dataset,
+    sequences: &[Sequence],
+    predictions: &[Prediction],
+    recipe: &ResolvedRecipe,
+) -> Vec<(&'static str, f64)> {
+    let pairs = sequences.iter().zip(predictions).filter_map(|(sequence, prediction)| {
+        Some((sequence.source.as_deref().filter(|example| example.has_answer())?, data.read(sequence, prediction).1))
+    });
+    let pairs: Vec<_> = pairs.collect();
+    let rouge =
+        has_free_text(pairs.iter().map(|(example, _)| *example), recipe.data.scoring).then(|| mean_rouge(&pairs));
+    rouge.flatten().map_or(Vec::new(), |rouge| {
+        vec![("rouge_1", rouge.rouge_1), ("rouge_2", rouge.rouge_2), ("rouge_l", rouge.rouge_l)]
+    })
 }
 
 fn latency_ms(model: &Model, sequences: &[Sequence], decoding: &Decoding) -> Result<f64> {

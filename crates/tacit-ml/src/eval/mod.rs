@@ -12,4 +12,5 @@ mod measure;
 pub mod metrics;
 mod repeated;
 pub mod sample;
+pub mod score;
 mod written;

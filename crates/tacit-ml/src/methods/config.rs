@@ -142,6 +142,7 @@ pub enum Exporting {
     /// This function gives a plain model, and the tokens that must follow each of its prompts.
     ///
     /// It gets the run's model, an untrained backbone of the same shape, the recipe, and a token id that is free.
+    #[expect(clippy::type_complexity, reason = "an alias would hide what an implementer must write")]
     Merged(fn(&Model, Backbone, &ResolvedRecipe, Token) -> Result<(Backbone, Vec<Token>)>),
 }
 

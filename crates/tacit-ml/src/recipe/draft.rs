@@ -5,7 +5,7 @@ use tacit_backbone::BackboneConfig;
 use tacit_core::{Error, Result, require};
 use toml::{Table, Value};
 
-use super::keys::{parse_value, unknown};
+use super::keys::{parse_value, parse_variable, unknown};
 use super::resolved::{FORMAT, ResolvedRecipe};
 use super::short_names::short_name;
 use super::tables::{leaves, merge, nested, parse_preset, table_of, typed};
@@ -14,6 +14,8 @@ use crate::registry::Registry;
 use crate::tasks::entry::{FILES, Preset};
 
 const PRETRAINED: Preset = Preset { name: "pretrained", text: include_str!("../../presets/pretrained.toml") };
+/// Any key may follow this, since the names are a chat template's own.
+const TEMPLATE_VARIABLES: &str = "pretrained.template_variables.";
 /// The rate that suits adapters would wreck the weights themselves.
 const FULL_FINE_TUNING_RATE: f64 = 5e-5;
 
@@ -121,13 +123,17 @@ impl<'a> Draft<'a> {
         let in_origin = |error: Error| self.origin.iter().fold(error, Error::at);
         let mut table = self.defaults().map_err(in_origin)?;
         let known = leaves(&table);
-        for (key, _) in leaves(&self.table) {
+        for (key, _) in leaves(&self.table).into_iter().filter(|(key, _)| !key.starts_with(TEMPLATE_VARIABLES)) {
             self.find(&known, &key, false).map_err(in_origin)?;
         }
         let mut given = self.table.clone();
         for assignment in assignments {
             let malformed = || Error::Input(format!("--set {assignment} has no value; write it as key=value"));
             let (key, value) = assignment.split_once('=').ok_or_else(malformed)?;
+            if key.trim().starts_with(TEMPLATE_VARIABLES) {
+                merge(&mut given, nested(key.trim(), parse_variable(value)));
+                continue;
+            }
             let (key, default) = self.find(&known, key.trim(), true)?;
             require!(
                 !["method", "task", "format"].contains(&key.as_str()),
@@ -199,6 +205,9 @@ impl<'a> Draft<'a> {
             (Some(found), _) | (None, &[found]) => Ok(found),
             (None, [first, second, ..]) => {
                 Err(Error::Input(format!("{key} could be {} or {}; write the whole key", first.0, second.0)))
+            }
+            (None, []) if TEMPLATE_VARIABLES.strip_suffix('.') == Some(key) || key.ends_with("enable_thinking") => {
+                Err(Error::Input(format!("write a chat template's variable as {TEMPLATE_VARIABLES}enable_thinking")))
             }
             (None, []) if is_foreign => {
                 Err(Error::Input(format!("{key} is no setting of this recipe's method or task; remove it")))

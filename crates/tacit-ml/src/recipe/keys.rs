@@ -22,6 +22,12 @@ pub fn parse_value(key: &str, text: &str, default: &Value) -> Value {
     }
 }
 
+/// A template's variable from the command line, where `False` is as false as it is in Python.
+pub fn parse_variable(text: &str) -> Value {
+    let flag = text.trim().to_lowercase().parse::<bool>().ok().map(Value::from);
+    flag.or(text.trim().parse().ok().filter(|value: &Value| !value.is_datetime())).unwrap_or(text.into())
+}
+
 /// The error for a name that is none of `known`, with the nearest that is.
 pub fn unknown<'a>(what: &str, name: &str, known: impl Iterator<Item = &'a str>) -> Error {
     let known: Vec<_> = known.collect();

@@ -91,11 +91,31 @@ pub struct PretrainedConfig {
     pub revision: String,
     /// Whether prompts go through the model's chat template.
     pub chat_template: bool,
+    /// The template's variables, such as `enable_thinking`.
+    pub template_variables: Table,
+    /// The day that the template takes for today, as `2025-01-31`. A run stores the day that it began.
+    pub date: String,
+    /// Whether text that spells a special token becomes that token.
+    pub special_tokens: bool,
+    /// The token that ends an answer. Empty chooses it from the template and the model.
+    pub end_token: String,
+    /// Whether tokens are those of `transformers`. False, as in runs that were stored without this key, leaves the four
+    /// settings above unused and does not put an answer through the template.
+    pub exact_tokens: bool,
 }
 
 impl Default for PretrainedConfig {
     fn default() -> Self {
-        Self { model: String::new(), revision: String::new(), chat_template: true }
+        Self {
+            model: String::new(),
+            revision: String::new(),
+            chat_template: true,
+            template_variables: Table::new(),
+            date: String::new(),
+            special_tokens: false,
+            end_token: String::new(),
+            exact_tokens: false,
+        }
     }
 }
 
@@ -246,6 +266,13 @@ impl ResolvedRecipe {
         require!(
             self.lora.rank == 0 || !self.pretrained.model.is_empty(),
             "lora.rank needs a pretrained model; give --model, or leave it 0"
+        );
+        let PretrainedConfig { template_variables, date, special_tokens, end_token, .. } = &self.pretrained;
+        require!(
+            self.pretrained.exact_tokens
+                || (template_variables.is_empty() && date.is_empty() && end_token.is_empty() && !special_tokens),
+            "pretrained.template_variables, date, special_tokens and end_token need a pretrained model with \
+             pretrained.exact_tokens = true; give --model, or leave them out"
         );
         self.decoding().check()?;
         require_within!("eval.batch_size", self.eval.batch_size, 1..=65_536);

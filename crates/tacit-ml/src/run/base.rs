@@ -9,7 +9,7 @@ use tacit_data_core::TrainedTokenizer;
 
 use super::folder::{BASE, TOKENIZER};
 use crate::context::Context;
-use crate::hub::{Hub, Pretrained};
+use crate::hub::{Hub, Pretrained, TokenizerOptions};
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::recipe::tables::{leaves, table_of};
 
@@ -52,6 +52,9 @@ impl Base {
         }
         recipe.model = shape;
         recipe.pretrained.model = model.name().into();
+        if recipe.pretrained.exact_tokens && recipe.pretrained.date.is_empty() {
+            recipe.pretrained.date = model.date_for_template().unwrap_or_default();
+        }
         Ok(Self::Pretrained(model.into()))
     }
 
@@ -77,7 +80,10 @@ impl Base {
     pub fn tokenizer(&self, recipe: &ResolvedRecipe) -> Result<Arc<dyn Tokenizer>> {
         Ok(match self {
             Self::Scratch(tokenizer) => tokenizer.clone(),
-            Self::Pretrained(model) => Arc::new(model.tokenizer(recipe.pretrained.chat_template)?),
+            Self::Pretrained(model) => Arc::new(match tokenizer_options(recipe) {
+                Some(options) => model.tokenizer_with(&options)?,
+                None => model.tokenizer(recipe.pretrained.chat_template)?,
+            }),
         })
     }
 
@@ -113,6 +119,21 @@ impl Base {
         };
         Ok(backbone.with_lora(&recipe.lora, recipe.seed)?.with_precision(recipe.precision))
     }
+}
+
+/// `None` for a run that keeps the tokens it was stored with.
+#[allow(clippy::field_reassign_with_default, reason = "the struct is non-exhaustive")]
+pub fn tokenizer_options(recipe: &ResolvedRecipe) -> Option<TokenizerOptions> {
+    let settings = &recipe.pretrained;
+    let mut options = TokenizerOptions::default();
+    options.chat_template = settings.chat_template;
+    options.variables =
+        settings.template_variables.iter().map(|(name, value)| (name.clone(), serde_json::json!(value))).collect();
+    options.date = settings.date.clone();
+    options.special_tokens = settings.special_tokens;
+    options.end_token = settings.end_token.clone();
+    options.frozen_head = recipe.lora.rank > 0;
+    settings.exact_tokens.then_some(options)
 }
 
 /// The very weights that a run started from.

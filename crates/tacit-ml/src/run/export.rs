@@ -7,7 +7,7 @@ use tacit_backbone::Backbone;
 use tacit_core::{Error, Result, Token, require};
 use tacit_hub::Export;
 
-use super::base::{Base, Purpose};
+use super::base::{Base, Purpose, tokenizer_options};
 use super::open::Run;
 use crate::methods::combination;
 use crate::methods::config::Exporting;
@@ -34,7 +34,7 @@ impl Run {
         let (backbone, suffix) = self.plain_model()?;
         let mut export = match &self.base {
             Base::Scratch(tokenizer) => Export::from_scratch(&backbone, tokenizer.exported_files()?)?,
-            Base::Pretrained(base) => Export::fine_tuned(&backbone, base)?,
+            Base::Pretrained(base) => self.with_tokenizer(Export::fine_tuned(&backbone, base)?)?,
         };
         if !suffix.is_empty() {
             export = export.with_prompt_suffix(&suffix, ADDED_TOKEN, self.recipe.pretrained.chat_template)?;
@@ -54,7 +54,14 @@ impl Run {
         };
         let commit = Some(recipe.pretrained.revision.as_str()).filter(|revision| !revision.starts_with("sha256:"));
         let export = Export::adapter(&backbone, &recipe.lora, base, &recipe.pretrained.model, commit)?;
-        self.write(&export, &backbone, to.as_ref())
+        self.write(&self.with_tokenizer(export)?, &backbone, to.as_ref())
+    }
+
+    fn with_tokenizer(&self, export: Export) -> Result<Export> {
+        match tokenizer_options(&self.recipe) {
+            Some(options) => export.with_tokenizer_options(&options),
+            None => Ok(export),
+        }
     }
 
     /// An ordinary transformer, and the tokens that must follow each of its prompts.

@@ -150,7 +150,9 @@ fn generate(
         thought.is_some() == query.thought,
         "this run has no thought that can be read as words; leave --thought out"
     );
-    let tokens = tacit_train::predict(model, &prompts, &decoding, 1)?.remove(0).tokens;
+    let mut tokens = tacit_train::predict(model, &prompts, &decoding, 1)?.remove(0).tokens;
+    let other_ends = &tokenizer.end_tokens()[1..];
+    tokens.truncate(tokens.iter().position(|token| other_ends.contains(token)).unwrap_or(tokens.len()));
     if given + tokens.len() > recipe.model.context && tokens.len() < decoding.max_tokens {
         log::warn!("stopped after {} tokens, as the context of {} is full", tokens.len(), recipe.model.context);
     }

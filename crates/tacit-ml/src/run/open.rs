@@ -29,7 +29,7 @@ pub const FREE_KEYS: [&str; 7] = [
     "encoder.model",
 ];
 /// Keys that may be set, too, when a run is only used. Its method's own are among them.
-const KEYS_OF_USE: [&str; 13] = [
+const KEYS_OF_USE: [&str; 22] = [
     "seed",
     "data.prompt_column",
     "data.answer_column",
@@ -38,6 +38,15 @@ const KEYS_OF_USE: [&str; 13] = [
     "data.image_column",
     "data.tests_column",
     "data.class_column",
+    "data.system_column",
+    "data.choices_column",
+    "data.label_column",
+    "data.id_column",
+    "data.ignore_columns",
+    "data.sheet",
+    "data.format",
+    "data.worked_answers",
+    "pretrained.template_variables.",
     "data.choice_answers",
     "data.scoring",
     "data.too_long",

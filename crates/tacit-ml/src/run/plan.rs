@@ -55,6 +55,16 @@ impl Plan {
         let mut seen = splits.examples(Split::Train).chain(splits.examples(Split::Validation));
         let vision = Vision::for_new_run(&mut recipe.image, seen.any(Example::has_image), &context)?;
         drop(seen);
+        if let Some(from) = recipe.start.run().filter(|_| !recipe.pretrained.model.is_empty()) {
+            // Its weights were trained on those tokens.
+            let theirs = ResolvedRecipe::of_run(from, &[], context.registry())?.pretrained;
+            if !theirs.exact_tokens {
+                recipe.pretrained.exact_tokens = false;
+                recipe.check()?;
+            } else if recipe.pretrained.date.is_empty() {
+                recipe.pretrained.date = theirs.date;
+            }
+        }
         let base = new_base(&mut recipe, &splits, &context)?;
         let texts = text_encoder::for_new_run(&mut recipe, folder, &context)?;
         let mut run = Run::new(recipe, folder, base, vision, context.clone())?;
@@ -156,8 +166,12 @@ fn new_base(recipe: &mut ResolvedRecipe, splits: &Splits, context: &Context) -> 
 fn require_same_start(run: &Run, from: &Path) -> Result<()> {
     let other = Run::open(from, &run.context)?;
     let shown = from.display();
+    // Not every stored run has a copy of the generation config.
+    let files = |run: &Run| -> Result<Vec<_>> {
+        Ok(run.base.files()?.into_iter().filter(|(name, _)| !name.ends_with("generation_config.json")).collect())
+    };
     require!(
-        other.base.files()? == run.base.files()? && other.recipe.pretrained.model == run.recipe.pretrained.model,
+        files(&other)? == files(run)? && other.recipe.pretrained.model == run.recipe.pretrained.model,
         "{shown} has another tokenizer or pretrained model; give the data and the --model that it was trained with"
     );
     // The shapes of the weights do not show these.

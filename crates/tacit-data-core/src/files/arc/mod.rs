@@ -5,9 +5,9 @@
 
 mod view;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -56,8 +56,9 @@ struct Pairs {
 }
 
 impl Pairs {
-    fn inputs(&self) -> Vec<Grid> {
-        self.train.iter().chain(&self.test).map(|pair| pair.input.clone()).collect()
+    /// What makes it the same task, in whatever order its pairs are listed.
+    fn inputs(&self) -> [BTreeSet<Grid>; 2] {
+        [&self.train, &self.test].map(|pairs| pairs.iter().map(|pair| pair.input.clone()).collect())
     }
 }
 
@@ -73,16 +74,28 @@ pub fn is_at(path: &Path) -> bool {
     archive::starts_with(path, |member| member.is_json() && member.head().contains(r#""input":[["#))
 }
 
+/// The file of solutions that belongs to a file of challenges.
+fn solutions_beside(path: &Path) -> Option<PathBuf> {
+    let (start, end) = path.file_name()?.to_str()?.rsplit_once("challenges")?;
+    Some(path.with_file_name(format!("{start}solutions{end}"))).filter(|beside| path.is_file() && beside.is_file())
+}
+
 fn read_tasks(path: &Path) -> Result<BTreeMap<String, Task>> {
     let mut tasks = BTreeMap::<String, Task>::new();
-    let mut solutions = BTreeMap::<String, Vec<Grid>>::new();
+    // Solutions go by the order of the test inputs, which may differ from one file to another.
+    let mut solutions = BTreeMap::<String, Vec<(String, Vec<Grid>)>>::new();
+    let mut test_inputs = BTreeMap::<(String, String), Vec<Grid>>::new();
     let mut read = |mut member: Member<'_>| {
         let stem = member.stem().to_owned();
+        let set = member.name.rsplit_once(['_', '-']).map_or(String::new(), |(set, _)| set.into());
         let found = match stem.rsplit(['_', '-']).next() {
             _ if !member.is_json() || stem.ends_with("submission") => BTreeMap::new(),
             Some("challenges") => member.json(&format!("an object of tasks by name, each {FORM}"))?,
             Some("solutions") => {
-                solutions.append(&mut member.json("an object of lists of grids, by the task's name")?);
+                let found: BTreeMap<_, _> = member.json("an object of lists of grids, by the task's name")?;
+                found
+                    .into_iter()
+                    .for_each(|(name, grids)| solutions.entry(name).or_default().push((set.clone(), grids)));
                 BTreeMap::new()
             }
             _ => BTreeMap::from([(stem, member.json::<Pairs>(FORM)?)]),
@@ -91,6 +104,7 @@ fn read_tasks(path: &Path) -> Result<BTreeMap<String, Task>> {
         let part = member.name.rsplit('/').find_map(Split::mentioned_in);
         for (name, pairs) in found {
             let inputs = pairs.inputs();
+            test_inputs.insert((set.clone(), name.clone()), pairs.test.iter().map(|pair| pair.input.clone()).collect());
             let task = tasks.entry(name.clone()).or_insert(Task { pairs, place: member.place.clone(), part });
             // The competition's files list some tasks twice, under two splits.
             require!(
@@ -104,10 +118,20 @@ fn read_tasks(path: &Path) -> Result<BTreeMap<String, Task>> {
         Ok(ControlFlow::Continue(()))
     };
     archive::each_member(path, &mut read)?;
+    if let Some(beside) = solutions_beside(path) {
+        log::info!("reading the solutions in {}", beside.display());
+        archive::each_member(&beside, &mut read)?;
+    }
     require!(!tasks.is_empty(), "{} holds no ARC task; give JSON files of the form {FORM}", path.display());
     for (name, Task { pairs, place, .. }) in &mut tasks {
-        for (pair, output) in pairs.test.iter_mut().zip(solutions.remove(name).unwrap_or_default()) {
-            pair.output = Some(output);
+        for (set, outputs) in solutions.remove(name).unwrap_or_default() {
+            let own_order = || pairs.test.iter().map(|pair| pair.input.clone()).collect();
+            for (input, output) in
+                test_inputs.remove(&(set, name.clone())).unwrap_or_else(own_order).iter().zip(outputs)
+            {
+                let asked = pairs.test.iter_mut().filter(|pair| pair.input == *input);
+                asked.for_each(|pair| pair.output = Some(output.clone()));
+            }
         }
         check(pairs).map_err(|error| error.at(format_args!("{place}, task {name}")))?;
     }
