@@ -7,8 +7,14 @@ use std::sync::LazyLock;
 
 use tacit::{Device, Run, Training};
 
-const KEPT: [&str; 6] =
-    ["recipe.toml", "tokenizer.json", "metrics.jsonl", "splits/train.jsonl", "splits/validation.jsonl", "splits/test.jsonl"];
+const KEPT: [&str; 6] = [
+    "recipe.toml",
+    "tokenizer.json",
+    "metrics.jsonl",
+    "splits/train.jsonl",
+    "splits/validation.jsonl",
+    "splits/test.jsonl",
+];
 
 static FOLDER: LazyLock<tempfile::TempDir> = LazyLock::new(|| tempfile::tempdir().unwrap());
 

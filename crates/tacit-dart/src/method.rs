@@ -15,16 +15,16 @@ use crate::{DartConfig, Rem};
 
 /// The name of the table that holds the silent token's embedding.
 pub const SILENT: &str = "silent";
-/// The name of the written path's loss on its steps and the separator.
+/// The name of the chain-of-thought path's loss on its steps and the separator.
 pub const WRITTEN_STEPS: &str = "written_steps";
-/// The name of the written path's loss on the answer. The silent path's is the ordinary next-token loss.
+/// The name of the chain-of-thought path's loss on the answer. The silent path's is the ordinary next-token loss.
 pub const WRITTEN_ANSWER: &str = "written_answer";
-/// The name of the loss that draws the silent path's states to the written path's.
+/// The name of the loss that draws the silent path's states to the chain-of-thought path's.
 pub const DISTILLATION: &str = "distillation";
 /// Keeps the scale finite if all of a teacher's states are equal.
 const VARIANCE_FLOOR: f64 = 1e-12;
 
-/// A backbone with a silent path. Make one with [`DartConfig::init`]. The backbone alone is the written path.
+/// A backbone with a silent path. Make one with [`DartConfig::init`]. Alone, the backbone is the chain-of-thought path.
 #[derive(Module, Debug)]
 pub struct Dart {
     pub(crate) backbone: Backbone,
@@ -75,7 +75,7 @@ impl Dart {
     /// The silent path as a plain model, and the tokens that must follow each of its prompts.
     ///
     /// The silent token gets the id `token`: a spare row of the vocabulary, or the one after its last.
-    /// The result cannot take the written path, since REM is in its weights.
+    /// The result cannot take the chain-of-thought path, since REM is in its weights.
     pub fn merged(&self, token: Token) -> Result<(Backbone, Vec<Token>)> {
         let backbone = self.rem.iter().fold(self.backbone.clone().merged(), |backbone, rem| rem.merge_into(backbone));
         let suffix = repeat_n(token, self.config.silent_tokens).chain([backbone.vocabulary().separator]).collect();
@@ -108,7 +108,7 @@ impl Dart {
             .for_each(|layout| self.config.add_silent_tokens(layout, self.backbone.vocabulary().separator));
     }
 
-    /// REM acts on the question's tokens too, so this pass can share no cache with the written path.
+    /// REM acts on the question's tokens too, so this pass can share no cache with the chain-of-thought path.
     fn silent_pass(&self, written: Pass<'static>) -> Pass<'_> {
         let mut pass = self.silent.iter().fold(written, |pass, silent| pass.with_vectors(SILENT, silent.val()));
         pass.hooks = self.rem.as_ref().map(|rem| rem as &dyn Hooks);
@@ -121,7 +121,7 @@ impl Host for Dart {
         &self.backbone
     }
 
-    /// Guests join the silent path.
+    /// Add-ons join the silent path.
     fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let backbone = &self.backbone;
         let is_warming_up = self.config.warm_up && step.stage == 0;

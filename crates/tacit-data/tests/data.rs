@@ -103,7 +103,7 @@ fn json_in_any_layout_reads_alike() {
 fn tables_in_any_layout_read_alike() {
     check(
         "a.csv",
-        "sep=;\nMy questions;\n;\n ID ; Question ;ANSWER\n1;\"Café, \"\"crème\"\"; 2 €?\";4\n;;\n\n2;\"Two\nlines\";1.5",
+        "sep=;\nMy questions;\n;\n No ; Question ;ANSWER\n1;\"Café, \"\"crème\"\"; 2 €?\";4\n;;\n\n2;\"Two\nlines\";1.5",
         &clean(),
     );
     check("a.tsv", "answer\tprompt\t\n4\tCafé, \"crème\"; 2 €?\t\n1.5\t\"Two\nlines\"\t\n", &clean());
@@ -166,7 +166,12 @@ fn the_usual_fields_are_understood() {
     check(
         "a.jsonl",
         r#"{"text": "Fine", "label": 1} {"text": " Prose "} {"prompt": "Open"}"#,
-        &[Example::new("Fine", "1"), Example::from_text(" Prose "), Example::new("Open", "")],
+        &[Example::new("Fine", "1"), Example::new("Prose", ""), Example::new("Open", "")],
+    );
+    check(
+        "a.jsonl",
+        r#"{"text": " Prose "} {"prompt": "Q", "answer": 1}"#,
+        &[Example::from_text(" Prose "), Example::new("Q", "1")],
     );
     check(
         "a.jsonl",
@@ -271,7 +276,7 @@ fn bad_files_are_refused_with_the_line_and_the_fix() {
     refused("a.csv", format!("{CSV}\na,b,c\n"), &["line 6", "3 fields"]);
     refused("a.csv", format!("{CSV}\"open,1\nb,2\n"), &["line 5", "never closed"]);
     refused("a.txt", "a||b #### 1\nc||d\n", &["line 2"]);
-    refused("a.xlsx", b"PK\x03\x04\x14\0\0\0", &["not a text file"]);
+    refused("a.docx", b"PK\x03\x04\x14\0\0\0", &["not a text file"]);
     refused("a.jsonl.gz", &gzip(JSONL)[..40], &["cut"]);
     refused("a.jsonl", JSONL, &["too few"]);
     refused("a.jsonl", format!("{{\"prompt\": {}", "[".repeat(files::MAX_NESTING)), &["line 1", "nests"]);

@@ -99,6 +99,7 @@ fn the_final_answer_is_the_one_that_is_marked() {
         &[r"\boxed{7} after 2 tries", r"\boxed{3}, no wait: \boxed{7}", "<answer>7</answer> 2"],
         &[r"\boxed{2} of 7", r"\boxed{2} or \boxed{7}"],
     );
+    check("2.5", &[r"$\boxed{5/2}$ or $\boxed{2.5}$"], &[]);
     check("1250", &[r"\boxed{1{,}250}"], &[]);
     check(
         "18",

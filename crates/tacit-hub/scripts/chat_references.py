@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoConfig, AutoTokenizer
+from transformers import AutoConfig, AutoTokenizer, PreTrainedTokenizerBase
 
 Message = dict[str, Any]
 
@@ -52,7 +52,9 @@ def ours(tacit: str, folder: str, row: Message, variables: Message) -> list[Mess
     return json.loads(done.stdout)["sequences"] if done.returncode == 0 else []
 
 
-def marked_answers(tokenizer: Any, name: str, messages: list[Message], **arguments: Any) -> tuple[list[int], set[int]]:
+def marked_answers(
+    tokenizer: PreTrainedTokenizerBase, name: str, messages: list[Message], **arguments: object
+) -> tuple[list[int], set[int]]:
     """The training template's tokens, and the places of those it marks but for white space after a turn's end."""
     marked = tokenizer.apply_chat_template(
         messages, chat_template=template(f"{name}_training"), return_assistant_tokens_mask=True, **arguments
@@ -63,7 +65,9 @@ def marked_answers(tokenizer: Any, name: str, messages: list[Message], **argumen
     return ids, {index for index in range(len(ids)) if mask[index] and not is_after_end[index]}
 
 
-def compare(tacit: str, folder: str, tokenizer: Any, name: str, chat: str, variables: Message) -> str:
+def compare(
+    tacit: str, folder: str, tokenizer: PreTrainedTokenizerBase, name: str, chat: str, variables: Message
+) -> str:
     messages, tools = CHATS[chat]
     try:
         tokens = tokenizer.apply_chat_template(messages, tools=tools, **variables)["input_ids"]
@@ -80,7 +84,9 @@ def compare(tacit: str, folder: str, tokenizer: Any, name: str, chat: str, varia
         return "same tokens and mask" if mask == marked else "DIFFERENT mask"
     # Where the training version writes other tokens, each answer starts where the generation prompt ends.
     prompts = [messages[:index] for index, message in enumerate(messages) if message["role"] == "assistant"]
-    starts = [tokenizer.apply_chat_template(own, tools=tools, add_generation_prompt=True, **variables) for own in prompts]
+    starts = [
+        tokenizer.apply_chat_template(own, tools=tools, add_generation_prompt=True, **variables) for own in prompts
+    ]
     is_same = all(
         start["input_ids"] == own["prompt_tokens"] or start["input_ids"] != tokens[: len(start["input_ids"])]
         for start, own in zip(starts, sequences, strict=True)

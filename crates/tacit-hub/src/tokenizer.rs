@@ -132,15 +132,32 @@ impl PretrainedTokenizer {
         (turns.collect(), example.tools.iter().map(|tool| self.codec.fenced_json(tool)).collect())
     }
 
-    fn warn_of_lost_tools(&self, example: &Example, turns: &[Turn], rendered: &str) {
-        let calls = turns.iter().flat_map(|turn| &turn.tool_calls);
-        let mut names =
-            calls.chain(&example.tools).filter_map(|tool| tool.get("function").unwrap_or(tool)["name"].as_str());
-        if names.any(|name| !rendered.contains(name)) {
-            let fix = "use a model whose template has them, or set pretrained.chat_template=false";
-            self.tools_warning
-                .call_once(|| log::warn!("this model's chat template leaves out tools and their calls; {fix}"));
+    /// Warns, once, if a conversation reads the same without its tools or without its calls.
+    fn warn_of_lost_tools(&self, template: &Template, turns: &[Turn], tools: &[Value]) {
+        let has_calls = turns.iter().any(|turn| !turn.tool_calls.is_empty());
+        if self.tools_warning.is_completed() || (tools.is_empty() && !has_calls) {
+            return;
         }
+        let mut without_calls = turns.to_vec();
+        without_calls.iter_mut().for_each(|turn| turn.tool_calls.clear());
+        let render = |turns, tools| template.render(turns, tools, false).ok();
+        let whole = render(turns, tools);
+        if (has_calls && render(&without_calls, tools) == whole) || (!tools.is_empty() && render(turns, &[]) == whole) {
+            let fix = "use a model whose template has them, or set pretrained.chat_template=false";
+            let warn = || log::warn!("this model's chat template leaves out tools or their calls; {fix}");
+            self.tools_warning.call_once(warn);
+        }
+    }
+
+    /// Encodes a prompt and its answer as one text, unless a token would then lie across the two.
+    fn encode_pair(&self, prompt: &str, answer: &str) -> Result<(Vec<Token>, Vec<Token>)> {
+        let both = self.codec.encode_rendered(&format!("{prompt}{answer}"), true)?;
+        let prompt = self.codec.encode_rendered(prompt, true)?;
+        if let Some(answer) = both.strip_prefix(&prompt[..]) {
+            return Ok((prompt, answer.into()));
+        }
+        let answer = self.codec.encode_rendered(answer, false)?;
+        Ok((both.strip_suffix(&answer[..]).map_or(prompt, Vec::from), answer))
     }
 }
 
@@ -201,13 +218,8 @@ impl Tokenizer for PretrainedTokenizer {
         turns.push(self.codec.fenced_turn(example.answer_turn()));
         let end_names = self.end_names();
         let span = spans::find(template, &turns, &tools, index.min(turns.len() - 1), &end_names)?;
-        let both = format!("{}{}", span.context, span.text);
-        self.warn_of_lost_tools(example, &turns[..turns.len().min(index + 1)], &both);
-        let prompt = self.codec.encode_rendered(&span.context, true)?;
-        let mut answer = match self.codec.encode_rendered(&both, true)?.strip_prefix(&prompt[..]) {
-            Some(answer) => answer.to_vec(),
-            None => self.codec.encode_rendered(&span.text, false)?,
-        };
+        self.warn_of_lost_tools(template, &turns, &tools);
+        let (prompt, mut answer) = self.encode_pair(&span.context, &span.text)?;
         answer.push(
             span.end
                 .and_then(|name| self.codec.id(name))

@@ -64,7 +64,10 @@ impl RewardProgram {
         let line = |Attempt { example, steps, answer, .. }: &Attempt<'_>| {
             let prompt = &example.prompt;
             let tests = &example.tests;
-            let object = json!({"prompt": prompt, "answer": example.plain_answer(), "tests": tests, "steps": steps, "prediction": answer});
+            let expected = example.plain_answer();
+            let object = json!({
+                "prompt": prompt, "answer": expected, "tests": tests, "steps": steps, "prediction": answer,
+            });
             format!("{object}\n")
         };
         let mut running = self.start()?;

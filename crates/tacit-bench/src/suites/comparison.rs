@@ -76,6 +76,13 @@ pub fn compare(runner: &Runner<'_>) -> Result<Results> {
 fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Result<Results> {
     let mut jobs = Vec::<Job>::new();
     let planned = tables.iter().flat_map(|table| &table.1).flat_map(|row| &row.jobs);
+    for job in planned.clone().filter(|job| job.trunk.is_some()) {
+        require!(
+            runner.context.registry().learns_from_rewards(&job.recipe.method)?,
+            "{} has no stage of reinforcement learning to branch at; leave `branches` out",
+            job.recipe.method
+        );
+    }
     for job in planned.flat_map(|job| job.trunk.as_deref().into_iter().chain([job])) {
         // Some file systems ignore case.
         match jobs.iter().find(|other| other.name.to_lowercase() == job.name.to_lowercase()) {
@@ -84,13 +91,6 @@ fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Result
             }
             None => jobs.push(job.clone()),
         }
-    }
-    for job in jobs.iter().filter(|job| job.trunk.is_some()) {
-        require!(
-            runner.context.registry().learns_from_rewards(&job.recipe.method)?,
-            "{} has no stage of reinforcement learning to branch at; leave `branches` out",
-            job.recipe.method
-        );
     }
     let has_branches = jobs.iter().any(|job| job.trunk.is_some());
     if !runner.complete(jobs)? {

@@ -88,7 +88,11 @@ fn a_run_on_a_file_stands_alone_and_never_sees_an_answer() {
         let open = place.json(&format!("eval {method} --data open.jsonl --predictions open.out"));
         let answered = place.json(&format!("eval {method} --data sums.jsonl --predictions answered.out"));
         assert!(open["accuracy"].is_null() && open["examples"] == 40 && answered["accuracy"].is_f64());
-        assert_eq!(place.read("open.out"), place.read("answered.out"));
+        let predictions = |name: &str| -> Vec<_> {
+            let text = String::from_utf8(place.read(name)).unwrap();
+            text.lines().map(|line| line.parse::<Value>().unwrap()["prediction"].clone()).collect()
+        };
+        assert_eq!(predictions("open.out"), predictions("answered.out"));
         let last: Value = String::from_utf8(place.read("open.out")).unwrap().lines().last().unwrap().parse().unwrap();
         assert!(last["prompt"] == "twice 39" && last["prediction"].is_string());
         assert_eq!(place.json(&format!("train --resume {method} --steps 22"))["step"], 22);

@@ -1,4 +1,4 @@
-//! A list or a dict as pandas writes it into a table's cell: `['a', "it's"]`, `[{'role': 'user'}]`, NumPy's `['a' 'b']`.
+//! A list or a dict as pandas writes it into a cell: `['a', "it's"]`, `[{'role': 'user'}]`, NumPy's `['a' 'b']`.
 
 use crate::pattern::pattern;
 

@@ -138,7 +138,7 @@ impl Table {
     }
 }
 
-/// Text whose quotes are followed. It fails after more than a row's worth, so an open quote cannot take in a whole file.
+/// Text whose quotes are followed. It fails past a row's limit, so an open quote cannot take in a whole file.
 struct Followed<'a> {
     text: &'a mut dyn BufRead,
     since_row: &'a Counter<usize>,

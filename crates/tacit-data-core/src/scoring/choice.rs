@@ -1,7 +1,7 @@
 //! Which option of a multiple-choice question an answer names.
 
-use super::extract::{FinalAnswer, Mark};
-use super::{latex, spaced};
+use super::extract::{FinalAnswer, Mark, spaced};
+use super::latex;
 use crate::pattern::pattern;
 
 /// Whether an expected answer is an option's letter, as `B` or `(B)`.

@@ -21,6 +21,11 @@ pub struct FinalAnswer {
     pub mark: Mark,
 }
 
+/// With each run of white space as one space.
+pub fn spaced(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
 /// What follows a think block, or all of a text without one. `None` if the block never ends.
 pub fn after_thinking(text: &str) -> Option<&str> {
     match text.rsplit_once(THINK[1]) {
@@ -78,7 +83,7 @@ impl FinalAnswer {
 
     /// The answer as text, without what a sentence or a box puts around it.
     pub fn as_text(&self) -> String {
-        super::spaced(&match self.mark {
+        spaced(&match self.mark {
             Mark::Boxed => latex::plain(&self.text),
             Mark::Phrase => self.first_sentence().trim_matches(['*', '"', '`', '$']).into(),
             Mark::None => self.text.clone(),
@@ -92,7 +97,7 @@ impl FinalAnswer {
     /// Whether it is this text. A marked answer may differ in the full stop, and in how LaTeX is spelled.
     pub fn reads(&self, expected: &str) -> bool {
         let is_latex = self.mark == Mark::Boxed || expected.contains(r"\text{") || latex::has_math_command(expected);
-        let is_whole_line = || super::spaced(&self.text).trim_end_matches('.') == expected.trim_end_matches('.');
+        let is_whole_line = || spaced(&self.text).trim_end_matches('.') == expected.trim_end_matches('.');
         self.as_text() == expected
             || (self.mark != Mark::None && is_whole_line())
             || (is_latex && latex::compact(&self.as_text()) == latex::compact(expected))

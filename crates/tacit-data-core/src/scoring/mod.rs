@@ -11,7 +11,7 @@ mod rouge;
 mod tool_calls;
 mod value;
 
-use extract::{FinalAnswer, Mark};
+use extract::{FinalAnswer, Mark, spaced};
 pub use rouge::Rouge;
 use serde::{Deserialize, Serialize};
 use tacit_core::Example;
@@ -105,8 +105,4 @@ impl Scoring {
             }),
         }
     }
-}
-
-fn spaced(text: &str) -> String {
-    text.split_whitespace().collect::<Vec<_>>().join(" ")
 }

@@ -122,7 +122,8 @@ impl Value {
 
     /// Whether it only repeats a calculation that the question asks for.
     pub fn is_copied_from(&self, prompt: &str) -> bool {
-        matches!(self, Self::Quantity(_, text) if self.is_unevaluated() && latex::compact(prompt).contains(&latex::compact(text)))
+        let Self::Quantity(_, text) = self else { return false };
+        self.is_unevaluated() && latex::compact(prompt).contains(&latex::compact(text))
     }
 
     fn is_equation(&self) -> bool {
@@ -143,6 +144,10 @@ impl Value {
     pub fn equals(&self, expected: &Self, in_any_order: bool) -> bool {
         match (self, expected) {
             (Self::Quantity(own, _), Self::Quantity(expected, _)) => own.equals(expected),
+            // One value may be given in two spellings.
+            (Self::Group(kind, own), Self::Quantity(..)) if in_any_order && kind == "," => {
+                own.iter().all(|own| own.equals(expected, false))
+            }
             (Self::Symbol(own), Self::Symbol(expected)) => own == expected,
             // `5` answers `x = 5`.
             (_, Self::Group(_, sides)) if expected.is_equation() && !self.is_equation() => {

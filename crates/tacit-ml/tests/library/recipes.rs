@@ -21,7 +21,7 @@ fn leaves(table: &Table) -> Vec<(String, &Value)> {
 fn the_released_short_names_are_frozen() {
     let frozen: Table = include_str!("../../src/recipe/short_names.toml").parse().unwrap();
     let released = Table::from_iter(frozen.into_iter().take(43));
-    assert_eq!(tacit_core::stable_hash(format!("{:?}", leaves(&released)).as_bytes()), 0);
+    assert_eq!(tacit_core::stable_hash(format!("{:?}", leaves(&released)).as_bytes()), 14_940_540_419_409_017_576);
 }
 
 #[test]

@@ -9,6 +9,31 @@ use crate::cpu::{Buffer, Tape, fuses, lanes};
 const GELU_SLOPE: f32 = 1.595_769_2;
 const GELU_CUBIC: f32 = 0.044_715;
 
+// A loop in a function that is generic over the rank would be compiled in each crate that calls it, as that crate is
+// optimised. These macros put the loop into a function of its own, which is compiled once, here.
+
+/// A buffer of `$value` for the matching elements of some buffers, which may use one further number.
+macro_rules! pointwise {
+    ($($buffer:ident),+ $(; $number:ident)? => $value:expr) => {{
+        fn kernel($($buffer: &Buffer,)+ $($number: f32)?) -> Buffer {
+            $crate::ops::activation::map([$($buffer),+], #[inline(always)] |[$($buffer),+]| $value)
+        }
+        kernel($(&$buffer,)+ $($number)?)
+    }};
+}
+pub(super) use pointwise;
+
+/// A function of each element of `$x`, given as its value and its slope.
+macro_rules! elementwise {
+    ($x:ident, $value:expr, $slope:expr) => {{
+        #[allow(clippy::redundant_closure, reason = "only a closure can be marked for inlining into the vector loop")]
+        fn backward(x: &Buffer, dy: &mut Buffer) {
+            times_slope(x, dy, #[inline(always)] |$x| $slope);
+        }
+        elementwise($x, |$x| pointwise!($x => $value), backward)
+    }};
+}
+
 /// GELU in the tanh form that GPT-2 uses.
 pub fn gelu<const D: usize>(x: Tensor<D>) -> Tensor<D> {
     #[inline(always)]
@@ -18,17 +43,11 @@ pub fn gelu<const D: usize>(x: Tensor<D>) -> Tensor<D> {
     if !fuses(&x) {
         return activation::gelu_approximate(x);
     }
-    elementwise(
-        x,
-        #[inline(always)]
-        |x| x * gate(x),
-        #[inline(always)]
-        |x| {
-            let gate = gate(x);
-            let inner = (x * x).mul_add(3.0 * GELU_SLOPE * GELU_CUBIC, GELU_SLOPE);
-            (gate * (1.0 - gate) * x).mul_add(inner, gate)
-        },
-    )
+    elementwise!(x, x * gate(x), {
+        let gate = gate(x);
+        let inner = (x * x).mul_add(3.0 * GELU_SLOPE * GELU_CUBIC, GELU_SLOPE);
+        (gate * (1.0 - gate) * x).mul_add(inner, gate)
+    })
 }
 
 /// GELU in its exact form, `x Φ(x)`, as in ViT and BERT.
@@ -45,61 +64,51 @@ pub fn gelu_erf<const D: usize>(x: Tensor<D>) -> Tensor<D> {
     if !fuses(&x) {
         return activation::gelu(x);
     }
-    elementwise(
-        x,
-        #[inline(always)]
-        |x| x * normal(x).0,
-        #[inline(always)]
-        |x| {
-            let (share, density) = normal(x);
-            x.mul_add(density, share)
-        },
-    )
+    elementwise!(x, x * normal(x).0, {
+        let (share, density) = normal(x);
+        x.mul_add(density, share)
+    })
 }
 
 /// `ln(1 + e^x)`.
-#[expect(clippy::redundant_closure, reason = "only a closure can be marked for inlining into the vector loop")]
 pub fn softplus<const D: usize>(x: Tensor<D>) -> Tensor<D> {
     if !fuses(&x) {
         return activation::log_sigmoid(x.neg()).neg();
     }
-    elementwise(
+    elementwise!(
         x,
-        #[inline(always)]
-        |x| {
+        {
             let decay = exp(-x.abs());
             ln_of_ratio(decay / (2.0 + decay)) + if x > 0.0 { x } else { 0.0 }
         },
-        #[inline(always)]
-        |x| sigmoid(x),
+        sigmoid(x)
     )
 }
 
 fn elementwise<const D: usize>(
     x: Tensor<D>,
-    function: impl Fn(f32) -> f32 + Sync,
-    slope: impl Fn(f32) -> f32 + Send + Sync + 'static,
+    forward: fn(&Buffer) -> Buffer,
+    backward: fn(&Buffer, &mut Buffer),
 ) -> Tensor<D> {
     let mut tape = Tape::default();
     let (x, operand) = tape.input(x);
-    let y = map(
-        [&x],
-        #[inline(always)]
-        |[x]| function(x),
-    );
-    tape.finish(y, move |mut dy, gradients| {
-        each_row(
-            &mut dy,
-            CHUNK,
-            #[inline(always)]
-            |chunk, dy| {
-                for (dy, &x) in dy.iter_mut().zip(&x[chunk * CHUNK..]) {
-                    *dy *= slope(x);
-                }
-            },
-        );
+    tape.finish(forward(&x), move |mut dy, gradients| {
+        backward(&x, &mut dy);
         gradients.add(operand.expect("the only input"), dy);
     })
+}
+
+fn times_slope(x: &[f32], dy: &mut Buffer, slope: impl Fn(f32) -> f32 + Sync) {
+    each_row(
+        dy,
+        CHUNK,
+        #[inline(always)]
+        |chunk, dy| {
+            for (dy, &x) in dy.iter_mut().zip(&x[chunk * CHUNK..]) {
+                *dy *= slope(x);
+            }
+        },
+    );
 }
 
 /// `silu(gate) * value`, for tensors of one shape.
@@ -111,32 +120,17 @@ pub fn swiglu<const D: usize>(gate: Tensor<D>, value: Tensor<D>) -> Tensor<D> {
     let mut tape = Tape::default();
     let (gate, gate_operand) = tape.input(gate);
     let (value, value_operand) = tape.input(value);
-    let y = map(
-        [&gate, &value],
-        #[inline(always)]
-        |[gate, value]| gate * sigmoid(gate) * value,
-    );
+    let y = pointwise!(gate, value => gate * sigmoid(gate) * value);
     tape.finish(y, move |dy, gradients| {
         if let Some(operand) = gate_operand {
-            let d_gate = map(
-                [&gate, &value, &dy],
-                #[inline(always)]
-                |[gate, value, dy]| {
-                    let open = sigmoid(gate);
-                    dy * value * open * gate.mul_add(1.0 - open, 1.0)
-                },
-            );
+            let d_gate = pointwise!(gate, value, dy => {
+                let open = sigmoid(gate);
+                dy * value * open * gate.mul_add(1.0 - open, 1.0)
+            });
             gradients.add(operand, d_gate);
         }
         if let Some(operand) = value_operand {
-            gradients.add(
-                operand,
-                map(
-                    [&gate, &dy],
-                    #[inline(always)]
-                    |[gate, dy]| dy * gate * sigmoid(gate),
-                ),
-            );
+            gradients.add(operand, pointwise!(gate, dy => dy * gate * sigmoid(gate)));
         }
     })
 }

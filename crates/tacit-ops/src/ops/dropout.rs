@@ -73,20 +73,7 @@ pub fn dropout<const D: usize>(x: Tensor<D>, draw: Dropout, residual: Option<Ten
         let factors = draw.factors(&lines, 0..width, &x.device()).reshape(x.dims()).cast(x.dtype());
         return residual.into_iter().fold(x * factors, |y, residual| y + residual);
     }
-    let drop = move |mut values: Buffer, residual: Option<&[f32]>| {
-        each_row(
-            &mut values,
-            width,
-            #[inline(always)]
-            |line, values| {
-                draw.apply(draw.line(line / per_row, line % per_row), 0, values);
-                if let Some(residual) = residual {
-                    crate::cpu::math::add_to(values, &residual[line * width..]);
-                }
-            },
-        );
-        values
-    };
+    let drop = move |values, residual: Option<&[f32]>| drop_rows(values, [per_row, width], draw, residual);
     let mut tape = Tape::default();
     let (x, x_operand) = tape.input(x);
     let (residual, residual_operand) = tape.optional(residual);
@@ -98,4 +85,19 @@ pub fn dropout<const D: usize>(x: Tensor<D>, draw: Dropout, residual: Option<Ten
             gradients.add(operand, drop(dy, None));
         }
     })
+}
+
+fn drop_rows(mut values: Buffer, [per_row, width]: [usize; 2], draw: Dropout, residual: Option<&[f32]>) -> Buffer {
+    each_row(
+        &mut values,
+        width,
+        #[inline(always)]
+        |line, values| {
+            draw.apply(draw.line(line / per_row, line % per_row), 0, values);
+            if let Some(residual) = residual {
+                crate::cpu::math::add_to(values, &residual[line * width..]);
+            }
+        },
+    );
+    values
 }

@@ -32,10 +32,13 @@ pub fn gather_rows<const D: usize>(table: Tensor<D>, rows: &[usize]) -> Tensor<2
     tape.finish(picked, move |dy, gradients| {
         let operand = operand.expect("the only input");
         let mut d_table = gradients.take(operand).unwrap_or_else(|| Buffer::zeros(shape));
-        let sums = &mut *d_table;
-        vectorised!(for (row, dy) in rows.iter().zip(dy.chunks_exact(width)) {
-            add_to(&mut sums[row * width..][..width], dy);
-        });
+        add_rows(&mut d_table, &rows, &dy, width);
         gradients.add(operand, d_table);
     })
+}
+
+fn add_rows(sums: &mut [f32], rows: &[usize], dy: &[f32], width: usize) {
+    vectorised!(for (row, dy) in rows.iter().zip(dy.chunks_exact(width)) {
+        add_to(&mut sums[row * width..][..width], dy);
+    });
 }

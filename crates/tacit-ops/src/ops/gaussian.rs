@@ -1,8 +1,8 @@
 use burn::prelude::*;
 
-use super::activation::map;
+use super::activation::pointwise;
 use crate::cpu::math::ln;
-use crate::cpu::{Tape, fuses};
+use crate::cpu::{Buffer, Tape, fuses};
 
 /// `KL(q ‖ p)` of each element, for Gaussians given as `[mean, standard deviation]` of one shape.
 ///
@@ -18,45 +18,32 @@ pub fn gaussian_kl<const D: usize>(q: [Tensor<D>; 2], p: [Tensor<D>; 2], balance
         return (ratio.clone().square() + shift.square() - 1.0) * 0.5 - ratio.log();
     }
     let mut tape = Tape::default();
-    let [a, b] = q;
-    let [c, d] = p;
-    let [(a, q_mean), (b, q_spread), (c, p_mean), (d, p_spread)] = [a, b, c, d].map(|part| tape.input(part));
-    let divergence = map(
-        [&a, &b, &c, &d],
-        #[inline(always)]
-        |[q_mean, q_spread, p_mean, p_spread]| {
-            let ratio = q_spread / p_spread;
-            let shift = (q_mean - p_mean) / p_spread;
-            0.5 * (ratio * ratio + shift * shift - 1.0) - ln(ratio)
-        },
-    );
+    let [(q_mean, q_mean_operand), (q_spread, q_spread_operand)] = q.map(|part| tape.input(part));
+    let [(p_mean, p_mean_operand), (p_spread, p_spread_operand)] = p.map(|part| tape.input(part));
+    let divergence = pointwise!(q_mean, q_spread, p_mean, p_spread => {
+        let ratio = q_spread / p_spread;
+        let shift = (q_mean - p_mean) / p_spread;
+        0.5 * (ratio * ratio + shift * shift - 1.0) - ln(ratio)
+    });
     tape.finish(divergence, move |dy, gradients| {
-        for (operand, share) in [(q_mean, 1.0 - balance), (p_mean, -balance)] {
+        for (operand, share) in [(q_mean_operand, 1.0 - balance), (p_mean_operand, -balance)] {
             let Some(operand) = operand else { continue };
-            let slope = map(
-                [&a, &c, &d, &dy],
-                #[inline(always)]
-                |[q_mean, p_mean, p_spread, dy]| share * dy * (q_mean - p_mean) / (p_spread * p_spread),
-            );
+            let slope = pointwise!(q_mean, p_mean, p_spread, dy; share => {
+                share * dy * (q_mean - p_mean) / (p_spread * p_spread)
+            });
             gradients.add(operand, slope);
         }
-        if let Some(operand) = q_spread {
-            let slope = map(
-                [&b, &d, &dy],
-                #[inline(always)]
-                |[q_spread, p_spread, dy]| (1.0 - balance) * dy * (q_spread / (p_spread * p_spread) - 1.0 / q_spread),
-            );
+        if let Some(operand) = q_spread_operand {
+            let slope = pointwise!(q_spread, p_spread, dy; balance => {
+                (1.0 - balance) * dy * (q_spread / (p_spread * p_spread) - 1.0 / q_spread)
+            });
             gradients.add(operand, slope);
         }
-        if let Some(operand) = p_spread {
-            let slope = map(
-                [&a, &b, &c, &d, &dy],
-                #[inline(always)]
-                |[q_mean, q_spread, p_mean, p_spread, dy]| {
-                    let squares = q_spread * q_spread + (q_mean - p_mean) * (q_mean - p_mean);
-                    balance * dy * (1.0 - squares / (p_spread * p_spread)) / p_spread
-                },
-            );
+        if let Some(operand) = p_spread_operand {
+            let slope = pointwise!(q_mean, q_spread, p_mean, p_spread, dy; balance => {
+                let squares = q_spread * q_spread + (q_mean - p_mean) * (q_mean - p_mean);
+                balance * dy * (1.0 - squares / (p_spread * p_spread)) / p_spread
+            });
             gradients.add(operand, slope);
         }
     })

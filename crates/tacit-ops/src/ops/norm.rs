@@ -48,22 +48,7 @@ fn norm<const D: usize>(x: Tensor<D>, weight: Tensor<1>, bias: Option<Tensor<1>>
     let (weight, weight_operand) = tape.input(weight);
     let (bias, bias_operand) = tape.optional(bias);
     let bias = bias.unwrap_or_else(|| Buffer::zeros([width]));
-    // SAFETY: `centre` writes every element of a row.
-    let mut y = unsafe { Buffer::unfilled(x.shape()) };
-    let rows = &*x;
-    let weights = &*weight;
-    let biases = &*bias;
-    each_row(
-        &mut y,
-        width,
-        #[inline(always)]
-        |row, y| {
-            let factor = statistics.centre(&rows[row * width..][..width], y);
-            for ((y, weight), bias) in y.iter_mut().zip(weights).zip(biases) {
-                *y = (*y * factor).mul_add(*weight, *bias);
-            }
-        },
-    );
+    let y = forward(&x, &weight, &bias, statistics);
 
     tape.finish(y, move |mut dy, gradients| {
         let chunk = rows_per_partial_sum(width) * width;
@@ -80,6 +65,25 @@ fn norm<const D: usize>(x: Tensor<D>, weight: Tensor<1>, bias: Option<Tensor<1>>
             gradients.add(operand, dy);
         }
     })
+}
+
+fn forward(x: &Buffer, weights: &[f32], biases: &[f32], statistics: Statistics) -> Buffer {
+    // SAFETY: `centre` writes every element of a row.
+    let mut y = unsafe { Buffer::unfilled(x.shape()) };
+    let rows = &**x;
+    let width = weights.len();
+    each_row(
+        &mut y,
+        width,
+        #[inline(always)]
+        |row, y| {
+            let factor = statistics.centre(&rows[row * width..][..width], y);
+            for ((y, weight), bias) in y.iter_mut().zip(weights).zip(biases) {
+                *y = (*y * factor).mul_add(*weight, *bias);
+            }
+        },
+    );
+    y
 }
 
 /// Turns rows of `dy` into the input's gradient. Returns the weight's and the bias's, end to end.

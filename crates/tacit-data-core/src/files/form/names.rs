@@ -216,7 +216,8 @@ pub fn choice_column(name: &str) -> Option<(&str, &str)> {
     let found = pattern!(
         r"^((?:option|choice|op|opt|ending|sol|answer|ans|distractor|incorrect_answer)_?|)([a-z]|[0-9]{1,2})$"
     )
-    .captures(name)?;
+    .captures(name)
+    .filter(|_| !Part::Choices.has_name(name))?;
     Some((found.get(1)?.as_str(), found.get(2)?.as_str()))
 }
 
