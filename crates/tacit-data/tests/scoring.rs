@@ -26,7 +26,7 @@ fn check(answer: &str, right: &[&str], wrong: &[&str]) {
 fn numbers_are_compared_by_value() {
     check(
         "1,000",
-        &["1000", " 1000.0", "$1,000.00", "1e3", "10^3", r"1\,000", "1 thousand"],
+        &["1000", " 1000.0", "$1,000.00", "1e3", "10^3", r"1\,000", "1 thousand", "1 000"],
         &["100", "1.000", "10,00", "-1000", ""],
     );
     check("-0.50", &["-.5", "−0.5", "-$0.50", r"-\frac12", "-1/2"], &["0.5", "3-0.5"]);
@@ -100,6 +100,9 @@ fn the_final_answer_is_the_one_that_is_marked() {
         &[r"\boxed{2} of 7", r"\boxed{2} or \boxed{7}"],
     );
     check("2.5", &[r"$\boxed{5/2}$ or $\boxed{2.5}$"], &[]);
+    let loose =
+        ["So she makes 98 x $3 = $294 on eggs.", "$147/day * 2 days = $294/week", "Total:2(147)=294 bees", "２９４"];
+    check("294", &loose, &["294 x 2 = 588", "So x >= 294"]);
     check("1250", &[r"\boxed{1{,}250}"], &[]);
     check(
         "18",
@@ -158,6 +161,8 @@ fn a_choice_is_named_or_written_out() {
         "A dog",
         "The answer is B.",
         "Answer: (B) since it barks",
+        "B is correct",
+        "The correct option is (B).",
         r"\boxed{B}",
         "The answer is a dog.",
     ];

@@ -116,8 +116,11 @@ fn a_think_block_that_the_prompt_opens_is_opened_once_and_closed() {
 
 #[test]
 fn tools_and_calls_are_written_as_python_writes_them() {
-    let calls = "{{ m.tool_calls[0].function | tojson if m.tool_calls }}{{ m.content }}{{ [none, true, 'a'] }}";
-    let template = format!("{{{{ tools[0] | tojson(indent=1) if tools }}}}{}", PLAIN.replace("{{ m.content }}", calls));
+    let calls = "{{ m.tool_calls[0].function | tojson if m.tool_calls }}{{ [none, true, 'a'] }}{{ m.content }}";
+    let template = format!(
+        "{{{{ tools[0] | tojson(indent=1) if tools is iterable }}}}{}",
+        PLAIN.replace("{{ m.content }}", calls)
+    );
     let mut example = Example::new("a", "");
     example.tools = vec![json!({"name": "f", "b": [], "a": [1]})];
     example.tool_calls = vec![json!({"function": {"name": "f", "arguments": {"z": "<é'>", "a": 1}}})];

@@ -41,13 +41,11 @@ impl CustomModel for MyModel {
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    // The settings of the built-in recipe. Of the model's, only the context and the prompt's mask apply here.
-    let steps = std::env::args().nth(1).unwrap_or("2000".into());
-    let recipe = tacit::Recipe::new("lookahead+mutor")
-        .with_task("star")
-        .set("train.steps", steps)
-        .set_all(std::env::args().skip(2));
-    let recipe = recipe.resolve(&tacit::Registry::default())?;
+    // A recipe is a handy way to get settings. The model below takes its size from them.
+    let steps = std::env::args().nth(1).unwrap_or("1500".into());
+    let recipe = tacit::Recipe::new("lookahead+mutor").with_task("star").set("train.steps", steps);
+    let tuned = ["model.layers=2", "lookahead.latents=3", "mutor.weight=0.3", "train.validate_every=150"];
+    let recipe = recipe.set_all(tuned).resolve(&tacit::Registry::default())?;
     let shape: &BackboneConfig = &recipe.model;
     let task = Arc::new(StarConfig::default().init()?);
     let data = Arc::new(Dataset::from_task(task, &DataConfig::default(), shape.context, SEED)?);

@@ -30,7 +30,7 @@ fn letter(answer: &FinalAnswer) -> Option<char> {
     if pattern!(r"^\(?[A-Z]\)?( *[,/] *| +(or|and) +)\(?[A-Z]\b").is_match(&text) {
         return None;
     }
-    let alone = pattern!(r"^[(\[]?([A-Za-z])(?:$|[)\]]|[.:](?:\s|$))").captures(&text);
+    let alone = pattern!(r"^[(\[]?([A-Za-z])(?:$| is (?:the )?(?:correct|right)|[)\]]|[.:](?:\s|$))").captures(&text);
     // "A" and "I" also start sentences.
     let in_sentence = pattern!(r"^(?:([B-HJ-Z])[,; ]|([AI])(?:[,;]| (?:because|since|as|\(|-)))");
     let found = alone.or_else(|| in_sentence.captures(&text).filter(|_| answer.mark != Mark::None))?;

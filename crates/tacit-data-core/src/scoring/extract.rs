@@ -73,7 +73,8 @@ impl FinalAnswer {
         if let Some(text) = boxed(text) {
             return Some(Self { text, mark: Mark::Boxed });
         }
-        let phrase = pattern!(r"(?i)####|\banswer\**( is\b\**( *:)?| *:)\**|答案[是为][:：]?");
+        let phrase =
+            pattern!(r"(?i)####|\b(answer|correct (option|choice))\**( is\b\**( *:)?| *:)\**|答案[是为][:：]?");
         let line_after = |found: regex::Match<'_>| text[found.end()..].trim_start().lines().next();
         Some(match phrase.find_iter(text).last().and_then(line_after).or(tagged) {
             Some(line) => Self { text: line.trim().into(), mark: Mark::Phrase },

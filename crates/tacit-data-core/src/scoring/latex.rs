@@ -74,6 +74,11 @@ pub fn normalised(text: &str) -> String {
     let text = SPELLINGS.iter().fold(plain(&text), |text, (other, kept)| text.replace(other, kept));
     let text = pattern!(r"\^\s*(\\circ|\{\s*\\circ\s*\})|\\degree|°").replace_all(&text, " degrees ");
     let text = text.replace(r"\!", "").replace(['$', '€', '£', '¥', '₹'], "");
+    let narrow = |symbol: char| match symbol {
+        '０'..='９' => char::from(b'0' + (symbol as u32 - '０' as u32) as u8),
+        other => other,
+    };
+    let text: String = text.chars().map(narrow).collect();
     let is_around = |symbol: char| symbol.is_whitespace() || "*`\"".contains(symbol);
     text.trim_start_matches(is_around).trim_end_matches(|symbol| is_around(symbol) || ".,;。".contains(symbol)).into()
 }

@@ -34,8 +34,8 @@ const UNITS: [&[&str]; 27] = [
     &["cent"],
     &["mph"],
 ];
-const SCALES: [(&str, i64); 5] =
-    [("dozen", 12), ("hundred", 100), ("thousand", 1_000), ("million", 1_000_000), ("billion", 1_000_000_000)];
+const SCALES: [(&str, i64); 4] =
+    [("hundred", 100), ("thousand", 1_000), ("million", 1_000_000), ("billion", 1_000_000_000)];
 /// After a number, these change its value or its sense, and are no unit.
 const NO_UNITS: [&str; 13] =
     ["or", "not", "squared", "cubed", "factorial", "half", "halves", "thirds", "quarters", "pi", "i", "x", "y"];
@@ -78,7 +78,7 @@ impl Quantity {
     }
 
     fn with_unit(text: &str, any_words: bool) -> Option<Self> {
-        let form = pattern!(r"^(.*?(?:[0-9})]|\\pi\b))(\s*)\(?((?:%|\pL+)(?:\^\{?[23]\}?|[\pL\s/.'])*)\)?$");
+        let form = pattern!(r"^(.*?(?:[0-9})]|\\pi\b))(\s*/?)\(?((?:%|\pL+)(?:\^\{?[23]\}?|[\pL\s/.'])*)\)?$");
         let parts = form.captures(text.trim())?;
         let mut expression = arithmetic::evaluate(&parts[1])?;
         let mut words: Vec<_> = parts[3].split(|symbol: char| !symbol.is_alphabetic() && symbol != '%').collect();
@@ -90,14 +90,16 @@ impl Quantity {
         let Some(&first) = words.first() else {
             return Some(Self { expression, unit: String::new(), with_letters: None });
         };
+        let is_rate = parts[2].ends_with('/');
         let is_apart = !parts[2].is_empty() && (first.len() > 2 || words.len() > 1);
         let is_plural = words.len() == 1 && first.ends_with('s') && first.starts_with(char::is_lowercase);
         let is_ordinal = ["st", "nd", "rd", "th"].contains(&first);
         let is_word = (is_apart && (any_words || is_plural)) || (any_words && (is_ordinal || !first.is_ascii()));
         // `5M` is five million.
-        let known = known_unit(first).filter(|_| first != "M" && (any_words || words.len() <= 3));
+        let known = known_unit(first)
+            .filter(|_| first != "M" && (first.len() > 1 || !is_rate) && (any_words || words.len() <= 3));
         let unit = known.or(is_word.then_some(first.trim_end_matches('s'))).filter(|_| !NO_UNITS.contains(&first))?;
-        Some(Self { expression, unit: unit.to_lowercase(), with_letters: None })
+        Some(Self { expression, unit: if is_rate { String::new() } else { unit.to_lowercase() }, with_letters: None })
     }
 
     /// A missing unit matches any. A percentage matches both its number and its fraction.

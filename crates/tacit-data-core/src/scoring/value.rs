@@ -65,12 +65,16 @@ impl Value {
                 Mark::Phrase => formulas.into_iter().next(),
                 Mark::None => formulas.pop(),
             };
-            Self::whole(&formula?, true)
+            let formula = formula?;
+            // What leads up to a result is often loosely written, as in `3 x $5/day = $15`.
+            Self::whole(&formula, true).or_else(|| Self::whole(pattern!("[^<>!]=").split(&formula).last()?, true))
         })
     }
 
     fn whole(text: &str, any_words: bool) -> Option<Self> {
-        (text.len() <= MAX_BYTES).then(|| Self::parse(&latex::normalised(text), any_words, 0))?
+        let text = latex::normalised(Some(text).filter(|text| text.len() <= MAX_BYTES)?);
+        let is_grouped = any_words && pattern!(r"^-?[1-9][0-9]{0,2}( [0-9]{3})+$").is_match(&text);
+        Self::parse(&if is_grouped { text.replace(' ', "") } else { text }, any_words, 0)
     }
 
     fn parse(text: &str, any_words: bool, depth: usize) -> Option<Self> {

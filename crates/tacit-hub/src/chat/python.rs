@@ -7,6 +7,7 @@ use serde_json::Value;
 pub fn install(environment: &mut Environment<'static>) {
     environment.add_filter("tojson", tojson);
     environment.add_filter("string", |value: &Jinja| text(value));
+    environment.add_test("iterable", |value: &Jinja| !value.is_none() && value.try_iter().is_ok());
     environment.set_formatter(|output, _, value| output.write_str(&text(value)).map_err(Error::from));
 }
 
