@@ -10,7 +10,7 @@ use super::reader::Reader;
 use crate::Split;
 
 /// What a BIG-bench task says once for all its examples.
-const SHARED: [&str; 3] = ["task_prefix", "example_input_prefix", "example_output_prefix"];
+const SHARED: &str = "task_prefix";
 
 type Rows = Vec<Vec<Field>>;
 
@@ -65,7 +65,7 @@ pub fn unpack(record: Record, is_sole: bool, reader: &mut Reader<'_>) -> Result<
     }
     let Some((list, mut rows)) = lists.pop() else { return reader.push(record) };
     for field in fields.iter().filter(|field| field.key != list.key && !field.cell.is_blank()) {
-        if SHARED.contains(&field.key.as_str()) {
+        if field.key == SHARED {
             rows.iter_mut().for_each(|row| row.push(field.clone()));
         } else if !reader.config.ignores(&field.key) {
             reader.notes.unused(&field.name);

@@ -15,6 +15,7 @@ fn choices_read_alike_in_every_shape() {
         json!({"ctx": "Q", "endings": ["x", "y", "z"], "label": "1"}),
         json!({"question": "Q", "opa": "x", "opb": "y", "opc": "z", "opd": "", "cop": 1}),
         json!({"question": "Q", "Option A": "x", "Option B": "y", "Option C": "z", "answer": "b"}),
+        json!({"Problem": "Q", "options": "a ) x , b ) y , c ) z", "correct": "b"}),
         expected[0].clone(),
     ] {
         rows(json!([row])).is(expected.clone()).without_warning();

@@ -114,6 +114,12 @@ impl Choices {
             }
         } else {
             choices.texts = filled.cell.list(name)?;
+            // MathQA has them in one line.
+            if let [line] = &choices.texts[..]
+                && let Some(rest) = line.strip_prefix("a ) ")
+            {
+                choices.texts = pattern!(r" , [b-z] \) ").split(rest).map(|text| text.trim().into()).collect();
+            }
         }
         let scores: Vec<f64> = scores.iter().map(|score| score.parse().unwrap_or(f64::from(score == "true"))).collect();
         let best = scores.iter().copied().fold(0.0, f64::max);

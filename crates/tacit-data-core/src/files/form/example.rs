@@ -2,7 +2,7 @@
 
 use tacit_core::{Error, Example, Result, Turn, require};
 
-use super::super::cell::{Cell, Record, lines};
+use super::super::cell::{Cell, Record};
 use super::super::notes::Notes;
 use super::chat::{self, Attached};
 use super::choices::Choices;
@@ -117,7 +117,7 @@ impl Conventions {
         {
             cells.take(Part::Answer);
             // What the chat answered is how it got there.
-            example.steps.extend(lines(&pattern!("</?think>").replace_all(&example.answer, "")));
+            example.steps.extend(worked::steps(&example.answer));
             example.other_answers = self.answers(&answer, cells)?;
             example.answer = example.other_answers.remove(0);
         }

@@ -67,18 +67,10 @@ impl Part {
             Self::System => &[&["system"], &["system_prompt"], &["system_message"]],
             Self::History => &[&["history"]],
             Self::Chat => &[&["messages", "conversations"], &["conversation"], &["chat"]],
-            // BIG-bench's prefixes come first.
-            Self::Passage => &[&[
-                "task_prefix",
-                "example_input_prefix",
-                "body",
-                "context",
-                "passage",
-                "article",
-                "paragraph",
-                "story",
-                "premise",
-            ]],
+            // BIG-bench's prefix comes first.
+            Self::Passage => {
+                &[&["task_prefix", "body", "context", "passage", "article", "paragraph", "story", "premise"]]
+            }
             Self::Prompt => &[
                 &["question.stem"],
                 &["prompt", "question"],
@@ -90,7 +82,7 @@ impl Part {
                 &["goal"],
                 &["sentence"],
             ],
-            Self::Input => &[&["input", "example_output_prefix"]],
+            Self::Input => &[&["input"]],
             Self::Choices => &[
                 &["choices", "options"],
                 &["question.choices"],

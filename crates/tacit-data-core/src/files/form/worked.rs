@@ -4,6 +4,11 @@ use super::super::cell::lines;
 use crate::WorkedAnswers;
 use crate::scoring::extract::{THINK, boxed};
 
+/// The lines of some working, without the tags of a think block.
+pub fn steps(working: &str) -> Vec<String> {
+    lines(&working.replace(THINK[0], "").replace(THINK[1], "\n"))
+}
+
 /// The working and the result of an answer whose last line has `####`.
 fn around_hashes(answer: &str) -> Option<(&str, &str)> {
     answer.trim_end().rsplit_once("####").filter(|(_, result)| !result.trim().is_empty() && !result.contains('\n'))
@@ -33,11 +38,11 @@ pub fn convention(answers: &[String], are_solutions: bool) -> WorkedAnswers {
 
 /// The steps and the result, or `None` if this answer does not follow the convention.
 pub fn parts(answer: &str, convention: WorkedAnswers) -> Option<(Vec<String>, String)> {
-    let parted = |(working, result): (&str, &str)| (lines(working), result.trim().to_owned());
+    let parted = |(working, result): (&str, &str)| (steps(working), result.trim().to_owned());
     match convention {
         WorkedAnswers::Hashes => around_hashes(answer).map(parted),
-        WorkedAnswers::Boxed => Some((lines(answer), boxed(answer)?)),
-        WorkedAnswers::Think => answer.trim_start().trim_start_matches(THINK[0]).split_once(THINK[1]).map(parted),
+        WorkedAnswers::Boxed => Some((steps(answer), boxed(answer)?)),
+        WorkedAnswers::Think => answer.split_once(THINK[1]).map(parted),
         WorkedAnswers::Auto | WorkedAnswers::Whole => Some((Vec::new(), answer.into())),
     }
 }
