@@ -104,7 +104,8 @@ def main(tacit: str, model: str, *names: str) -> None:
         with tempfile.TemporaryDirectory() as folder:
             tokenizer.save_pretrained(folder)
             AutoConfig.from_pretrained(model, vocab_size=len(tokenizer)).save_pretrained(folder)
-            for variables in [{}] + [{"enable_thinking": False}] * ("enable_thinking" in tokenizer.chat_template):
+            settings: list[Message] = [{}, {"enable_thinking": False}]
+            for variables in settings if "enable_thinking" in tokenizer.chat_template else settings[:1]:
                 for chat in CHATS:
                     results.append(compare(tacit, folder, tokenizer, name, chat, variables))
                     print(f"{name} {variables or ''} {chat}: {results[-1]}")
