@@ -34,6 +34,7 @@ pub enum Cell {
     /// Still as JSON text, so that no digit is lost and an unused field is never judged.
     Json(Box<RawValue>),
     /// What it holds instead of a value. That is an error only if the cell is used.
+    #[allow(dead_code, reason = "only the binary formats have such cells, and they are features")]
     Broken(String),
 }
 
