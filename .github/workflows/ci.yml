@@ -17,6 +17,21 @@ jobs:
       - run: rustup toolchain install 1.95 --component rustfmt,clippy && rustup default 1.95
       - run: .ci/run
 
+  other-systems:
+    strategy:
+      fail-fast: false
+      matrix:
+        system: [windows-latest, macos-latest, ubuntu-24.04-arm]
+    runs-on: ${{ matrix.system }}
+    timeout-minutes: 90
+    defaults:
+      run:
+        shell: bash
+    steps:
+      - uses: actions/checkout@v4
+      - run: rustup toolchain install 1.95 && rustup default 1.95
+      - run: cargo xtask test --locked --no-fail-fast
+
   semver:
     runs-on: ubuntu-latest
     timeout-minutes: 60

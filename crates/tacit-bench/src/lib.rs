@@ -11,6 +11,7 @@
 //! ```
 
 mod budget;
+mod folder;
 mod options;
 mod report;
 mod results;
@@ -21,6 +22,7 @@ mod timing;
 
 use std::path::Path;
 
+use folder::SuiteFolder;
 pub use options::Options;
 pub use report::write_report;
 pub use results::{Compared, Results};
@@ -30,7 +32,6 @@ use suites::{comparison, devices, diladiff, l2d, star_ldm, sudoku};
 use tacit::Context;
 use tacit::internal::unknown;
 use tacit_core::{Result, require};
-use tacit_train::write_atomically;
 pub use timing::once::{GenerationTime, Shape, StepTime, time_generation, time_step};
 use timing::{scaling, speed};
 
@@ -42,12 +43,14 @@ pub fn suite_names() -> impl Iterator<Item = &'static str> {
 
 /// Runs a built-in suite, or the one in a TOML file. It writes its runs, results and report into one folder.
 ///
-/// Runs that an earlier call finished with the same settings are kept.
+/// Runs that an earlier call finished with the same settings are kept. If the folder holds the results on other data,
+/// those stay, and these go into a subfolder.
 pub fn run_suite(suite: &str, options: &Options, context: impl Into<Context>) -> Result<Results> {
     let file = Some(Path::new(suite)).filter(|_| suite.to_lowercase().ends_with(".toml"));
     options.check(suite)?;
     let name = file.and_then(Path::file_stem).unwrap_or(suite.as_ref());
-    let folder = options.out.clone().unwrap_or_else(|| Path::new("runs/bench").join(name));
+    let owned = SuiteFolder::take(&options.out.clone().unwrap_or_else(|| Path::new("runs/bench").join(name)), options)?;
+    let folder = owned.path().to_owned();
     let context = context.into().with_device(&options.device)?;
     // The suite's runs have the recipes that this call gave them.
     let trusting = context.clone().allow_stored_reward_programs();
@@ -74,9 +77,8 @@ pub fn run_suite(suite: &str, options: &Options, context: impl Into<Context>) ->
         "no table's title holds {:?}; leave --only out to see them all",
         options.only
     );
-    write_atomically(&folder.join("results.json"), format!("{:#}\n", results.stored))?;
-    write_atomically(&folder.join("results.md"), &results.markdown)?;
-    let page = folder.join("report.html");
+    owned.store(&results)?;
+    let page = owned.report();
     write_report(&[folder], &page, &context)?;
     results.report = Some(page);
     Ok(results)

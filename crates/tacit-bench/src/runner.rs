@@ -110,19 +110,23 @@ impl<'a> Runner<'a> {
     }
 
     fn finished(&self, job: &Job) -> Option<Record> {
-        Record::read(&self.folder.join(&job.name)).filter(|finished| finished.job == self.description(job))
+        let record = Record::read(&self.folder.join(&job.name));
+        let record = record.inspect_err(|error| log::warn!("{} is trained again, as {error}", job.name));
+        record.ok().flatten().filter(|finished| finished.job == self.description(job))
     }
 
     /// A run that was cut short starts again, since its time would otherwise be wrong.
-    fn train(&self, job: &Job) -> Result<()> {
+    fn train(&self, job: &Job, at_once: usize) -> Result<()> {
         let folder = self.folder.join(&job.name);
-        let training = job.budget.fit(Plan::overwriting(&job.recipe, &folder, self.context)?)?.create()?;
+        let context = self.context.clone().side_by_side(at_once);
+        let training = job.budget.fit(Plan::overwriting(&job.recipe, &folder, context)?)?.create()?;
         if let Some(trunk) = &job.trunk {
             tacit_train::branch(&self.folder.join(&trunk.name), &folder)?;
         }
         let mut result = training.train()?;
         // Runs share this process, so its memory says nothing of one.
         result.peak_memory_mb = None;
+        result.estimated_memory_mb = None;
         let mut figures = json!(result);
         if figures["interrupted"] != true {
             (self.after)(&self.open(job, &[])?, &mut figures)?;
@@ -136,6 +140,7 @@ impl<'a> Runner<'a> {
         let on_cpu = self.options.device == "cpu";
         // The longest go first, so that no core waits at the end.
         jobs.sort_by_key(|job| job.recipe.train.steps + job.recipe.train.stage_steps.iter().sum::<u64>());
+        let at_once = if on_cpu { cores.min(jobs.len()) } else { 1 };
         let queue = Mutex::new(jobs);
         let next =
             || queue.lock().unwrap_or_else(PoisonError::into_inner).pop().filter(|_| !self.context.is_interrupted());
@@ -148,7 +153,7 @@ impl<'a> Runner<'a> {
                     .build();
                 let trained = pool
                     .map_err(|cause| Error::Failure(format!("cannot start a thread: {cause}")))?
-                    .install(|| self.train(&job));
+                    .install(|| self.train(&job, at_once));
                 trained
                     .map_err(|error| error.at(&job.name))
                     .inspect_err(|_| queue.lock().unwrap_or_else(PoisonError::into_inner).clear())?;
@@ -156,7 +161,7 @@ impl<'a> Runner<'a> {
             Ok(())
         };
         std::thread::scope(|scope| {
-            let workers: Vec<_> = (0..if on_cpu { cores } else { 1 }).map(|_| scope.spawn(work)).collect();
+            let workers: Vec<_> = (0..at_once).map(|_| scope.spawn(work)).collect();
             workers
                 .into_iter()
                 .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))

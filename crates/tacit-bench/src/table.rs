@@ -22,10 +22,19 @@ pub fn markdown(title: &str, header: &[&str], rows: &[Vec<String>]) -> String {
     format!("{}\n\n{}\n", escaped(title), [&header, &rule].into_iter().chain(&rows).map(line).collect::<String>())
 }
 
-/// A user's text, which then cannot end a cell or a line, start a tag or a link, or control a terminal.
+/// A user's text, which then cannot end a cell or a line, start any markup, or control a terminal.
 fn escaped(text: &str) -> String {
-    let text = text.replace('\\', "\\\\").replace('|', "\\|").replace('<', "\\<").replace("](", "\\](");
-    text.replace(char::is_control, " ")
+    let symbols: Vec<_> = text.chars().map(|symbol| if symbol.is_control() { ' ' } else { symbol }).collect();
+    let is_letter = |at: usize| symbols.get(at).is_some_and(|symbol| symbol.is_alphanumeric());
+    let is_markup = |at: usize| match symbols[at] {
+        '\\' | '|' | '<' | '*' | '`' | '~' | '&' | '$' => true,
+        ']' => matches!(symbols.get(at + 1), Some('(' | '[' | ':')),
+        // Within a word it is no emphasis.
+        '_' => !(is_letter(at.wrapping_sub(1)) && is_letter(at + 1)),
+        '#' | '>' => at == 0,
+        _ => false,
+    };
+    (0..symbols.len()).flat_map(|at| is_markup(at).then_some('\\').into_iter().chain([symbols[at]])).collect()
 }
 
 /// The mean of some values times `scale`, and if wanted their spread.

@@ -1,4 +1,4 @@
-//! All that reaches the terminal: results, logs, the progress display, and Ctrl-C.
+//! All that reaches the terminal: results, logs and the progress display.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -9,17 +9,16 @@ use indicatif::{HumanBytes, HumanDuration, MultiProgress, ProgressBar, ProgressS
 use log::{Level, LevelFilter, Metadata, Record};
 use serde::Serialize;
 use serde_json::{Value, json};
-use tacit::{Context, Error, Interrupter, Progress, Result};
+use tacit::{Context, Error, Progress, Result};
 use tacit_hub::{Hub, Transfer};
 
-/// The exit code of a program that Ctrl-C stopped, by the shell's convention.
-pub const INTERRUPTED: u8 = 130;
+use crate::escape;
+
 /// The time between plain progress lines.
 const LINE_EVERY: Duration = Duration::from_secs(10);
 
 static QUIET: AtomicBool = AtomicBool::new(false);
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
-static INTERRUPTER: LazyLock<Interrupter> = LazyLock::new(Interrupter::new);
 
 /// A command's result, for people and for programs.
 pub struct Answer {
@@ -56,10 +55,8 @@ impl Answer {
             return Ok(());
         }
         let mut stdout = io::stdout().lock();
-        written(
-            if json { writeln!(stdout, "{}", self.json) } else { stdout.write_all(self.text.as_bytes()) }
-                .and_then(|()| stdout.flush()),
-        )
+        let shown = if json { format!("{}\n", self.json) } else { self.text.clone() };
+        written(stdout.write_all(escape::text(&shown).as_bytes()).and_then(|()| stdout.flush()))
     }
 }
 
@@ -96,9 +93,9 @@ impl log::Log for Logger {
     fn flush(&self) {}
 }
 
-fn say(line: &str) {
+pub fn say(line: &str) {
     // A closed stderr is no reason to lose a run.
-    let _ = BARS.suspend(|| writeln!(io::stderr(), "{line}"));
+    let _ = BARS.suspend(|| writeln!(io::stderr(), "{}", escape::text(line)));
 }
 
 pub fn start_logging() {
@@ -115,29 +112,13 @@ pub fn keep_quiet() {
     BARS.set_draw_target(indicatif::ProgressDrawTarget::hidden());
 }
 
-/// `context`, showing downloads and training, and stopping the latter on Ctrl-C.
-pub fn attached(context: Context) -> Context {
+/// `context`, showing downloads and training, and calling `on_training` when that begins.
+pub fn attached(context: Context, on_training: fn()) -> Context {
     let hub = Hub::from_env().with_progress(download_display());
-    context.with_hub(hub).with_interrupter(INTERRUPTER.clone()).with_progress(|folder| {
-        // Until training starts there is nothing to save, and Ctrl-C ends the program at once.
-        catch_interrupts();
-        progress_display(&folder.file_name().unwrap_or_default().to_string_lossy())
+    context.with_hub(hub).with_progress(move |folder| {
+        on_training();
+        progress_display(&escape::text(&folder.file_name().unwrap_or_default().to_string_lossy()))
     })
-}
-
-/// From now on the first Ctrl-C asks training to save and stop, and the second ends the program.
-fn catch_interrupts() {
-    let _ = ctrlc::set_handler(|| {
-        if was_interrupted() {
-            std::process::exit(INTERRUPTED.into());
-        }
-        say("saving and stopping; press Ctrl-C again to quit at once");
-        INTERRUPTER.stop(None);
-    });
-}
-
-pub fn was_interrupted() -> bool {
-    INTERRUPTER.should_stop()
 }
 
 /// Shows a download: as a bar on a terminal, and otherwise as a line at its start.

@@ -13,6 +13,9 @@ mod arguments;
 mod cluster;
 mod commands;
 mod console;
+mod escape;
+mod out_of_memory;
+mod signals;
 
 use std::process::ExitCode;
 
@@ -52,10 +55,16 @@ impl Cli {
         let Arguments { command, json } = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         let can_share =
             matches!(&command, Command::Train(_)) || matches!(&command, Command::Bench(bench) if bench.suite == "step");
+        let is_listing = matches!(&command, Command::Devices | Command::Recipes { .. } | Command::Completions { .. });
         let work = |team| {
-            let context = console::attached(Context::default().with_registry(registry).with_team(team));
+            out_of_memory::end_with_advice()?;
+            let context = Context::default().with_registry(registry).with_team(team);
+            let context = console::attached(context.with_interrupter(signals::interrupter()), signals::catch);
             tacit_ops::on_pool(|| commands::run(command, context, json))
         };
+        if is_listing {
+            return report(work(Default::default()), json).into();
+        }
         cluster::as_rank(can_share, work, |result| report(result, json)).into()
     }
 }
@@ -63,7 +72,7 @@ impl Cli {
 /// Prints a result, and gives the exit code.
 fn report(result: Result<Answer>, json: bool) -> u8 {
     match result.and_then(|answer| answer.print(json)) {
-        Ok(()) if console::was_interrupted() => console::INTERRUPTED,
+        Ok(()) if signals::was_interrupted() => signals::INTERRUPTED,
         Ok(()) => 0,
         Err(error) => {
             log::error!("{error}");

@@ -1,7 +1,7 @@
 //! The `tacit` command.
 
 #[global_allocator]
-static ALLOCATOR: tacit_ops::allocator::MiMalloc = tacit_ops::allocator::MiMalloc;
+static ALLOCATOR: tacit_ops::allocator::Metered = tacit_ops::allocator::Metered;
 
 fn main() -> std::process::ExitCode {
     tacit_ops::allocator::keep_freed_memory();

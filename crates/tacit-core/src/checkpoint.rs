@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use burn::prelude::*;
-use safetensors::{Dtype, SafeTensors};
 use serde::de::DeserializeOwned;
 
 use crate::parameters::{self, Flat};
+use crate::storage::TensorReader;
 use crate::{Error, Result, require};
 
 /// One safetensors file of a run, such as `checkpoints/best.safetensors`. A model's tensors are `weights/NAME`.
@@ -32,17 +34,54 @@ impl Checkpoint {
     /// The key of the metadata that holds the header as JSON.
     pub const HEADER: &str = "tacit";
 
-    /// Reads a file into CPU memory.
+    /// Reads a file into CPU memory. It is an error if its checksum is wrong, or a weight is not finite.
     pub fn read(path: &Path) -> Result<Self> {
-        Self::from_bytes(&std::fs::read(path).map_err(|cause| Error::reading(path, cause))?, path)
+        Self::read_some(path, |_| true)?
+    }
+
+    /// The same, keeping only the tensors that are `wanted`. The inner error is that the file is damaged.
+    #[doc(hidden)]
+    pub fn read_some(path: &Path, wanted: impl Fn(&str) -> bool) -> Result<Result<Self>> {
+        let file = File::open(path).map_err(|cause| Error::reading(path, cause))?;
+        Self::parse(TensorReader::of_file(file), path, wanted)
     }
 
     /// Parses a checkpoint from bytes. `path` is only used in error messages.
     pub fn from_bytes(bytes: &[u8], path: &Path) -> Result<Self> {
-        let (_, contents) = SafeTensors::read_metadata(bytes).map_err(|cause| damaged(path, cause))?;
-        let header = contents.metadata().as_ref().and_then(|metadata| metadata.get(Self::HEADER));
-        let header = header.ok_or_else(|| damaged(path, "it has no header"))?;
-        let header: serde_json::Value = serde_json::from_str(header).map_err(|cause| damaged(path, cause))?;
+        Self::parse(TensorReader::new(bytes, bytes.len() as u64), path, |_| true)?
+    }
+
+    fn parse(
+        reader: io::Result<TensorReader<impl Read>>,
+        path: &Path,
+        wanted: impl Fn(&str) -> bool,
+    ) -> Result<Result<Self>> {
+        let mut tensors = BTreeMap::new();
+        let read = || -> io::Result<serde_json::Value> {
+            let mut reader = reader?;
+            let header = reader.entry(Self::HEADER).ok_or_else(|| io::Error::other("it has no header"))?;
+            let header: serde_json::Value = serde_json::from_str(header)?;
+            if header["format"] != Self::FORMAT {
+                return reader.verify().map(|()| header);
+            }
+            reader.each(|name, shape, values| {
+                // What a method carries may be infinite on purpose.
+                if !name.starts_with("carry/") && !values.iter().fold(true, |all, value| all & value.is_finite()) {
+                    return Err(io::Error::other(format!("{name} holds a value that is not finite")));
+                }
+                if wanted(&name) {
+                    let length = values.len();
+                    let values = Tensor::from_data(TensorData::new(values, [length]), &Device::flex());
+                    tensors.insert(name, Flat::from_parts(shape.into(), values));
+                }
+                Ok(())
+            })?;
+            Ok(header)
+        };
+        let header = match read() {
+            Ok(header) => header,
+            Err(cause) => return Ok(Err(damaged(path, cause))),
+        };
         require!(
             header["format"] == Self::FORMAT,
             "{} has format {}, and this tacit reads {}; upgrade tacit",
@@ -50,17 +89,7 @@ impl Checkpoint {
             header["format"],
             Self::FORMAT
         );
-        let mut tensors = BTreeMap::new();
-        for (name, view) in SafeTensors::deserialize(bytes).map_err(|cause| damaged(path, cause))?.iter() {
-            if view.dtype() != Dtype::F32 {
-                return Err(damaged(path, format_args!("{name} is not f32")));
-            }
-            let values: Vec<f32> = view.data().as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
-            let length = values.len();
-            let values = Tensor::from_data(TensorData::new(values, [length]), &Device::flex());
-            tensors.insert(name.into(), Flat::from_parts(view.shape().into(), values));
-        }
-        Ok(Self { path: path.into(), header, tensors })
+        Ok(Ok(Self { path: path.into(), header, tensors }))
     }
 
     /// Its header.

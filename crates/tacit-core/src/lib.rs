@@ -26,6 +26,8 @@ mod losses;
 mod memory;
 mod method;
 pub mod parameters;
+#[doc(hidden)]
+pub mod storage;
 mod streams;
 mod view;
 
@@ -41,6 +43,9 @@ pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
 pub use losses::{Losses, Term};
 #[cfg(feature = "memory")]
 pub use memory::require_memory;
+#[cfg(feature = "memory")]
+#[doc(hidden)]
+pub use memory::{MemoryLimit, process_memory};
 pub use method::{Carry, Examination, Figures, Method, Stage, Step};
 pub use streams::{Rng, Streams, stable_hash};
 pub use view::View;

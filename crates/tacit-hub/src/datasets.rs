@@ -1,12 +1,12 @@
 use std::path::PathBuf;
 
-use reqwest::Method;
 use serde::Deserialize;
 use sha2::Sha256;
-use tacit_core::{Error, Result, require};
+use tacit_core::{Error, Result, require, storage};
 
-use crate::download::{self, hash_file, hex};
-use crate::hub::{Hub, is_plain, variable};
+use crate::download::Download;
+use crate::hub::{Hub, Setback, is_plain, variable};
+use crate::transfer::{hash_file, hex};
 
 /// Public data sets that can be fetched by name.
 #[derive(Clone, Debug, Deserialize)]
@@ -62,19 +62,22 @@ impl PublicSet {
         for PublicFile { name, url, sha256 } in &self.files {
             let path = folder.join(name);
             let mut digest = Sha256::default();
-            if hash_file(&path, &mut digest).is_ok() && sha256.as_ref().is_none_or(|expected| *expected == hex(digest))
-            {
-                continue;
+            if hash_file(&path, &mut digest).is_ok() {
+                if sha256.as_ref().is_none_or(|expected| *expected == hex(digest)) {
+                    continue;
+                }
+                storage::remove(&path)?;
             }
             log::info!("fetching {name} of {} ({}; licence: {})", self.name, self.credit, self.licence);
-            let reached = if hub.offline { Err("HF_HUB_OFFLINE is set".into()) } else { hub.request(Method::GET, url) };
-            let response = reached.and_then(|response| {
-                if response.status().is_success() { Ok(response) } else { Err(response.status().to_string()) }
-            });
-            let response = response.map_err(|cause| {
-                Error::Input(format!("cannot fetch {url} ({cause}); check the network, or give --data a copy of it"))
+            // Beside the set's folder, every file of which is read as data.
+            let partial = folder.with_file_name(format!(".{}-{name}.incomplete", self.name));
+            let download = Download { url, path: &path, partial: &partial, sha256: sha256.as_deref() };
+            download.fetch(hub).map_err(|setback| match setback {
+                Setback::Fatal(error) => error,
+                cause => Error::Input(format!(
+                    "cannot fetch {url} ({cause}); check the network, or give --data a copy of it"
+                )),
             })?;
-            download::save(response, &path, sha256.as_deref(), hub.display.as_ref())?;
         }
         Ok(folder)
     }

@@ -1,81 +1,101 @@
-//! Fetches one file, so that a truncated or corrupted download never reaches the cache.
+//! Fetches one file, so that a cut download goes on where it stopped and a corrupted one never reaches the cache.
 
-use std::io::{Read, Write};
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
-use std::sync::Arc;
 
-use reqwest::blocking::Response;
-use sha2::{Digest, Sha256};
-use tacit_core::{Error, Result, require};
+use reqwest::{Method, StatusCode};
+use sha2::Sha256;
+use tacit_core::{Error, storage};
 
-/// How far a download has come.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Transfer<'a> {
-    /// The file's name.
-    pub name: &'a str,
-    /// The bytes so far.
-    pub done: u64,
-    /// Its size, if the server reported one.
-    pub total: Option<u64>,
-    /// Whether this is the last report on it.
-    pub ended: bool,
+use crate::hub::{Hub, Setback, header};
+use crate::transfer::{Transfer, causes, hex};
+
+pub struct Download<'a> {
+    pub url: &'a str,
+    pub path: &'a Path,
+    /// Where its bytes are kept until all have come.
+    pub partial: &'a Path,
+    pub sha256: Option<&'a str>,
 }
 
-pub type Display = Arc<dyn Fn(Transfer<'_>) + Send + Sync>;
-
-/// An error with its causes, since the outermost says only that a request failed.
-pub fn causes(error: &dyn std::error::Error) -> String {
-    std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
-}
-
-pub fn hex(digest: Sha256) -> String {
-    format!("{:x}", digest.finalize())
-}
-
-pub fn hash_file(path: &Path, digest: &mut Sha256) -> Result<()> {
-    std::fs::File::open(path)
-        .and_then(|mut file| std::io::copy(&mut file, digest))
-        .map(drop)
-        .map_err(|cause| Error::reading(path, cause))
-}
-
-/// Writes a response's body to `path`, if it arrives whole and has the SHA-256 `expected`.
-pub fn save(mut response: Response, path: &Path, expected: Option<&str>, display: Option<&Display>) -> Result<()> {
-    let folder = path.parent().unwrap_or(Path::new("."));
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let draft = std::fs::create_dir_all(folder)
-        .and_then(|()| tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path)));
-    let mut draft = draft.map_err(|cause| Error::writing(path, cause))?;
-    let mut digest = Sha256::new();
-    let mut transfer = Transfer { name: &name, done: 0, total: response.content_length(), ended: false };
-    let mut buffer = vec![0; 1 << 18];
-    while !transfer.ended {
-        let read = response.read(&mut buffer);
-        let count = *read.as_ref().unwrap_or(&0);
-        transfer.done += count as u64;
-        transfer.ended = count == 0;
-        display.iter().for_each(|display| display(transfer));
-        read.map_err(|cause| {
-            Error::Input(format!(
-                "the download of {name} was cut after {} bytes ({}); try again",
-                transfer.done,
-                causes(&cause)
-            ))
-        })?;
-        digest.update(&buffer[..count]);
-        draft.write_all(&buffer[..count]).map_err(|cause| Error::writing(path, cause))?;
+impl Download<'_> {
+    /// Fetches it unless it is there. Of several processes that want it, one fetches and the others wait.
+    pub fn fetch(&self, hub: &Hub) -> Result<(), Setback> {
+        let folders = [self.path, self.partial].into_iter().filter_map(Path::parent).try_for_each(fs::create_dir_all);
+        let mut file =
+            folders.and_then(|()| storage::wait_for_file(self.partial)).map_err(|cause| self.unwritable(cause))?;
+        let fetched = if self.path.is_file() { Ok(false) } else { self.fill(&mut file, hub).map(|()| true) };
+        if let Ok(true) = fetched {
+            return file
+                .sync_all()
+                .and_then(|()| fs::rename(self.partial, self.path))
+                .map_err(|cause| self.unwritable(cause));
+        }
+        if fetched.is_ok() || file.metadata().is_ok_and(|about| about.len() == 0) {
+            let _ = fs::remove_file(self.partial);
+        }
+        fetched.map(drop)
     }
-    let found = hex(digest);
-    let expected = expected.unwrap_or(&found);
-    require!(
-        found == expected,
-        "the download of {name} has the checksum {found} and not {expected}; try again, or use another source"
-    );
-    draft
-        .as_file()
-        .sync_all()
-        .and_then(|()| Ok(draft.persist(path)?))
-        .map(drop)
-        .map_err(|cause| Error::writing(path, cause))
+
+    fn fill(&self, file: &mut File, hub: &Hub) -> Result<(), Setback> {
+        let had_some = file.metadata().is_ok_and(|about| about.len() > 0);
+        hub.with_retries(|| self.append(file, hub))?;
+        let Some(expected) = self.sha256 else { return Ok(()) };
+        let mut digest = Sha256::default();
+        file.rewind().and_then(|()| io::copy(file, &mut digest)).map_err(|cause| self.unwritable(cause))?;
+        let found = hex(digest);
+        if found == expected {
+            return Ok(());
+        }
+        file.set_len(0).map_err(|cause| self.unwritable(cause))?;
+        if had_some {
+            return self.fill(file, hub);
+        }
+        Err(Setback::Fatal(Error::Input(format!(
+            "the download of {} has the checksum {found} and not {expected}; try again, or use another source",
+            self.name()
+        ))))
+    }
+
+    /// Adds what `file` lacks, as far as one request gets.
+    fn append(&self, file: &mut File, hub: &Hub) -> Result<(), Setback> {
+        let had = file.seek(SeekFrom::End(0)).map_err(|cause| self.unwritable(cause))?;
+        let response = match hub.request(Method::GET, self.url, had) {
+            Err(Setback::Refused(StatusCode::RANGE_NOT_SATISFIABLE, _)) => hub.request(Method::GET, self.url, 0),
+            response => response,
+        };
+        let mut response = response?.ok_or(Setback::Refused(StatusCode::NOT_FOUND, None))?;
+        let goes_on =
+            header(&response, "content-range").is_some_and(|range| range.starts_with(&format!("bytes {had}-")));
+        let start = match response.status() {
+            StatusCode::PARTIAL_CONTENT if goes_on => had,
+            // A server may ignore the range.
+            StatusCode::OK => 0,
+            status => return Err(Setback::Refused(status, None)),
+        };
+        file.set_len(start).and_then(|()| file.seek(SeekFrom::End(0))).map_err(|cause| self.unwritable(cause))?;
+
+        let total = response.content_length().map(|rest| start + rest);
+        let mut transfer = Transfer { name: &self.name(), done: start, total, ended: false };
+        let mut buffer = vec![0; 1 << 18];
+        while !transfer.ended {
+            let read = response.read(&mut buffer);
+            let count = *read.as_ref().unwrap_or(&0);
+            transfer.done += count as u64;
+            transfer.ended = count == 0;
+            hub.display.iter().for_each(|display| display(transfer));
+            read.map_err(|cause| Setback::Cut(transfer.done, causes(&cause)))?;
+            file.write_all(&buffer[..count]).map_err(|cause| self.unwritable(cause))?;
+        }
+        Ok(())
+    }
+
+    fn name(&self) -> String {
+        self.path.file_name().unwrap_or_default().to_string_lossy().into()
+    }
+
+    fn unwritable(&self, cause: io::Error) -> Setback {
+        Setback::Fatal(Error::writing(self.path, cause))
+    }
 }

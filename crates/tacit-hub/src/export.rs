@@ -1,11 +1,11 @@
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use burn::prelude::*;
 use serde_json::{Value, json};
 use tacit_backbone::{Backbone, LoraConfig};
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Error, Result, Token, require};
+use tacit_core::{Result, Token, require, storage};
 
 use crate::Pretrained;
 use crate::architecture::{self, Family};
@@ -132,23 +132,17 @@ impl Export {
 
     /// Writes the folder, which must be absent or empty. It appears whole or not at all.
     pub fn write(&self, folder: &Path) -> Result<()> {
-        let is_free = !folder.exists() || std::fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none());
-        require!(is_free, "{} is not empty; remove it or choose another folder", folder.display());
-        let write = || {
-            let folder = std::path::absolute(folder)?;
-            let parent = folder.parent().unwrap_or(&folder);
-            let draft = std::fs::create_dir_all(parent).and_then(|()| tempfile::tempdir_in(parent))?;
-            // A folder inside the temporary one gets the usual permissions, not the owner's alone.
-            let inner = draft.path().join("export");
-            std::fs::create_dir(&inner)?;
-            self.texts.iter().try_for_each(|(name, text)| std::fs::write(inner.join(name), text))?;
-            let metadata = HashMap::from([("format".into(), "pt".into())]);
-            safetensors::serialize_to_file(&self.tensors, Some(metadata), &inner.join(self.weights_file))
-                .map_err(std::io::Error::other)?;
-            let _ = std::fs::remove_dir(&folder);
-            std::fs::rename(inner, folder)
-        };
-        write().map_err(|cause| Error::writing(folder, cause))
+        for (name, flat) in &self.tensors {
+            let is_finite = tacit_ops::read(flat.values.clone()).iter().all(|value| value.is_finite());
+            require!(is_finite, "the tensor {name} holds a value that is not finite; export an earlier checkpoint");
+        }
+        storage::write_folder(folder, |draft| {
+            self.texts.iter().try_for_each(|(name, text)| storage::write(&draft.join(name), text))?;
+            let tensors = self.tensors.iter().map(|(name, flat)| (name.clone(), flat));
+            storage::replace(&draft.join(self.weights_file), |file| {
+                storage::write_tensors(file, ("format", "pt"), tensors)
+            })
+        })
     }
 }
 

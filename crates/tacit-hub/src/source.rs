@@ -7,8 +7,9 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 use tacit_core::{Error, Result, require};
 
-use crate::download::{hash_file, hex};
-use crate::hub::{Hub, Snapshot, is_plain};
+use crate::hub::{Hub, is_plain};
+use crate::snapshot::Snapshot;
+use crate::transfer::{hash_file, hex};
 
 #[derive(Clone)]
 pub enum Source {
@@ -41,13 +42,17 @@ impl Source {
             Ok(_) => {
                 Err(Error::Input(format!("{model} is a file; give the folder that holds config.json, or a model's id")))
             }
-            Err(_) => Ok((model.to_owned(), Self::Hub(hub.snapshot(model, revision)?.into()))),
+            Err(_) => Ok((model.to_owned(), Self::Hub(Snapshot::open(model, revision, hub)?.into()))),
         }
     }
 
     pub fn needed(&self, name: &str) -> Result<String> {
-        self.text(name)?
-            .ok_or_else(|| Error::Input(format!("{name} is missing; save the model again with transformers")))
+        self.text(name)?.ok_or_else(|| self.missing(name, "; save the model again with transformers"))
+    }
+
+    fn missing(&self, name: &str, rest: &str) -> Error {
+        let unfetched = if let Self::Hub(snapshot) = self { snapshot.unfetched(name) } else { None };
+        unfetched.unwrap_or_else(|| Error::Input(format!("{name} is missing{rest}")))
     }
 
     /// Its commit on the hub, or for a folder a checksum of its weights and of the files `settings`.
@@ -68,9 +73,9 @@ impl Source {
         if let Some(whole) = self.file("model.safetensors")? {
             return Ok(vec![whole]);
         }
-        let absent = "model.safetensors is missing, and a pickle such as pytorch_model.bin is never loaded \
+        let absent = ", and a pickle such as pytorch_model.bin is never loaded \
                       as it can run code; save the model as safetensors";
-        let index = parse(INDEX, &self.text(INDEX)?.ok_or_else(|| Error::Input(absent.into()))?)?;
+        let index = parse(INDEX, &self.text(INDEX)?.ok_or_else(|| self.missing("model.safetensors", absent))?)?;
         let shards: BTreeSet<_> = index["weight_map"]
             .as_object()
             .into_iter()
@@ -83,11 +88,6 @@ impl Source {
                 "{INDEX} names {stray:?}, which is no safetensors file in its own folder; correct it"
             )));
         }
-        shards
-            .iter()
-            .map(|shard| {
-                self.file(shard)?.ok_or_else(|| Error::Input(format!("the shard {shard} is missing; fetch it")))
-            })
-            .collect()
+        shards.iter().map(|shard| self.file(shard)?.ok_or_else(|| self.missing(shard, "; fetch that shard"))).collect()
     }
 }

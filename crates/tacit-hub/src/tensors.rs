@@ -7,10 +7,8 @@ use std::path::{Path, PathBuf};
 
 use safetensors::Dtype;
 use safetensors::tensor::{Metadata, TensorInfo};
+use tacit_core::storage::TensorReader;
 use tacit_core::{Error, Result, require};
-
-/// The format's own limit.
-const MAX_HEADER_BYTES: u64 = 100_000_000;
 
 struct Stored {
     file: PathBuf,
@@ -23,26 +21,17 @@ pub struct Tensors {
     used: BTreeSet<String>,
 }
 
+/// A file that tacit exported has a checksum, which is verified too.
 fn read_header(path: &Path) -> Result<(u64, Metadata)> {
     let read = || -> std::io::Result<_> {
-        let mut file = File::open(path)?;
-        let mut length = [0; 8];
-        file.read_exact(&mut length)?;
-        let length = u64::from_le_bytes(length);
-        let size = file.metadata()?.len();
-        let mut header = Vec::new();
-        if length > MAX_HEADER_BYTES {
-            return Err(std::io::Error::other("it has no safetensors header; it may be a Git LFS pointer"));
-        }
-        file.take(length).read_to_end(&mut header)?;
-        let metadata: Metadata = serde_json::from_slice(&header)?;
-        match (8 + length).saturating_add(metadata.data_len() as u64) {
-            expected if expected == size => Ok((8 + length, metadata)),
-            expected => Err(std::io::Error::other(format!("it has {size} bytes of {expected}"))),
-        }
+        let mut reader = TensorReader::of_file(File::open(path)?)?;
+        reader.verify().map(|()| (reader.data_start, reader.contents))
     };
     read().map_err(|cause| {
-        Error::Input(format!("{} is cut short or damaged ({cause}); delete it and fetch it again", path.display()))
+        Error::Input(format!(
+            "{} is cut short or damaged ({cause}); delete it, and fetch or export it again",
+            path.display()
+        ))
     })
 }
 

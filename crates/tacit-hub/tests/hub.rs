@@ -1,19 +1,16 @@
 //! Each family against what `transformers` gave for it (see scripts/references.py), and bad models.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
 
 use burn::prelude::*;
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 use tacit_backbone::{Backbone, Continuation, Pass, Stepper};
 use tacit_core::{Decoding, Error, Example, Result, Tokenizer, Turn, parameters};
-use tacit_hub::{Catalogue, Export, Hub, Pretrained};
+use tacit_hub::{Export, Hub, Pretrained};
 
-const COMMIT: &str = "0123456789012345678901234567890123456789";
+#[path = "hub/fetching.rs"]
+mod fetching;
 
 fn models() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/models")
@@ -173,136 +170,4 @@ fn a_model_that_would_be_wrong_is_refused() {
     );
     let endless = "{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}";
     refused("qwen3", |folder| fs::write(folder.join("chat_template.jinja"), endless).unwrap(), "chat template failed");
-}
-
-/// A hub on loopback. `tiny/NAME` is a model of the tests; under another owner it misbehaves as the owner's name says.
-struct Server {
-    hub: Hub,
-    requests: Arc<Mutex<Vec<String>>>,
-    _cache: tempfile::TempDir,
-}
-
-fn answer(request: &str) -> Vec<u8> {
-    let parts: Vec<_> = request.split(' ').nth(1).unwrap().split('/').collect();
-    let (owner, file) = (parts[1], fs::read(models().join(parts[2]).join(parts[parts.len() - 1])));
-    let status = match &file {
-        _ if owner == "gated" && !request.contains("Bearer secret") => 403,
-        Ok(_) => 200,
-        Err(_) => 404,
-    };
-    let mut body = file.unwrap_or_default();
-    let (length, tag) = (body.len(), Sha256::digest(&body));
-    let head = format!(
-        "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {length}\r\netag: \"{tag:x}\"\r\nx-repo-commit: {COMMIT}\r\n\r\n"
-    );
-    match owner {
-        _ if request.starts_with("HEAD") => body.clear(),
-        "cut" if request.contains(".safetensors") => body.truncate(length / 2),
-        "altered" if request.contains(".safetensors") => body[length - 1] ^= 1,
-        _ => {}
-    }
-    [head.into_bytes(), body].concat()
-}
-
-fn serve() -> Server {
-    let (listener, cache, mut hub) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), tempfile::tempdir().unwrap(), Hub::from_env());
-    (hub.endpoint, hub.cache) = (format!("http://{}", listener.local_addr().unwrap()), cache.path().join("hub"));
-    (hub.token, hub.offline) = (None, false);
-    let server = Server { hub, requests: Arc::default(), _cache: cache };
-    let requests = server.requests.clone();
-    std::thread::spawn(move || {
-        for mut stream in listener.incoming().flatten() {
-            let request = BufReader::new(&stream)
-                .lines()
-                .map_while(Result::ok)
-                .take_while(|line| !line.is_empty())
-                .collect::<Vec<_>>()
-                .join("\n");
-            requests.lock().unwrap().push(request.clone());
-            let _ = stream.write_all(&answer(&request));
-        }
-    });
-    server
-}
-
-impl Server {
-    fn fetch(&self, id: &str, revision: &str) -> Result<String> {
-        Pretrained::open(id, revision, &self.hub).and_then(|model| load(&model).and_then(|_| model.revision()))
-    }
-
-    fn take_requests(&self) -> Vec<String> {
-        std::mem::take(&mut self.requests.lock().unwrap())
-    }
-}
-
-#[test]
-fn a_model_is_fetched_once_into_the_standard_cache() {
-    let mut server = serve();
-    assert_eq!(server.fetch("tiny/llama2", "").unwrap(), COMMIT);
-    assert!(
-        server
-            .hub
-            .cache
-            .join(format!("models--tiny--llama2/snapshots/{COMMIT}/model-00002-of-00002.safetensors"))
-            .is_file()
-    );
-    server.take_requests();
-    server.fetch("tiny/llama2", COMMIT).unwrap();
-    server.hub.offline = true;
-    assert_eq!((server.fetch("tiny/llama2", "").unwrap().as_str(), server.take_requests().len()), (COMMIT, 0));
-    assert!(server.fetch("tiny/gpt2", "").unwrap_err().to_string().contains("not in the cache"));
-}
-
-#[test]
-fn a_failed_fetch_names_its_cause_and_caches_nothing() {
-    let mut server = serve();
-    for (id, words) in [
-        ("tiny/absent", "no model tiny/absent"),
-        ("gated/gpt2", "HF_TOKEN"),
-        ("cut/gpt2", "was cut"),
-        ("altered/gpt2", "checksum"),
-        ("a/../b", "neither"),
-    ] {
-        assert!(matches!(server.fetch(id, ""), Err(Error::Input(message)) if message.contains(words)), "{id}");
-    }
-    for owner in ["cut", "altered"] {
-        assert_eq!(
-            fs::read_dir(server.hub.cache.join(format!("models--{owner}--gpt2/snapshots/{COMMIT}"))).unwrap().count(),
-            3
-        );
-    }
-    server.hub.token = Some("secret".into());
-    server.fetch("gated/gpt2", "").unwrap();
-
-    // A server that takes the connection and says nothing.
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
-    (server.hub.endpoint, server.hub.timeout) =
-        (format!("http://{}", silent.local_addr().unwrap()), std::time::Duration::from_millis(50));
-    assert!(server.fetch("tiny/qwen2", "").unwrap_err().to_string().contains("out of reach"));
-    server.fetch("gated/gpt2", "").unwrap();
-}
-
-#[test]
-fn a_public_set_is_verified_and_cached_and_its_host_gets_no_token() {
-    let (host, mut home) = (serve(), serve());
-    home.hub.token = Some("secret".into());
-    let bytes = fs::read(models().join("gpt2/model.safetensors")).unwrap();
-    let fetch = |owner: &str| {
-        let file = json!({"name": "train.txt", "url": format!("{}/{owner}/gpt2/model.safetensors", host.hub.endpoint), "sha256": format!("{:x}", Sha256::digest(&bytes))});
-        let catalogue: Catalogue = serde_json::from_value(
-            json!({"sets": [{"name": owner, "licence": "", "credit": "", "rows": 1, "files": [file]}]}),
-        )
-        .unwrap();
-        catalogue.sets[0].fetch(&home.hub).map(|folder| folder.join("train.txt"))
-    };
-    let path = fetch("tiny").unwrap();
-    fetch("tiny").unwrap();
-    assert!(matches!(&host.take_requests()[..], [only] if !only.contains("secret")));
-    fs::write(&path, "spoilt").unwrap();
-    assert_eq!(fs::read(fetch("tiny").unwrap()).unwrap(), bytes);
-    for (owner, words) in [("altered", "checksum"), ("cut", "was cut"), ("gated", "403")] {
-        assert!(fetch(owner).unwrap_err().to_string().contains(words));
-    }
-    assert_eq!(Catalogue::from_env().unwrap().sets.len(), 7);
 }

@@ -26,6 +26,7 @@ pub struct Context {
     interrupter: Interrupter,
     progress: Option<NewDisplay>,
     pub(crate) runs_stored_programs: bool,
+    pub(crate) runs_at_once: usize,
 }
 
 /// On the CPU.
@@ -45,6 +46,7 @@ impl From<&Device> for Context {
             interrupter: Interrupter::new(),
             progress: None,
             runs_stored_programs: false,
+            runs_at_once: 1,
         }
     }
 }
@@ -106,6 +108,11 @@ impl Context {
     /// That is any command, and the folder may be a stranger's. So by default it is not run.
     pub fn allow_stored_reward_programs(self) -> Self {
         Self { runs_stored_programs: true, ..self }
+    }
+
+    /// The same for one of `runs` that this process trains at once, each of which plans on its share of the memory.
+    pub fn side_by_side(self, runs: usize) -> Self {
+        Self { runs_at_once: runs.max(1), ..self }
     }
 
     /// Its methods and tasks.

@@ -1,5 +1,7 @@
 //! The devices of this machine, and this process's place in a job of several ranks.
 
+use std::io::IsTerminal;
+
 use burn::prelude::*;
 use serde::Serialize;
 use tacit_backbone::Precision;
@@ -7,6 +9,7 @@ use tacit_core::{Error, Result, require};
 
 /// Where Open MPI, MPICH and Slurm state a job's ranks, and a rank's place on its machine.
 const SIZE: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
+const LOCAL_SIZE: [&str; 3] = ["OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE"];
 const LOCAL_RANK: [&str; 3] = ["OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID"];
 
 /// Each kind of device, and whether this build has it.
@@ -57,19 +60,32 @@ pub fn ranks_started() -> usize {
     stated(SIZE).unwrap_or(1)
 }
 
+pub(crate) fn ranks_on_this_machine() -> usize {
+    stated(LOCAL_SIZE).unwrap_or(1).min(ranks_started()).max(1)
+}
+
+/// A shell that Slurm started passes its step's variables on to each command, which is no rank of that step.
+fn is_slurm_task() -> bool {
+    const INTERACTIVE_STEP: &str = "4294967290";
+    let is_set = |name| std::env::var_os(name).is_some();
+    is_set("SLURM_PROCID")
+        && !is_set("SLURM_PTY_PORT")
+        && std::env::var("SLURM_STEP_ID").ok().as_deref() != Some(INTERACTIVE_STEP)
+        && !std::io::stdin().is_terminal()
+}
+
 fn local_rank() -> usize {
     stated(LOCAL_RANK).filter(|_| ranks_started() > 1).unwrap_or(0)
 }
 
 fn stated(names: [&str; 3]) -> Option<usize> {
-    names.iter().find_map(|name| std::env::var(name).ok()?.parse().ok())
+    let applies = |name: &&&str| !name.starts_with("SLURM_") || is_slurm_task();
+    names.iter().filter(applies).find_map(|name| std::env::var(name).ok()?.parse().ok())
 }
 
 /// The most memory that this process has held, where the system tells (Linux).
 pub fn peak_memory_mb() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().strip_suffix("kB")?;
-    Some(kilobytes.trim().parse::<u64>().ok()? / 1024)
+    Some(tacit_core::process_memory("VmHWM")? >> 20)
 }
 
 fn present(kind: &str) -> Vec<Device> {

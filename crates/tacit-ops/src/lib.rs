@@ -20,6 +20,7 @@ pub mod allocator;
 mod cpu;
 mod device;
 mod mask;
+mod meter;
 mod ops;
 mod precision;
 
@@ -27,6 +28,8 @@ pub use cpu::gemm::{peak_gflops, peak_gigabytes_per_second};
 pub use cpu::threads::on_pool;
 pub use device::{Traffic, bucket, is_cpu, read, read_scalar};
 pub use mask::Mask;
+#[doc(hidden)]
+pub use meter::Meter;
 pub use ops::activation::{gelu, gelu_erf, softplus, swiglu};
 pub use ops::adamw::{AdamW, Moments, squared_norm};
 pub use ops::attention::{KeyValues, attention};

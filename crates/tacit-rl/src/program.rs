@@ -95,6 +95,10 @@ impl RewardProgram {
                 self.0.program[0]
             ))
         })?;
+        #[cfg(unix)]
+        let watchdog = watchdog(&child);
+        #[cfg(not(unix))]
+        let watchdog = None;
         let mut stderr = child.stderr.take().expect("it is piped");
         let said = Arc::new(Mutex::new(Vec::new()));
         let kept = said.clone();
@@ -109,12 +113,22 @@ impl RewardProgram {
                 kept.drain(..excess);
             }
         });
-        Ok(Running { child, said, closed })
+        Ok(Running { child, watchdog, said, closed })
     }
+}
+
+/// Starts a shell that kills the program's group when its stdin closes, which happens however this process ends.
+#[cfg(unix)]
+fn watchdog(program: &Child) -> Option<Child> {
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", r#"trap '' HUP INT TERM; read -r _; kill -s KILL -- "-$0""#, &program.id().to_string()]);
+    shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+    std::os::unix::process::CommandExt::process_group(&mut shell, 0).spawn().ok()
 }
 
 struct Running {
     child: Child,
+    watchdog: Option<Child>,
     said: Arc<Mutex<Vec<u8>>>,
     /// Disconnects when its stderr closes.
     closed: mpsc::Receiver<()>,
@@ -151,6 +165,7 @@ impl Running {
     fn stop(mut self) -> String {
         #[cfg(unix)]
         let _ = nix::sys::signal::killpg(nix::unistd::Pid::from_raw(self.child.id() as i32), nix::sys::signal::SIGKILL);
+        let _ = self.watchdog.as_mut().map(|watchdog| watchdog.kill().and_then(|()| watchdog.wait()));
         let _ = self.child.kill().and_then(|()| self.child.wait());
         let _ = self.closed.recv_timeout(STDERR_WAIT);
         let said = self.said.lock().unwrap_or_else(PoisonError::into_inner);

@@ -1,8 +1,10 @@
 //! Checks that the tests of the tacit crates share, and a transformer to check against.
 
+mod mock_hub;
 mod reference;
 
 use burn::prelude::*;
+pub use mock_hub::{COMMIT, MockHub};
 use rand::RngExt;
 pub use reference::Reference;
 use tacit_backbone::{Backbone, BackboneConfig};

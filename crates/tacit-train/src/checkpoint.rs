@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Carry, Checkpoint, Error, Method, Result, require};
+use tacit_core::{Carry, Checkpoint, Error, Method, Result, require, storage};
 use tacit_ops::Moments;
 
 use crate::folder;
@@ -60,16 +60,14 @@ impl Header {
         }
     }
 
-    fn metadata(&self) -> Option<HashMap<String, String>> {
-        Some(HashMap::from([(Checkpoint::HEADER.into(), serde_json::to_string(self).expect("a header is plain data"))]))
+    fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("a header is plain data")
     }
 }
 
 fn write(path: &Path, header: &Header, tensors: Vec<(String, Flat)>) -> Result<()> {
-    let tensors = tensors.iter().map(|(name, flat)| (name, flat));
-    folder::replace(path, |draft| {
-        safetensors::serialize_to_file(tensors, header.metadata(), draft).map_err(std::io::Error::other)
-    })
+    let tensors = tensors.iter().map(|(name, flat)| (name.clone(), flat));
+    storage::replace(path, |file| storage::write_tensors(file, (Checkpoint::HEADER, &header.to_json()), tensors))
 }
 
 fn weights(model: &impl Module) -> Vec<(String, Flat)> {
@@ -97,7 +95,8 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
     });
     let team = &session.team;
     if let Some(ranks) = &team.ranks {
-        let sent = safetensors::serialize(carried.clone().filter(|_| !team.leads()), header.metadata());
+        let metadata = HashMap::from([(Checkpoint::HEADER.into(), header.to_json())]);
+        let sent = safetensors::serialize(carried.clone().filter(|_| !team.leads()), Some(metadata));
         let sent = sent.map_err(|cause| Error::writing(path, cause))?;
         // One rank at a time, as the total can exceed MPI's message size limit.
         for sender in 1..ranks.size() {
@@ -111,9 +110,40 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
     if team.leads() { write(path, &Header { shards: team.shards(), ..header.clone() }, tensors) } else { Ok(()) }
 }
 
-/// Puts `session` where the checkpoint at `path` left off.
-pub fn resume<M: Method>(path: &Path, session: &mut Session<M>, keeps_average: bool) -> Result<Header> {
-    let mut checkpoint = Checkpoint::read(path)?;
+/// The newest checkpoint of a folder that is not damaged.
+pub struct Latest {
+    pub step: u64,
+    path: PathBuf,
+    checkpoint: Checkpoint,
+    /// What is wrong with each newer one.
+    passed_over: Vec<Error>,
+}
+
+impl Latest {
+    /// Keeps the tensors that are `wanted`. `None` if there is no checkpoint, and an error if all are damaged.
+    pub fn find(folder: &Path, wanted: fn(&str) -> bool) -> Result<Option<Self>> {
+        let mut passed_over = Vec::new();
+        for (step, path) in folder::checkpoints(folder).into_iter().rev() {
+            match Checkpoint::read_some(&path, wanted)? {
+                Ok(checkpoint) => return Ok(Some(Self { step, path, checkpoint, passed_over })),
+                Err(damage) => passed_over.push(damage),
+            }
+        }
+        passed_over.into_iter().next().map_or(Ok(None), Err)
+    }
+
+    fn announced(self) -> Self {
+        for damage in self.passed_over.iter().map(Error::to_string) {
+            let what = damage.rsplit_once("; ").map_or(&*damage, |(what, _fix)| what);
+            log::warn!("{what}; using the earlier checkpoint of step {}", self.step);
+        }
+        self
+    }
+}
+
+/// Puts `session` where a checkpoint left off.
+pub fn resume<M: Method>(latest: Latest, session: &mut Session<M>, keeps_average: bool) -> Result<Header> {
+    let Latest { path, mut checkpoint, .. } = latest.announced();
     let header: Header = checkpoint.header()?;
     let model = checkpoint.load_into(&session.learnable().method)?;
     require!(header.position.stage < session.stages().len(), "{} is from a method with more stages", path.display());
@@ -160,12 +190,12 @@ pub fn stored_best(folder: &Path) -> Result<Option<Best>> {
 }
 
 fn header_of(path: &Path) -> Result<Header> {
-    Checkpoint::read(path)?.header()
+    Checkpoint::read_some(path, |_| false)??.header()
 }
 
 /// The stage that the run in `folder` is in, and its updates in that stage; `None` if it has no checkpoint.
 pub fn steps_taken(folder: &Path) -> Result<Option<(usize, u64)>> {
-    let latest = folder::checkpoints(folder).pop().map(|(_, path)| header_of(&path)).transpose()?;
+    let latest = Latest::find(folder, |_| false)?.map(|latest| latest.checkpoint.header::<Header>()).transpose()?;
     Ok(latest.map(|header| (header.position.stage, header.position.stage_step)))
 }
 
@@ -174,15 +204,20 @@ pub fn steps_taken(folder: &Path) -> Result<Option<(usize, u64)>> {
 /// A run that has not been validated yet gives its latest weights. Build `model` as it was built for training:
 /// parameters frozen with `no_grad` are not stored.
 pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
-    let mut checkpoint = Checkpoint::read(&best_or_latest(folder)?)?;
+    let (_, mut checkpoint) = best_or_latest(folder)?;
     Ok((checkpoint.load_into(&model)?, checkpoint.header::<Header>()?.position.step))
 }
 
-fn best_or_latest(folder: &Path) -> Result<PathBuf> {
-    Some(folder::best_path(folder))
-        .filter(|best| best.exists())
-        .or_else(|| Some(folder::checkpoints(folder).pop()?.1))
-        .ok_or_else(|| Error::Input(format!("{} has no checkpoint; train it first", folder.display())))
+fn best_or_latest(folder: &Path) -> Result<(PathBuf, Checkpoint)> {
+    let best = folder::best_path(folder);
+    if best.exists() {
+        return Checkpoint::read(&best).map(|checkpoint| (best, checkpoint));
+    }
+    let latest = Latest::find(folder, |name| name.starts_with("weights/"))?;
+    let latest =
+        latest.ok_or_else(|| Error::Input(format!("{} has no checkpoint; train it first", folder.display())))?;
+    let Latest { path, checkpoint, .. } = latest.announced();
+    Ok((path, checkpoint))
 }
 
 /// `model` as it was when its [RL stage](tacit_core::Stage::rewarded) began; `None` if none has.
@@ -205,8 +240,7 @@ pub fn branch(from: &Path, folder: &Path) -> Result<()> {
 ///
 /// It copies the parameters under `part`, or all. Each must exist in `model`, whose other parameters are unchanged.
 pub fn start_from(from: &Path, part: Option<&str>, model: &impl Module, folder: &Path) -> Result<()> {
-    let path = best_or_latest(from)?;
-    let source = Checkpoint::read(&path)?;
+    let (path, source) = best_or_latest(from)?;
     let own = weights(model).into_iter().collect::<BTreeMap<_, _>>();
     let base = source.header::<Header>()?.base;
     let mut source = source.into_tensors();

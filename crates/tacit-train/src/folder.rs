@@ -1,32 +1,20 @@
 //! The trainer's files in a run folder.
 
-use std::fs::{self, File, OpenOptions, TryLockError};
-use std::io::{self, Write};
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
+use tacit_core::storage::{self, FolderLock};
 use tacit_core::{Error, Result};
 
 /// How many step checkpoints are kept. The one before the latest is a spare.
 const KEPT: usize = 2;
+const METRICS: &str = "metrics.jsonl";
 
 /// Writes a file so that a crash leaves the old one or the new one, and never a part.
 pub fn write_atomically(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
-    replace(path, |draft| fs::write(draft, contents))
-}
-
-pub fn replace(path: &Path, write: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
-    let draft = path.with_added_extension("partial");
-    let attempt = || {
-        path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        write(&draft)?;
-        OpenOptions::new().write(true).open(&draft)?.sync_all()?;
-        fs::rename(&draft, path)
-    };
-    attempt().map_err(|cause| {
-        let _ = fs::remove_file(&draft);
-        Error::writing(path, cause)
-    })
+    storage::write(path, contents)
 }
 
 pub fn best_path(folder: &Path) -> PathBuf {
@@ -54,59 +42,57 @@ pub fn checkpoints(folder: &Path) -> Vec<(u64, PathBuf)> {
 /// A run folder that this job alone trains in.
 pub struct Folder {
     pub path: PathBuf,
-    /// Holds the lock too. `None` on a rank that only reads.
+    /// `None` on a rank that only reads.
     metrics: Option<File>,
+    _lock: Option<FolderLock>,
 }
 
 impl Folder {
     pub fn read_only(path: &Path) -> Self {
-        Self { path: path.into(), metrics: None }
+        Self { path: path.into(), metrics: None, _lock: None }
     }
 
-    pub fn lock(path: &Path) -> Result<Self> {
-        let name = path.join("metrics.jsonl");
-        let open =
-            fs::create_dir_all(path).and_then(|()| OpenOptions::new().create(true).read(true).append(true).open(&name));
-        let metrics = open.map_err(|cause| Error::writing(&name, cause))?;
-        match metrics.try_lock() {
-            Err(TryLockError::WouldBlock) => Err(Error::Input(format!(
-                "another process is training in {}; stop it or use another folder",
-                path.display()
-            ))),
-            // Some network file systems have no locks, and training there is still wanted.
-            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.into(), metrics: Some(metrics) }),
-        }
+    /// Opens it for writing, and locks it unless the caller has.
+    pub fn open(path: &Path, is_locked: bool) -> Result<Self> {
+        let lock = (!is_locked).then(|| FolderLock::acquire(path)).transpose()?;
+        storage::clear_drafts(&path.join("checkpoints"), |name| name.ends_with(".safetensors"))?;
+        let name = path.join(METRICS);
+        // Not for appending, as Windows cannot shorten such a file.
+        let metrics = File::options().create(true).truncate(false).read(true).write(true).open(&name);
+        let metrics = metrics.map_err(|cause| Error::writing(&name, cause))?;
+        Ok(Self { path: path.into(), metrics: Some(metrics), _lock: lock })
     }
 
-    pub fn prune(&self) -> Result<()> {
-        checkpoints(&self.path)
-            .iter()
-            .rev()
-            .skip(KEPT)
-            .filter(|_| self.metrics.is_some())
-            .try_for_each(|(_, path)| fs::remove_file(path).map_err(|cause| Error::writing(path, cause)))
+    /// Removes old checkpoints. One beyond `step` is damaged, and does not count as a spare.
+    pub fn prune(&self, step: u64) -> Result<()> {
+        let reached = checkpoints(&self.path).into_iter().rev().filter(|checkpoint| checkpoint.0 <= step);
+        reached.skip(KEPT).filter(|_| self.metrics.is_some()).try_for_each(|(_, path)| storage::remove(&path))
     }
 
     /// Drops the metrics that a killed run wrote after its checkpoint at `step`.
     pub fn rewind_metrics(&mut self, step: u64) -> Result<()> {
-        let Some(metrics) = &self.metrics else { return Ok(()) };
-        let text =
-            io::read_to_string(metrics).map_err(|cause| Error::reading(&self.path.join("metrics.jsonl"), cause))?;
-        let step_of = |line: &str| serde_json::from_str::<Value>(line).ok()?.get("step")?.as_u64();
-        let kept = text
-            .split_inclusive('\n')
-            .take_while(|line| line.ends_with('\n') && step_of(line).is_none_or(|at| at <= step));
-        metrics.set_len(kept.map(str::len).sum::<usize>() as u64).map_err(|cause| self.unwritable(cause))
+        self.with_metrics(|mut file| {
+            let mut bytes = Vec::new();
+            file.read_to_end(&mut bytes)?;
+            let step_of = |line: &[u8]| serde_json::from_slice::<Value>(line).ok()?.get("step")?.as_u64();
+            // From the end, so that one damaged step number does not take the lines after it.
+            let is_dropped = |line: &&[u8]| !line.ends_with(b"\n") || step_of(line).is_some_and(|at| at > step);
+            let dropped = bytes.split_inclusive(|&byte| byte == b'\n').rev().take_while(is_dropped);
+            file.set_len((bytes.len() - dropped.map(<[u8]>::len).sum::<usize>()) as u64)?;
+            file.seek(SeekFrom::End(0)).map(drop)
+        })
     }
 
     pub fn log(&mut self, line: &Value) -> Result<()> {
-        self.metrics
-            .iter()
-            .try_for_each(|mut file| file.write_all(format!("{line}\n").as_bytes()))
-            .map_err(|cause| self.unwritable(cause))
+        self.with_metrics(|mut file| file.write_all(format!("{line}\n").as_bytes()))
     }
 
-    fn unwritable(&self, cause: io::Error) -> Error {
-        Error::writing(&self.path.join("metrics.jsonl"), cause)
+    /// A checkpoint must not outlast the lines before it in a power cut.
+    pub fn sync_metrics(&self) -> Result<()> {
+        self.with_metrics(File::sync_data)
+    }
+
+    fn with_metrics(&self, change: impl FnOnce(&File) -> io::Result<()>) -> Result<()> {
+        self.metrics.as_ref().map_or(Ok(()), change).map_err(|cause| Error::writing(&self.path.join(METRICS), cause))
     }
 }

@@ -53,6 +53,11 @@ impl Gradient {
         Ok(())
     }
 
+    /// How many numbers it has.
+    pub fn len(&self) -> usize {
+        self.0.iter().flatten().map(|gradient| gradient.dims()[0]).sum()
+    }
+
     /// The global norm, as `[1]`; `None` if nothing has a gradient.
     pub fn norm(&self) -> Option<Tensor<1>> {
         let squares: Vec<_> = self.0.iter().flatten().cloned().map(squared_norm).collect();

@@ -194,6 +194,14 @@ impl<M: Method> Session<M> {
         .0
     }
 
+    /// Computes one update of `stage` and applies none, to see what that takes. Returns how many parameters it trains.
+    #[doc(hidden)]
+    pub fn rehearse(mut self, stage: usize) -> Result<usize> {
+        self.position.stage = stage;
+        self.change_model(|model| model);
+        Ok(self.prepare()?.gradient.len())
+    }
+
     pub(crate) fn learnable(&self) -> &Learnable<M> {
         self.model.as_ref().expect("the model is back after each update")
     }

@@ -102,7 +102,8 @@ impl Team {
         self.ranks.as_ref().map_or(0, |ranks| ranks.rank())
     }
 
-    pub(crate) fn size(&self) -> usize {
+    /// The number of processes.
+    pub fn size(&self) -> usize {
         self.ranks.as_ref().map_or(1, |ranks| ranks.size())
     }
 

@@ -9,9 +9,10 @@ use burn::train::{
     SupervisedTrainingEventProcessor, TrainLoader, TrainingComponents, TrainingItem, TrainingStrategy, ValidLoader,
 };
 use serde_json::{Value, json};
+use tacit_core::storage::FolderLock;
 use tacit_core::{Data, Error, Method, Result, require};
 
-use crate::checkpoint::{self, Best, Header};
+use crate::checkpoint::{self, Best, Header, Latest};
 use crate::folder::{self, Folder};
 use crate::learner::{Item, Learnable};
 use crate::progress::{Display, Loss, Renderer, Unlogged};
@@ -32,6 +33,7 @@ pub struct Trainer {
     display: Option<Display>,
     base: Option<String>,
     team: Team,
+    is_locked: bool,
 }
 
 /// How a run ended.
@@ -61,6 +63,7 @@ impl Trainer {
             display: None,
             base: None,
             team: Team::default(),
+            is_locked: false,
         }
     }
 
@@ -83,6 +86,12 @@ impl Trainer {
     /// folder.
     pub fn with_team(self, team: Team) -> Self {
         Self { team, ..self }
+    }
+
+    /// For a caller that holds the folder's lock already, and keeps it until training has ended.
+    #[doc(hidden)]
+    pub fn under(self, lock: &FolderLock) -> Self {
+        Self { is_locked: lock.folder() == self.folder, ..self }
     }
 
     /// Trains to the end of the last stage. A loss that is not finite is an error.
@@ -122,10 +131,11 @@ impl Trainer {
         let mut folder = Folder::read_only(&self.folder);
         let mut open = || {
             if team.leads() {
-                folder = Folder::lock(&self.folder)?;
+                folder = Folder::open(&self.folder, self.is_locked)?;
             }
-            if let Some((step, path)) = folder::checkpoints(&self.folder).pop() {
-                header = checkpoint::resume(&path, session, config.ema > 0.0)?;
+            if let Some(latest) = Latest::find(&self.folder, |_| true)? {
+                let step = latest.step;
+                header = checkpoint::resume(latest, session, config.ema > 0.0)?;
                 saved = Some(step);
                 header.best = checkpoint::stored_best(&self.folder)?;
                 log::info!("resuming from step {step}");
@@ -171,7 +181,7 @@ impl Trainer {
             }
             let Some(pending) = pending.filter(|_| !interrupted) else {
                 // No rank may read the best weights before rank 0 has written them.
-                return team.agree(Ok(())).map(|_| (header, interrupted));
+                return team.agree(folder.prune(step)).map(|_| (header, interrupted));
             };
             session.apply(pending);
             header.position = session.position;
@@ -194,8 +204,10 @@ impl Trainer {
 }
 
 fn save<M: Method>(session: &Session<M>, header: &Header, folder: &Folder) -> Result<()> {
-    checkpoint::save(&folder::checkpoint_path(&folder.path, session.position.step), header, session)?;
-    folder.prune()
+    let step = session.position.step;
+    let synced = folder.sync_metrics();
+    checkpoint::save(&folder::checkpoint_path(&folder.path, step), header, session)?;
+    synced.and_then(|()| folder.prune(step))
 }
 
 /// Saves the run if the user can correct `error`, such as a reward program's. A diverged run is not saved.

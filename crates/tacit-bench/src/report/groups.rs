@@ -5,9 +5,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
-use tacit::internal::{FORMAT, METRICS, RECIPE, Record};
+use tacit::internal::{METRICS, RECIPE, Record};
 use tacit::{Registry, ResolvedRecipe};
-use tacit_core::{Error, Result, require};
+use tacit_core::{Error, Result};
 
 #[derive(Default)]
 pub struct Section {
@@ -23,21 +23,27 @@ pub struct Group {
     pub folders: Vec<PathBuf>,
     /// Of the runs that have finished.
     pub figures: Vec<Value>,
+    /// Each run's lines of metrics, unless they are damaged.
+    pub metrics: Vec<Vec<Value>>,
 }
 
 impl Group {
-    fn new(label: String, folders: Vec<PathBuf>) -> Self {
-        Self {
-            label,
-            figures: folders.iter().filter_map(|folder| Some(Record::read(folder)?.figures)).collect(),
-            folders,
+    fn new(label: String, folders: Vec<PathBuf>) -> Result<Self> {
+        let mut figures = Vec::new();
+        let mut metrics = Vec::new();
+        for folder in &folders {
+            let record = Record::read(folder)?;
+            match record.as_ref().map_or(Ok(()), |record| record.verify_metrics(folder)) {
+                Err(error) => log::warn!("{error}; the report has no curves of that run"),
+                Ok(()) => {
+                    // A run that is still training may have half a line.
+                    let text = fs::read_to_string(folder.join(METRICS)).unwrap_or_default();
+                    metrics.push(text.lines().filter_map(|line| line.parse().ok()).collect());
+                }
+            }
+            figures.extend(record.map(|record| record.figures));
         }
-    }
-
-    /// Each run's lines of metrics. One that is still training may have half a line.
-    pub fn metrics(&self) -> impl Iterator<Item = Vec<Value>> {
-        let text = |folder: &PathBuf| fs::read_to_string(folder.join(METRICS)).unwrap_or_default();
-        self.folders.iter().map(text).map(|text| text.lines().filter_map(|line| line.parse().ok()).collect())
+        Ok(Self { label, folders, figures, metrics })
     }
 }
 
@@ -76,24 +82,11 @@ fn by_recipe(runs: Vec<PathBuf>, registry: &Registry) -> Result<Vec<Group>> {
         name if name.contains(&recipe.method) => name,
         name => format!("{name} ({})", recipe.method),
     };
-    Ok(groups.into_iter().map(|(recipe, folders, _)| Group::new(label(&recipe, &folders[0]), folders)).collect())
+    groups.into_iter().map(|(recipe, folders, _)| Group::new(label(&recipe, &folders[0]), folders)).collect()
 }
 
 fn of_suite(suite: &Path, registry: &Registry) -> Result<Vec<Section>> {
-    let path = suite.join("results.json");
-    require!(
-        path.is_file(),
-        "{} is neither a run nor a finished suite; give the folder that train or bench wrote",
-        suite.display()
-    );
-    let damaged = |cause| Error::Input(format!("{} is damaged ({cause}); run the suite again", path.display()));
-    let results: Value = serde_json::from_str(&tacit_data_core::files::read_text(&path)?).map_err(damaged)?;
-    require!(
-        results["format"] == FORMAT,
-        "{} has format {}, and this tacit reads {FORMAT}; upgrade tacit",
-        path.display(),
-        results["format"]
-    );
+    let (results, text) = crate::folder::read(suite)?;
     let entries =
         fs::read_dir(suite).map_err(|cause| Error::reading(suite, cause))?.flatten().map(|entry| entry.path());
     let mut runs: Vec<_> = entries.filter(|folder| folder.join(RECIPE).is_file()).collect();
@@ -111,10 +104,9 @@ fn of_suite(suite: &Path, registry: &Registry) -> Result<Vec<Section>> {
             sections.push(Section { title: title.into(), ..Section::default() });
         }
         let last = sections.len() - 1;
-        sections[last].groups.extend((!folders.is_empty()).then(|| Group::new(label.into(), folders)));
+        sections[last].groups.extend((!folders.is_empty()).then(|| Group::new(label.into(), folders)).transpose()?);
     }
     let groups = if sections.is_empty() { by_recipe(runs, registry)? } else { Vec::new() };
-    let text = fs::read_to_string(suite.join("results.md")).unwrap_or_default();
     sections.push(Section { title: format!("All figures of the suite {}", name(suite)), text, groups });
     Ok(sections)
 }

@@ -83,12 +83,12 @@ fn curves(groups: &[Group]) -> Vec<Chart> {
     let runs: Vec<_> = groups
         .iter()
         .enumerate()
-        .flat_map(|(colour, group)| group.metrics().map(move |lines| (colour, lines)))
+        .flat_map(|(colour, group)| group.metrics.iter().map(move |lines| (colour, lines)))
         .collect();
-    let keys = runs.iter().flat_map(|run| &run.1).filter_map(Value::as_object).flat_map(|line| line.keys());
+    let keys = runs.iter().flat_map(|run| run.1).filter_map(Value::as_object).flat_map(|line| line.keys());
     let terms: BTreeSet<_> = keys.filter(|key| key.ends_with("_loss") || *key == "reward").collect();
     let chart = |title: String, split: &str, key: &str, scale: f64| {
-        let line = |(colour, lines): &(usize, Vec<Value>)| {
+        let line = |(colour, lines): &(usize, &Vec<Value>)| {
             let point = |line: &Value| Some((line["step"].as_f64()?, scale * line[key].as_f64()?));
             Line {
                 colour: *colour,

@@ -10,7 +10,7 @@ use tacit::internal::FORMAT;
 use tacit::{Dataset, Model, Run};
 use tacit_backbone::LoraConfig;
 use tacit_baselines::NextToken;
-use tacit_core::{Data, Decoding, Error, Prediction, Result, Sequence};
+use tacit_core::{Data, Decoding, Error, Prediction, Result, Sequence, storage};
 use tacit_l2d::L2dConfig;
 use tacit_train::TrainConfig;
 
@@ -66,11 +66,14 @@ fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
     for (name, rank) in [("LoRA fine-tuning", config.path_rank.max(1)), ("Full fine-tuning", 0)] {
         lora.rank = rank;
         lora.alpha = config.path_alpha;
-        let folder = tempfile::tempdir_in(run.folder()).map_err(|cause| Error::writing(run.folder(), cause))?;
+        // A killed suite may have left it.
+        let folder = run.folder().join("fine-tuning").with_extension(storage::DRAFT);
+        storage::remove(&folder)?;
         let start = Instant::now();
         let tuned = NextToken::new(base.valid().with_lora(&lora, recipe.seed)?);
-        let trainer = run.context().trainer(train.clone(), recipe.seed, folder.path());
-        let trained = trainer.fit(Model::new(tuned), later.clone())?;
+        let trainer = run.context().trainer(train.clone(), recipe.seed, &folder);
+        let trained = trainer.fit(Model::new(tuned), later.clone());
+        let trained = storage::remove(&folder).and(trained)?;
         if trained.interrupted {
             figures["interrupted"] = true.into();
             return Ok(());

@@ -9,6 +9,7 @@ use tacit_data::images;
 
 use crate::arguments::{Data, Score};
 use crate::console::{Answer, written};
+use crate::escape;
 
 const DEFAULT_COUNT: u64 = 10;
 
@@ -40,11 +41,8 @@ pub fn run(arguments: &Data, context: Context, json: bool) -> Result<Answer> {
             kept.push(example);
             return Ok(());
         }
-        written(
-            serde_json::to_writer(&mut stdout, &example)
-                .map_err(io::Error::from)
-                .and_then(|()| stdout.write_all(b"\n")),
-        )
+        let line = serde_json::to_string(&example).expect("an example is plain text");
+        written(writeln!(stdout, "{}", escape::text(&line)))
     };
     if let Some(file) = &arguments.file {
         let count = arguments.count;

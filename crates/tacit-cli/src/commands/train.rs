@@ -25,7 +25,10 @@ fn open(arguments: &Train, context: &Context) -> Result<Training> {
     recipe = arguments.from.iter().fold(recipe, Recipe::with_weights_of);
     let recipe = recipe.set_all(schedule.for_all_stages()).set_all(assignments).resolve(context.registry())?;
 
-    let folder = arguments.out.clone().unwrap_or_else(|| recipe.unused_folder());
-    let plan = if arguments.overwrite { Plan::overwriting } else { Plan::new };
-    plan(&recipe, folder, context)?.create()
+    let plan = match &arguments.out {
+        None => Plan::in_new_folder(&recipe, context),
+        Some(folder) if arguments.overwrite => Plan::overwriting(&recipe, folder, context),
+        Some(folder) => Plan::new(&recipe, folder, context),
+    };
+    plan?.create()
 }

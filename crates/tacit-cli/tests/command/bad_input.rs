@@ -49,11 +49,11 @@ fn a_run_is_guarded_against_overwriting_damage_and_divergence() {
     }
     place.json("eval run --predictions run/predictions.jsonl --set context=2000");
     place.fails(2, "generate run --prompt 1 --temperature -1", "temperature is -1");
-    for (file, command) in [("best", "eval run"), ("step-00000004", "train --resume run")] {
-        let file = format!("run/checkpoints/{file}.safetensors");
-        place.write(&file, &place.read(&file)[..5000]);
-        place.fails(2, command, &file);
-    }
+    let [best, earlier, latest] =
+        ["best", "step-00000000", "step-00000004"].map(|name| format!("run/checkpoints/{name}.safetensors"));
+    [&best, &earlier, &latest].into_iter().for_each(|file| place.write(file, &place.read(file)[..5000]));
+    place.fails(2, "eval run", &best);
+    place.fails(2, "train --resume run", &latest);
     place.fails(1, &format!("{train} --overwrite --set learning_rate=1e30"), "next_token");
     assert!(place.json("eval run")["loss"].is_f64());
 }

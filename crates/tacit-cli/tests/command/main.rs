@@ -3,12 +3,18 @@
 mod bad_input;
 mod chats;
 mod composition;
+mod damage;
 mod diffusion;
 #[cfg(feature = "wgpu")]
 mod gpu;
+mod hub;
 mod images;
 mod import_circles;
+#[cfg(target_os = "linux")]
+mod kills;
 mod library;
+mod memory;
+mod ownership;
 mod pretrained;
 #[cfg(all(unix, feature = "mpi"))]
 mod ranks;
@@ -17,12 +23,15 @@ mod reinforcement;
 mod report;
 mod scaling;
 mod score;
+#[cfg(unix)]
+mod server;
 mod silent;
 mod stored_runs;
 mod suite_file;
 mod training;
 mod workspace;
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
@@ -93,6 +102,31 @@ impl Place {
         );
     }
 
+    /// The same command, which a shell starts after `setup`.
+    #[cfg(unix)]
+    fn command_after(&self, setup: &str, arguments: &str) -> Command {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("{setup}; exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_tacit")]);
+        shell.args(arguments.split_whitespace()).current_dir(self.0.path());
+        shell
+    }
+
+    /// The contents of every file under a folder, by its path from there. An empty folder has a path that ends in `/`.
+    fn tree(&self, folder: &str) -> BTreeMap<String, Vec<u8>> {
+        let mut files = BTreeMap::new();
+        for entry in fs::read_dir(self.path(folder)).unwrap().flatten() {
+            let name = entry.file_name().into_string().unwrap();
+            if entry.path().is_file() {
+                files.insert(name, fs::read(entry.path()).unwrap());
+                continue;
+            }
+            let mut inside = self.tree(&format!("{folder}/{name}"));
+            inside.extend(inside.is_empty().then(Default::default));
+            files.extend(inside.into_iter().map(|(path, bytes)| (format!("{name}/{path}"), bytes)));
+        }
+        files
+    }
+
     /// Starts a long run, and returns once it has logged its 30th line.
     fn start(&self, arguments: &str, run: &str) -> std::process::Child {
         let mut child = self
@@ -132,6 +166,12 @@ impl Place {
         );
         self
     }
+}
+
+/// Runs a command to its end, and gives its exit code and its stderr.
+fn ending(command: &mut Command) -> (Option<i32>, String) {
+    let output = command.output().unwrap();
+    (output.status.code(), String::from_utf8_lossy(&output.stderr).into())
 }
 
 fn copy(from: &Path, to: &Path) {

@@ -2,13 +2,12 @@ mod split;
 
 use std::collections::{BTreeSet, HashSet};
 use std::fs;
-use std::io::Write;
 use std::path::Path;
 
 use rayon::prelude::*;
 pub use split::Split;
 use split::{PATIENCE, subject};
-use tacit_core::{Error, Example, Result, Streams, Task, require};
+use tacit_core::{Error, Example, Result, Streams, Task, require, storage};
 
 use crate::files::{self, Place, Row};
 use crate::{DataConfig, images};
@@ -159,34 +158,35 @@ impl Splits {
     }
 
     /// Writes each split into `folder` as JSON Lines, with a copy of each image file, so that it stands alone.
+    /// `checksums.json` there lets [`Self::load`] notice damage.
     pub fn save(&self, folder: &Path) -> Result<()> {
-        let line = |row: &Row| {
+        let mut names = BTreeSet::new();
+        let mut line = |row: &Row| {
             let mut example = images::inlined(row.example.clone());
             if example.has_image() && !images::is_inline(&example.image) {
                 let extension = Path::new(&example.image).extension().unwrap_or_default().to_string_lossy();
                 let name = format!("images/{:016x}.{extension}", row.image_key());
-                let copy = folder.join(&name);
-                if !copy.exists() {
-                    let copied =
-                        fs::create_dir_all(folder.join("images")).and_then(|()| fs::copy(&example.image, &copy));
+                if names.insert(name.clone()) {
+                    let source = Path::new(&example.image);
+                    let bytes = fs::read(source).map_err(|cause| Error::reading(source, cause))?;
+                    let copy = folder.join(&name);
+                    let copied = fs::create_dir_all(folder.join("images")).and_then(|()| fs::write(&copy, bytes));
                     copied.map_err(|cause| Error::writing(&copy, cause))?;
                 }
                 example.image = name;
             }
             Ok(serde_json::to_string(&example).expect("an example is plain text") + "\n")
         };
-        fs::create_dir_all(folder).map_err(|cause| Error::writing(folder, cause))?;
-        Split::ALL.into_iter().try_for_each(|split| {
-            let path = folder.join(format!("{}.jsonl", split.name()));
-            let text = self.rows(split).iter().map(line).collect::<Result<String>>()?;
-            let written =
-                fs::File::create(&path).and_then(|mut file| file.write_all(text.as_bytes()).and(file.sync_all()));
-            written.map_err(|cause| Error::writing(&path, cause))
-        })
+        let files = Split::ALL.map(|split| format!("{}.jsonl", split.name()));
+        for (split, file) in Split::ALL.into_iter().zip(&files) {
+            storage::write(&folder.join(file), self.rows(split).iter().map(&mut line).collect::<Result<String>>()?)?;
+        }
+        storage::write_manifest(folder, names.into_iter().chain(files))
     }
 
     /// Reads what [`Self::save`] wrote.
     pub fn load(folder: &Path) -> Result<Self> {
+        storage::verify_manifest(folder)?;
         let mut splits = Self::default();
         for split in Split::ALL {
             let path = folder.join(format!("{}.jsonl", split.name()));

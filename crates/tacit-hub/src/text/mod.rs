@@ -94,6 +94,7 @@ impl PretrainedText {
     pub fn load_features(&self, path: &Path) {
         if path.exists() && self.memory.load(path, &self.label(), self.width()).is_none() {
             log::warn!("{} is stale or damaged, so the texts are encoded again", path.display());
+            self.has_news.store(true, Ordering::Relaxed);
         }
     }
 

@@ -68,7 +68,7 @@ impl PretrainedVision {
     /// Loads saved features. A file that is absent, damaged or from another encoder is ignored.
     pub fn load_features(&self, path: &Path) {
         if self.memory.load(path, &self.label(), self.network.width()).is_none() {
-            log::warn!("{} is missing or does not fit, so the images are encoded again", path.display());
+            log::warn!("{} is missing, stale or damaged, so the images are encoded again", path.display());
         }
     }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 use serde_json::json;
-use tacit_core::{Error, Example, Result, Sequence, Streams, Token, require};
+use tacit_core::{Error, Example, Result, Sequence, Streams, Token, storage};
 use tacit_data_core::{Dataset, Split, images};
 
 use super::source::{locate, read_each};
@@ -12,6 +12,8 @@ use crate::context::Context;
 use crate::recipe::request::Recipe;
 use crate::recipe::resolved::{BASELINE, ResolvedRecipe};
 use crate::run::base::Base;
+
+const EXAMPLES: &str = "examples.jsonl";
 
 /// Hands over the examples of a file, a folder or a public set, or the first `limit`. A file of any size takes little
 /// memory. `assignments` are settings such as `data.answer_column=label`.
@@ -119,12 +121,14 @@ pub struct Written {
 
 /// Writes examples into a new folder, as `examples.jsonl` with a PNG file for each image.
 pub fn write_folder(examples: impl Iterator<Item = Result<Example>>, folder: &Path) -> Result<Written> {
-    let is_free = !folder.exists() || fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none());
-    require!(is_free, "{} is not empty; remove it or choose another --out", folder.display());
-    let path = folder.join("examples.jsonl");
+    let count = storage::write_folder(folder, |draft| write_examples(examples, draft))?;
+    Ok(Written { file: folder.join(EXAMPLES), count })
+}
+
+fn write_examples(examples: impl Iterator<Item = Result<Example>>, folder: &Path) -> Result<usize> {
     let failed = |cause| Error::writing(folder, cause);
     let mut count = 0;
-    let mut lines = BufWriter::new(fs::create_dir_all(folder).and_then(|()| fs::File::create(&path)).map_err(failed)?);
+    let mut lines = BufWriter::new(fs::File::create(folder.join(EXAMPLES)).map_err(failed)?);
     for example in examples {
         let mut example = example?;
         count += 1;
@@ -136,5 +140,5 @@ pub fn write_folder(examples: impl Iterator<Item = Result<Example>>, folder: &Pa
         writeln!(lines, "{}", json!(example)).map_err(failed)?;
     }
     lines.flush().map_err(failed)?;
-    Ok(Written { file: path, count })
+    Ok(count)
 }

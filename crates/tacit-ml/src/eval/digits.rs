@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use tacit_core::{Error, Example, Pixels, Prediction, Result, Sequence, require};
+use tacit_core::{Example, Pixels, Prediction, Result, Sequence, require};
 use tacit_data_core::files::digits::{DigitsConfig, SIDE};
 use tacit_data_core::{Dataset, Split, images};
 use tacit_train::predict;
@@ -116,7 +116,7 @@ fn draw(run: &Run, only: Option<&str>, path: &Path) -> Result<usize> {
         [255 * u8::from(pictures[row / SIDE * GRID + column / SIDE][row % SIDE * SIDE + column % SIDE]); 3]
     };
     let png = images::to_png(&Pixels::new(side, (0..side * side).map(level).collect()));
-    std::fs::write(path, png).map_err(|cause| Error::writing(path, cause))?;
+    tacit_train::write_atomically(path, png)?;
     Ok(prompts.len())
 }
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use rand::seq::SliceRandom;
-use tacit_core::{Data, Decoding, NEXT_TOKEN, Prediction, Result, Sequence, Streams, is_full};
+use tacit_core::{Data, Decoding, Error, NEXT_TOKEN, Prediction, Result, Sequence, Streams, is_full};
 use tacit_data_core::Dataset;
 use tacit_train::predict;
 
@@ -36,6 +36,12 @@ impl Run {
         let has_prompts = sequences.iter().any(|sequence| sequence.source.is_some());
         let decoding = has_prompts.then(|| recipe.decoding());
         let evaluation = tacit_train::evaluate(model, data, sequences, decoding.as_ref(), recipe.eval.batch_size)?;
+        if let Some((name, value)) = evaluation.terms.iter().find(|(_, value)| !value.is_finite()) {
+            return Err(Error::Failure(format!(
+                "the loss term {name} is {value} with the weights of {}; train it with a lower train.learning_rate",
+                self.folder.display()
+            )));
+        }
         let predictions = evaluation.predictions;
         let verdicts = evaluation.rewards.iter().map(|reward| reward.map(is_full)).collect();
         let mut metrics = Metrics::default();

@@ -238,13 +238,11 @@ impl ResolvedRecipe {
         table_of(self).to_string()
     }
 
-    /// A folder under `runs/` that does not exist yet, named after the method and the data.
-    pub fn unused_folder(&self) -> PathBuf {
+    /// A folder under `runs/`, named after the method and the data.
+    pub(crate) fn default_folder(&self) -> PathBuf {
         let file = Path::new(&self.data.file).file_prefix().filter(|_| self.task.is_empty());
         let subject = file.map_or(self.task.as_str().into(), |name| name.to_string_lossy());
-        let name = format!("{}-{subject}", self.method);
-        let names = std::iter::once(name.clone()).chain((2..).map(|count| format!("{name}-{count}")));
-        names.map(|name| Path::new("runs").join(name)).find(|folder| !folder.exists()).expect("the names are endless")
+        Path::new("runs").join(format!("{}-{subject}", self.method))
     }
 
     /// The keys whose values differ between two recipes of one method and task.

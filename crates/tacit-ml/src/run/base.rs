@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tacit_backbone::{Backbone, BackboneConfig, Positions};
-use tacit_core::{Error, Result, Tokenizer, require, require_memory};
+use tacit_core::{Error, Result, Tokenizer, require, require_memory, storage};
 use tacit_data_core::TrainedTokenizer;
 
 use super::folder::{BASE, TOKENIZER};
@@ -60,6 +60,7 @@ impl Base {
 
     /// The base that a run folder holds.
     pub fn of_run(folder: &Path, recipe: &ResolvedRecipe, hub: &Hub) -> Result<Self> {
+        storage::verify_manifest(folder)?;
         if recipe.pretrained.model.is_empty() {
             return Ok(Self::Scratch(Arc::new(TrainedTokenizer::load(&folder.join(TOKENIZER))?)));
         }

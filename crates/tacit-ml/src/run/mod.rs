@@ -5,6 +5,7 @@ pub mod base;
 pub mod export;
 pub mod folder;
 pub mod generate;
+pub mod memory;
 pub mod open;
 pub mod plan;
 pub mod record;

@@ -6,7 +6,6 @@ use std::sync::{Arc, OnceLock};
 use tacit_backbone::{Backbone, Positions};
 use tacit_core::{Error, Result, Tokenizer, require};
 use tacit_data_core::{Dataset, Splits};
-use tacit_train::write_atomically;
 
 use super::base::{Base, Purpose};
 use super::folder::{EMBEDDINGS, SPLITS};
@@ -16,7 +15,7 @@ use crate::context::Context;
 use crate::hub::PretrainedText;
 use crate::methods::config::MethodConfig;
 use crate::model::Model;
-use crate::recipe::resolved::{RECIPE, ResolvedRecipe};
+use crate::recipe::resolved::ResolvedRecipe;
 
 /// Keys that change nothing that a run has learned, and so may always be set anew.
 pub const FREE_KEYS: [&str; 7] = [
@@ -230,10 +229,6 @@ impl Run {
             Some(encoder) => backbone.with_images(encoder.shape(), self.recipe.seed),
             None => Ok(backbone),
         }
-    }
-
-    pub(crate) fn save_recipe(&self) -> Result<()> {
-        write_atomically(&self.folder.join(RECIPE), self.recipe.to_toml())
     }
 }
 

@@ -1,15 +1,15 @@
 //! Everything about a new run that can be settled before a file is written.
 
-use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use tacit_core::{Error, Example, Result, require};
+use tacit_core::{Error, Example, Result, require, storage};
 use tacit_data_core::{Dataset, Split, Splits, TrainedTokenizer};
-use tacit_train::{Session, TrainConfig, write_atomically};
+use tacit_train::{Session, TrainConfig};
 
 use super::base::{Base, Purpose};
-use super::folder::{CHECKPOINTS, CONTENTS, EMBEDDINGS, METRICS, SPLITS, require_vacant};
+use super::folder::{EMBEDDINGS, METRICS, Owner, SPLITS};
+use super::memory::{self, NEW_SHARE};
 use super::open::Run;
 use super::text_encoder;
 use super::training::Training;
@@ -24,30 +24,40 @@ use crate::tasks::formats::FileFormat;
 /// The model's keys that may differ from those of the run that it starts from.
 const TRAINING_ONLY: [&str; 4] = ["model.dropout", "model.init_std", "model.context", "model.activation_checkpointing"];
 
-/// A new run with its data read, its model built and every setting checked. Nothing is written until [`Self::create`].
+/// A new run with its data read, its model built and every setting checked.
+///
+/// It holds the lock of its folder from the start, so no other run can take that. Nothing else is written until
+/// [`Self::create`], and a plan that is dropped leaves nothing behind.
 pub struct Plan {
     run: Run,
     splits: Splits,
     texts: Option<Arc<PretrainedText>>,
     data: Arc<Dataset>,
     model: Model,
-    overwrites: bool,
+    owner: Owner,
+    estimated_memory_mb: Option<u64>,
 }
 
 impl Plan {
     /// Plans a run in `folder`, which must not hold one.
     pub fn new(recipe: &ResolvedRecipe, folder: impl AsRef<Path>, context: impl Into<Context>) -> Result<Self> {
-        Self::make(recipe.clone(), folder.as_ref(), false, context.into())
+        Self::make(recipe.clone(), Owner::take(folder.as_ref())?, false, context.into())
     }
 
     /// Plans a run that replaces the one in `folder`, if there is one.
     pub fn overwriting(recipe: &ResolvedRecipe, folder: impl AsRef<Path>, context: impl Into<Context>) -> Result<Self> {
-        Self::make(recipe.clone(), folder.as_ref(), true, context.into())
+        Self::make(recipe.clone(), Owner::take(folder.as_ref())?, true, context.into())
     }
 
-    fn make(mut recipe: ResolvedRecipe, folder: &Path, overwrites: bool, context: Context) -> Result<Self> {
+    /// Plans a run in a new folder under `runs/`, named after the method and the data.
+    pub fn in_new_folder(recipe: &ResolvedRecipe, context: impl Into<Context>) -> Result<Self> {
+        Self::make(recipe.clone(), Owner::take_unused(&recipe.default_folder())?, false, context.into())
+    }
+
+    fn make(mut recipe: ResolvedRecipe, owner: Owner, overwrites: bool, context: Context) -> Result<Self> {
         context.team().check(&recipe.train)?;
-        require_vacant(folder, overwrites)?;
+        owner.require_vacant(overwrites)?;
+        let folder = owner.folder();
         let parts = context.registry().parts(&recipe.method)?;
         parts.iter().try_for_each(|part| (part.check_stages)(&recipe, recipe.start.run().is_some()))?;
 
@@ -70,8 +80,11 @@ impl Plan {
         let mut run = Run::new(recipe, folder, base, vision, context.clone())?;
         if let Some(from) = run.recipe.start.run() {
             require_same_start(&run, from)?;
-            if let Ok(theirs) = Splits::load(&from.join(SPLITS)) {
-                theirs.warn_of_overlap(splits.rows(Split::Validation).iter().chain(splits.rows(Split::Test)));
+            match Splits::load(&from.join(SPLITS)) {
+                Ok(theirs) => {
+                    theirs.warn_of_overlap(splits.rows(Split::Validation).iter().chain(splits.rows(Split::Test)))
+                }
+                Err(error) => log::warn!("cannot tell whether the earlier run learned these test examples: {error}"),
             }
         }
 
@@ -83,6 +96,7 @@ impl Plan {
         }
         // A session refuses what the trainer would.
         Session::new(model.clone(), data.clone(), &run.recipe.train, 0)?;
+        let estimated_memory_mb = memory::fit(&mut run, &model, &data, NEW_SHARE)?;
         if parts.iter().any(|part| part.is_recursive) || run.recipe.eval.guidance != 1.0 {
             // What these cannot generate from would otherwise show only after training.
             tacit_train::predict(&model, &[data.test()[0].prompt.clone()], &run.recipe.decoding(), 1)?;
@@ -90,7 +104,7 @@ impl Plan {
         if let Base::Pretrained(model) = &run.base {
             run.recipe.pretrained.revision = model.revision()?;
         }
-        Ok(Self { run, splits, texts, data, model, overwrites })
+        Ok(Self { run, splits, texts, data, model, owner, estimated_memory_mb })
     }
 
     /// The recipe that the run will store, with the settings that follow from the data.
@@ -108,39 +122,40 @@ impl Plan {
         &self.model
     }
 
+    /// The most memory that training should take. It is measured on a CPU, in a program whose global allocator is
+    /// `tacit_ops::allocator::Metered`. A batch that would not fit is then split in [`Self::recipe`].
+    pub fn estimated_memory_mb(&self) -> Option<u64> {
+        self.estimated_memory_mb
+    }
+
     /// The same with another schedule.
     pub fn with_schedule(mut self, train: TrainConfig) -> Result<Self> {
         train.check()?;
-        self.run.recipe.train = train;
+        let old = std::mem::replace(&mut self.run.recipe.train, train);
+        let new = &self.run.recipe.train;
+        if old.batch_size != new.batch_size || old.stage_batch_sizes != new.stage_batch_sizes {
+            self.estimated_memory_mb = memory::fit(&mut self.run, &self.model, &self.data, NEW_SHARE)?;
+        }
         Ok(self)
     }
 
     /// Writes the run's folder.
     pub fn create(self) -> Result<Training> {
-        let Self { run, splits, texts, data, model, overwrites } = self;
-        let folder = &run.folder;
-        require_vacant(folder, overwrites)?;
-        // The new splits are written first, since their images may lie in the run that is being replaced.
-        let draft = fs::create_dir_all(folder).and_then(|()| tempfile::tempdir_in(folder)).map_err(|cause| {
-            Error::Input(format!("cannot make the folder {}: {cause}; choose another --out", folder.display()))
+        let Self { run, splits, texts, data, model, owner, estimated_memory_mb } = self;
+        // The images and the first weights may come from the run that is being replaced.
+        owner.install(|draft| {
+            splits.save(&draft.join(SPLITS))?;
+            let part = matches!(run.recipe.start, Start::Backbone(_)).then_some("backbone");
+            run.recipe.start.run().map(|from| tacit_train::start_from(from, part, &model, draft)).transpose()?;
+            texts.map(|texts| texts.save_features(&draft.join(EMBEDDINGS))).transpose()?;
+            run.vision.save_features(draft)?;
+            let files = run.base.files()?;
+            files.iter().try_for_each(|(name, text)| storage::write(&draft.join(name), text))?;
+            storage::write_manifest(draft, files.into_iter().map(|(name, _)| name))?;
+            storage::write(&draft.join(METRICS), "")?;
+            storage::write(&draft.join(RECIPE), run.recipe.to_toml())
         })?;
-        splits.save(&draft.path().join(SPLITS))?;
-        let from = run.recipe.start.run();
-        let part = matches!(run.recipe.start, Start::Backbone(_)).then_some("backbone");
-        from.map(|from| tacit_train::start_from(from, part, &model, draft.path())).transpose()?;
-        for path in CONTENTS.map(|name| folder.join(name)).iter().filter(|path| path.exists()) {
-            if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
-                .map_err(|cause| Error::writing(path, cause))?;
-        }
-        write_atomically(&folder.join(METRICS), "")?;
-        for name in [SPLITS].into_iter().chain(from.map(|_| CHECKPOINTS)) {
-            fs::rename(draft.path().join(name), folder.join(name)).map_err(|cause| Error::writing(folder, cause))?;
-        }
-        texts.map(|texts| texts.save_features(&folder.join(EMBEDDINGS))).transpose()?;
-        run.vision.save_features(folder)?;
-        run.base.files()?.into_iter().try_for_each(|(name, text)| write_atomically(&folder.join(name), text))?;
-        run.save_recipe()?;
-        Ok(Training::new(run, data, model))
+        Ok(Training::new(run, data, model, owner, estimated_memory_mb))
     }
 }
 

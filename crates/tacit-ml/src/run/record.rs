@@ -1,13 +1,16 @@
 //! What a finished run leaves for a suite and a report.
 
+use std::fs;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tacit_core::Result;
+use tacit_core::{Error, Result, require, storage};
 
-use super::folder::RESULT;
+use super::folder::{METRICS, PREVIOUS_RESULT, RESULT};
 use crate::recipe::resolved::FORMAT;
+
+const FIX: &str = "write it again with `tacit train --resume`";
 
 /// The file `result.json`, with every key that it was written with.
 #[derive(Serialize, Deserialize)]
@@ -18,6 +21,9 @@ pub struct Record {
     pub job: String,
     /// The threads that it was trained on.
     pub threads: usize,
+    /// The length and the checksum of the log of metrics, when the run finished.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    metrics_file: Option<(usize, String)>,
     /// What `train` reported.
     #[serde(flatten)]
     pub figures: Value,
@@ -26,19 +32,48 @@ pub struct Record {
 impl Record {
     /// Marks the run in `folder` as finished.
     pub fn write(folder: &Path, job: String, figures: &Value) -> Result<()> {
-        let record = Self { format: FORMAT, job, threads: rayon::current_num_threads(), figures: figures.clone() };
-        tacit_train::write_atomically(&folder.join(RESULT), format!("{:#}\n", json!(record)))
+        let metrics_file = fs::read(folder.join(METRICS)).ok().map(|bytes| (bytes.len(), storage::checksum(&bytes)));
+        let threads = rayon::current_num_threads();
+        let record = Self { format: FORMAT, job, threads, metrics_file, figures: figures.clone() };
+        storage::write_json(&folder.join(RESULT), &json!(record))?;
+        storage::remove(&folder.join(PREVIOUS_RESULT))
     }
 
-    /// `None` if the run has not finished, or the file is damaged or of a later format.
-    pub fn read(folder: &Path) -> Option<Self> {
-        serde_json::from_slice(&std::fs::read(folder.join(RESULT)).ok()?)
-            .ok()
-            .filter(|record: &Self| record.format == FORMAT)
+    /// `None` if the run has not finished. It is an error if the file is damaged or of a later format.
+    pub fn read(folder: &Path) -> Result<Option<Self>> {
+        let path = folder.join(RESULT);
+        if !path.exists() {
+            return Ok(None);
+        }
+        let shown = path.display();
+        let stored = storage::read_json(&path, FIX)?;
+        let format = &stored["format"];
+        require!(*format == FORMAT, "{shown} has format {format}, and this tacit reads {FORMAT}; upgrade tacit");
+        serde_json::from_value(stored)
+            .map(Some)
+            .map_err(|cause| Error::Input(format!("{shown} is damaged ({cause}); {FIX}")))
     }
 
-    /// A run that trains on is no longer finished.
-    pub(crate) fn remove(folder: &Path) {
-        let _ = std::fs::remove_file(folder.join(RESULT));
+    /// Refuses a log of metrics that has changed since the run finished.
+    pub fn verify_metrics(&self, folder: &Path) -> Result<()> {
+        let Some((length, checksum)) = &self.metrics_file else { return Ok(()) };
+        let path = folder.join(METRICS);
+        let bytes = fs::read(&path).map_err(|cause| Error::reading(&path, cause))?;
+        let is_whole = bytes.get(..*length).is_some_and(|logged| storage::checksum(logged) == *checksum);
+        require!(is_whole, "{} is damaged (its checksum does not match)", path.display());
+        Ok(())
+    }
+
+    /// A run that trains on is no longer finished. Says whether it was.
+    pub(crate) fn set_aside(folder: &Path) -> Result<bool> {
+        let is_finished = folder.join(RESULT).exists();
+        if is_finished {
+            storage::rename(&folder.join(RESULT), &folder.join(PREVIOUS_RESULT))?;
+        }
+        Ok(is_finished)
+    }
+
+    pub(crate) fn put_back(folder: &Path) -> Result<()> {
+        storage::rename(&folder.join(PREVIOUS_RESULT), &folder.join(RESULT))
     }
 }

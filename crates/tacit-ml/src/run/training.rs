@@ -1,24 +1,28 @@
 //! Training a run, from its start or from its latest checkpoint.
 
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
-use tacit_core::{Error, Result, require};
+use tacit_core::{Error, Result, require, storage};
 use tacit_data_core::Dataset;
 use tacit_train::Session;
 
 use super::base::{self, Base, Purpose};
-use super::folder::require_idle;
+use super::folder::{CHECKPOINTS, Owner};
+use super::memory::{self, RESUMED_SHARE};
 use super::open::{FREE_KEYS, Run, first_fixed};
 use super::record::Record;
 use crate::context::Context;
 use crate::devices::peak_memory_mb;
 use crate::eval::metrics::Metrics;
 use crate::model::Model;
-use crate::recipe::resolved::ResolvedRecipe;
+use crate::recipe::resolved::{RECIPE, ResolvedRecipe};
 
 /// A run whose folder is written, ready to train. Get one from [`Plan::create`](crate::Plan::create), or resume one.
 pub struct Training {
@@ -26,6 +30,11 @@ pub struct Training {
     data: Arc<Dataset>,
     model: Model,
     is_resumed: bool,
+    /// `None` on the ranks that only read.
+    owner: Option<Owner>,
+    estimated_memory_mb: Option<u64>,
+    /// The text of the recipe that a resumed run has replaced.
+    earlier_recipe: Option<Vec<u8>>,
 }
 
 /// How training ended. It serialises to what `tacit train --json` prints.
@@ -50,6 +59,8 @@ pub struct TrainResult {
     pub run: PathBuf,
     /// The most memory that the process has held, where the system tells.
     pub peak_memory_mb: Option<u64>,
+    /// What that was expected to be; see [`Plan::estimated_memory_mb`](crate::Plan::estimated_memory_mb).
+    pub estimated_memory_mb: Option<u64>,
 }
 
 impl Serialize for TrainResult {
@@ -68,18 +79,28 @@ impl Serialize for TrainResult {
         all["seconds"] = self.seconds.into();
         all["run"] = self.run.display().to_string().into();
         all["peak_memory_mb"] = self.peak_memory_mb.into();
+        all["estimated_memory_mb"] = self.estimated_memory_mb.into();
         all.serialize(serializer)
     }
 }
 
 impl Training {
-    pub(crate) fn new(run: Run, data: Arc<Dataset>, model: Model) -> Self {
-        Self { run, data, model, is_resumed: false }
+    pub(crate) fn new(run: Run, data: Arc<Dataset>, model: Model, owner: Owner, estimate: Option<u64>) -> Self {
+        Self {
+            run,
+            data,
+            model,
+            is_resumed: false,
+            owner: Some(owner),
+            estimated_memory_mb: estimate,
+            earlier_recipe: None,
+        }
     }
 
     /// Opens a run to go on from its latest checkpoint. `assignments` may change how it trains and is evaluated.
     pub fn resume(folder: impl AsRef<Path>, assignments: &[String], context: impl Into<Context>) -> Result<Self> {
         let folder = folder.as_ref();
+        let owner = folder.is_dir().then(|| Owner::take(folder)).transpose()?;
         let (run, stored) = Run::read(folder, assignments, context.into())?;
         require!(
             run.may_run_program(assignments),
@@ -93,17 +114,20 @@ impl Training {
                 "{key} cannot change in a resumed run; leave it out, or start a new run"
             )));
         }
-        require_idle(folder)?;
         run.context.team().check(&run.recipe.train)?;
         require_steps_left(folder, &run.recipe, &stored)?;
         for part in run.context.registry().parts(&run.recipe.method)? {
             (part.check_stages)(&run.recipe, true)?;
         }
         let data = run.dataset(&run.splits()?)?;
-        let training = Self::reopened(run, data)?;
+        let mut training = Self { owner, ..Self::reopened(run, data)? };
+        training.estimated_memory_mb = memory::fit(&mut training.run, &training.model, &training.data, RESUMED_SHARE)?;
+        let changes = training.run.recipe.changes_from(&stored);
         if !changes.is_empty() {
             log::info!("changed from here on: {}", changes.join(", "));
-            training.run.save_recipe()?;
+            let path = folder.join(RECIPE);
+            training.earlier_recipe = Some(fs::read(&path).map_err(|cause| Error::reading(&path, cause))?);
+            storage::write(&path, training.run.recipe.to_toml())?;
         }
         Ok(training)
     }
@@ -136,23 +160,42 @@ impl Training {
         let model = run.new_model(purpose)?;
         // A session refuses what the trainer would.
         Session::new(model.clone(), data.clone(), &run.recipe.train, 0)?;
-        Ok(Self { run, data, model, is_resumed: true })
+        Ok(Self { run, data, model, is_resumed: true, owner: None, estimated_memory_mb: None, earlier_recipe: None })
     }
 
     /// Trains, evaluates the best checkpoint on the test split, and stores the result in the folder.
-    pub fn train(self) -> Result<TrainResult> {
-        let Self { run, data, model, is_resumed } = self;
+    ///
+    /// A resumed run that fails before it has saved anything keeps its recipe and its result.
+    pub fn train(mut self) -> Result<TrainResult> {
+        let Some(owner) = self.owner.take() else { return self.train_and_test(None, None) };
+        let folder = owner.folder();
+        let earlier_recipe = self.earlier_recipe.take();
+        let earlier = Record::read(folder).inspect_err(|error| log::warn!("{error}")).ok().flatten();
+        if let Some(Err(error)) = earlier.as_ref().map(|record| record.verify_metrics(folder)) {
+            log::warn!("{error}; the run goes on, but its earlier curves may be wrong");
+        }
+        // The time that a run took before it was cut short is not known.
+        let earlier_seconds = match self.is_resumed {
+            true => earlier.and_then(|record| record.figures["seconds"].as_f64()),
+            false => Some(0.0),
+        };
+        let checkpoints = checkpoint_times(folder);
+        let was_finished = Record::set_aside(folder)?;
+        let result = self.train_and_test(Some(&owner), earlier_seconds);
+        if result.is_err() && checkpoint_times(folder) == checkpoints {
+            let recipe = earlier_recipe.map_or(Ok(()), |text| storage::write(&folder.join(RECIPE), text));
+            if let Err(error) = recipe.and_then(|()| if was_finished { Record::put_back(folder) } else { Ok(()) }) {
+                log::warn!("{error}");
+            }
+        }
+        result
+    }
+
+    fn train_and_test(self, owner: Option<&Owner>, earlier_seconds: Option<f64>) -> Result<TrainResult> {
+        let Self { run, data, model, estimated_memory_mb, .. } = self;
         let recipe = &run.recipe;
         let shown = run.folder.display();
         let leads = run.context.team().leads();
-        // The time that a run took before it was cut short is not known.
-        let earlier_seconds = match is_resumed {
-            true => Record::read(&run.folder).and_then(|record| record.figures["seconds"].as_f64()),
-            false => Some(0.0),
-        };
-        if leads {
-            Record::remove(&run.folder);
-        }
 
         let parameters = burn::module::Module::num_params(&model);
         log::info!("training {} with {parameters} parameters into {shown}", recipe.method);
@@ -160,6 +203,7 @@ impl Training {
         if !recipe.pretrained.model.is_empty() {
             trainer = trainer.with_base(format!("{}@{}", recipe.pretrained.model, recipe.pretrained.revision));
         }
+        trainer = owner.into_iter().fold(trainer, |trainer, owner| trainer.under(owner.lock()));
         let start = Instant::now();
         let outcome = trainer.fit(model, data.clone())?;
         let seconds = start.elapsed().as_secs_f64();
@@ -178,6 +222,7 @@ impl Training {
             seconds,
             run: run.folder.clone(),
             peak_memory_mb: peak_memory_mb(),
+            estimated_memory_mb,
         };
         if is_tested {
             let mut figures = json!(result);
@@ -186,6 +231,12 @@ impl Training {
         }
         Ok(result)
     }
+}
+
+/// The name and the time of each checkpoint.
+fn checkpoint_times(folder: &Path) -> BTreeSet<(OsString, Option<SystemTime>)> {
+    let entries = fs::read_dir(folder.join(CHECKPOINTS)).into_iter().flatten().flatten();
+    entries.map(|entry| (entry.file_name(), entry.metadata().and_then(|about| about.modified()).ok())).collect()
 }
 
 /// Refuses a schedule that ends before the run's latest checkpoint, or changes a stage that it has passed.

@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use serde::Serialize;
 use serde_json::json;
+use tacit_core::storage::{self, FolderLock};
 use tacit_core::{Data, Decoding, Error, Prediction, Result, Sequence, Streams, TextEncoder, require};
 use tacit_data_core::files::Row;
 use tacit_data_core::{Split, Splits};
 use tacit_star_ldm::{LABEL, StarLdmConfig};
-use tacit_train::write_atomically;
 
 use super::steering::{ABOUT, About, CLASSIFIER_FORMAT, classifier_folder};
 use crate::data::source::locate;
@@ -142,7 +142,10 @@ fn embedded(run: &Run, rows: LabelledRows<'_>, seed: u64) -> Result<Labelled> {
 pub fn train_classifier(run: &Run, data: &str, options: &ClassifierOptions) -> Result<TrainedClassifier> {
     let model = run.method::<StarLdmConfig>()?;
     let folder = classifier_folder(run, options.out.as_deref());
-    let is_empty = !folder.exists() || folder.read_dir().is_ok_and(|mut entries| entries.next().is_none());
+    let lock = FolderLock::acquire(&folder)?;
+    storage::clear_drafts(&folder, |name| name == ABOUT)?;
+    let is_empty =
+        folder.read_dir().is_ok_and(|entries| entries.flatten().all(|entry| entry.file_name() == storage::LOCK));
     require!(
         is_empty || (options.overwrite && folder.join(ABOUT).is_file()),
         "{} is not empty; choose another --out, or replace a classifier there with --overwrite",
@@ -159,11 +162,10 @@ pub fn train_classifier(run: &Run, data: &str, options: &ClassifierOptions) -> R
     let classifier = Model::new(classifier.map_err(|error| error.at(data))?);
     let data = Arc::new(embedded(run, rows, recipe.seed)?);
 
-    if folder.join(CHECKPOINTS).exists() {
-        std::fs::remove_dir_all(folder.join(CHECKPOINTS)).map_err(|cause| Error::writing(&folder, cause))?;
-    }
-    write_atomically(&folder.join(ABOUT), format!("{:#}\n", json!(about)))?;
-    let trained = run.context.trainer(recipe.train.clone(), recipe.seed, &folder).fit(classifier, data.clone())?;
+    storage::remove(&folder.join(CHECKPOINTS))?;
+    storage::write_json(&folder.join(ABOUT), &json!(about))?;
+    let trained =
+        run.context.trainer(recipe.train.clone(), recipe.seed, &folder).under(&lock).fit(classifier, data.clone())?;
     let test = &data.0[Split::Test as usize];
     let terms = tacit_train::evaluate(&trained.model, &*data, test, None, recipe.train.batch_size)?.terms;
     Ok(TrainedClassifier {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
-use tacit_core::{Error, Result, require};
+use tacit_core::{Error, Result, require, storage};
 use tacit_star_ldm::{Direction, StarLdmConfig};
 
 use crate::model::Model;
@@ -36,7 +36,7 @@ pub fn steer(mut run: Run, direction: Direction<'_>, strength: f64, classifier: 
     let path = folder.join(ABOUT);
     require!(path.is_file(), "{} holds no classifier; train one with `tacit classifier`", folder.display());
     let damaged = |cause| Error::Input(format!("{} is damaged ({cause}); train the classifier again", path.display()));
-    let about: serde_json::Value = serde_json::from_str(&tacit_data_core::files::read_text(&path)?).map_err(damaged)?;
+    let about = storage::read_json(&path, "train the classifier again")?;
     require!(
         about["format"] == CLASSIFIER_FORMAT,
         "{} has format {}, and this tacit reads {CLASSIFIER_FORMAT}; upgrade tacit",

@@ -3,17 +3,20 @@ use tacit::{Context, Device, EvalOptions, Interrupter, Plan, Registry, Run, Trai
 use super::{assert_refused, tiny};
 
 #[test]
-fn a_plan_writes_nothing_and_its_run_evaluates_as_training_reported() {
+fn a_plan_reserves_its_folder_and_its_run_evaluates_as_training_reported() {
     let scratch = tempfile::tempdir().unwrap();
     let folder = scratch.path().join("run");
     let device = Device::flex();
     let recipe = tiny("mutor").resolve(&Registry::default()).unwrap();
     let plan = Plan::new(&recipe, &folder, &device).unwrap();
-    assert!(recipe.eval.max_tokens == 0 && plan.recipe().eval.max_tokens > 0 && !folder.exists());
+    assert!(recipe.eval.max_tokens == 0 && plan.recipe().eval.max_tokens > 0);
+    assert_refused(Plan::overwriting(&recipe, &folder, &device), "another process");
+    drop(plan);
+    assert!(!folder.exists());
 
-    let late = Plan::new(&recipe, &folder, &device).unwrap();
+    let plan = Plan::new(&recipe, &folder, &device).unwrap();
     let test = plan.create().unwrap().train().unwrap().test.unwrap();
-    assert_refused(late.create(), "already holds a run");
+    assert_refused(Plan::new(&recipe, &folder, &device), "already holds a run");
     let evaluated = Run::open(&folder, &device).unwrap().evaluate().unwrap();
     assert_eq!((evaluated.metrics.loss, evaluated.metrics.accuracy), (test.loss, test.accuracy));
     assert_eq!((evaluated.step, evaluated.predictions.len()), (3, 6));

@@ -1,0 +1,115 @@
+//! A method's own code on copies of the longest example, under a meter. So every part of any method is counted.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use burn::module::Module;
+use tacit_core::{Data, Decoding, Method, Prediction, Result, Sequence, Step};
+use tacit_data_core::Dataset;
+use tacit_ops::Meter;
+use tacit_train::{Session, TrainConfig};
+
+use super::curve::Curve;
+use crate::model::Model;
+use crate::recipe::resolved::ResolvedRecipe;
+
+/// How many of a task's fresh problems stand for all.
+const DRAWN: u64 = 256;
+/// Generation is slow, so only its start is measured. The rest adds only keys and values.
+const GENERATED: usize = 2;
+
+pub struct Rehearsal<'a> {
+    pub meter: Meter,
+    pub model: &'a Model,
+    pub data: &'a Arc<Dataset>,
+    pub recipe: &'a ResolvedRecipe,
+    /// The bytes that may be taken.
+    pub room: f64,
+}
+
+/// One sequence over and over. It never starts a reward program.
+struct Repeated(Sequence, Arc<Dataset>);
+
+impl Data for Repeated {
+    fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
+        Ok(range.map(|_| self.0.clone()).collect())
+    }
+
+    fn validation(&self) -> &[Sequence] {
+        &[]
+    }
+
+    fn decoding(&self) -> Option<Decoding> {
+        self.1.decoding()
+    }
+
+    /// Equal rewards would give no advantage, and so no backward pass.
+    fn rewards(&self, answers: &[(&Sequence, &Prediction)]) -> Result<Vec<Option<f64>>> {
+        Ok((0..answers.len()).map(|index| Some((index % 2) as f64)).collect())
+    }
+
+    fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
+        self.1.is_right(sequence, prediction)
+    }
+}
+
+fn longest<'a>(sequences: impl IntoIterator<Item = &'a Sequence>) -> Option<Sequence> {
+    let length = |it: &&Sequence| it.prompt.length() + it.answer.len() + it.steps.iter().map(Vec::len).sum::<usize>();
+    sequences.into_iter().max_by_key(length).cloned()
+}
+
+// A method's error ends a curve early. Training then meets the same error, and reports it.
+impl Rehearsal<'_> {
+    /// The longest of the first `examples` that training takes.
+    pub fn longest_trained(&self, examples: u64) -> Result<Option<Sequence>> {
+        Ok(match self.data.train().len() as u64 {
+            0 => longest(&self.data.training(0..examples.min(DRAWN))?),
+            stored if examples < stored.min(100 * DRAWN) => longest(&self.data.training(0..examples)?),
+            _ => longest(self.data.train()),
+        })
+    }
+
+    /// One update of `stage` on up to `most` rows, and the number of parameters that it trains.
+    pub fn training(&self, sequence: &Sequence, stage: usize, most: usize) -> (Curve, usize) {
+        let data = Arc::new(Repeated(sequence.clone(), self.data.clone()));
+        let mut trained = 0;
+        let curve = Curve::measure(most, self.room, |rows| {
+            let mut config: TrainConfig = self.recipe.train.clone();
+            config.batch_size = rows;
+            config.accumulation = 1;
+            config.stage_batch_sizes.clear();
+            let update = || Session::new(self.model.clone(), data.clone(), &config, 0)?.rehearse(stage);
+            let (parameters, bytes) = self.meter.peak_bytes(update);
+            trained = trained.max(parameters.ok()?);
+            Some(bytes)
+        });
+        (curve, trained)
+    }
+
+    /// The loss and generation on up to `most` held-out rows.
+    pub fn evaluation(&self, most: usize) -> Curve {
+        let Some(sequence) = longest(self.data.validation().iter().chain(self.data.test())) else {
+            return Curve::default();
+        };
+        let data = Repeated(sequence, self.data.clone());
+        let model = self.model.valid();
+        let shape = &self.recipe.model;
+        let mut decoding = self.recipe.decoding();
+        let cached =
+            2 * 4 * shape.layers * shape.key_heads() * shape.head_channels() * decoding.max_tokens.min(shape.context);
+        decoding.max_tokens = decoding.max_tokens.min(GENERATED);
+        Curve::measure(most, self.room, |rows| {
+            let batch = vec![data.0.clone(); rows];
+            let loss = || {
+                let mut step = Step::evaluation();
+                step.stage = model.stages().len() - 1;
+                step.data = Some(&data);
+                !data.0.answer.is_empty() && model.loss(&batch, &mut step).is_ok()
+            };
+            let generation = || tacit_train::predict(&model, &Sequence::prompts(&batch), &decoding, rows).is_ok();
+            let generating =
+                data.0.source.as_ref().map(|_| self.meter.peak_bytes(generation).1 + (rows * cached) as u64);
+            Some(self.meter.peak_bytes(loss).1.max(generating.unwrap_or(0)))
+        })
+    }
+}
