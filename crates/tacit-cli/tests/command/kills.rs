@@ -13,7 +13,7 @@ fn outcome(place: &Place) -> BTreeMap<String, Vec<u8>> {
             let result: Value = serde_json::from_slice(bytes).unwrap();
             let kept = ["step", "loss", "test_loss", "accuracy", "best_step"].map(|key| result[key].to_string());
             *bytes = kept.join(" ").into();
-        } else if ["results.json", "results.md", "report.html"].contains(&name.as_str()) {
+        } else if ["results.json", "results.md", "report.html"].iter().any(|timed| name.ends_with(timed)) {
             bytes.clear();
         }
     }

@@ -28,6 +28,11 @@ pub fn write_json(path: &Path, object: &Value) -> Result<()> {
     super::write(path, format!("{sealed:#}\n"))
 }
 
+/// Whether a file holds one of our checksums, and so is not another program's of the same name.
+pub fn is_sealed(path: &Path) -> bool {
+    std::fs::read(path).is_ok_and(|bytes| String::from_utf8_lossy(&bytes).contains(PREFIX))
+}
+
 /// Reads what [`write_json`] wrote, or an object without a checksum. `fix` says what to do if it is damaged.
 pub fn read_json(path: &Path, fix: &str) -> Result<Value> {
     let damaged =

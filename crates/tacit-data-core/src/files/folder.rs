@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use tacit_core::storage::{self, MANIFEST};
 use tacit_core::{Error, Result};
 
 const EXTENSIONS: [&str; 11] =
@@ -35,6 +36,8 @@ pub fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
         let name = entry.file_name().to_string_lossy().to_lowercase();
         if name.starts_with('.') || ["__macosx", "dataset_dict.json"].contains(&name.as_str()) {
             continue;
+        } else if name == MANIFEST && storage::is_sealed(&path) {
+            storage::verify_manifest(folder)?;
         } else if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
             files.extend(files_in(&path)?);
         } else if EXTENSIONS.contains(&extension(&path).as_str())
