@@ -1,5 +1,7 @@
 //! BERT and DistilBERT against what the reference libraries gave for them (see scripts/text_references.py).
 
+mod stored;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -51,9 +53,7 @@ fn stored_embeddings_are_used_unless_they_are_stale() {
     flat(&first, &texts);
     first.save_features(file.path()).unwrap();
     let is_used = |last: f32, name, reading, text: &str| {
-        let mut bytes = fs::read(&file).unwrap();
-        bytes.splice(bytes.len() - 4.., last.to_le_bytes());
-        fs::write(&file, bytes).unwrap();
+        stored::set_last_value(file.path(), last);
         let encoder = open(readers().join(name), reading);
         encoder.load_features(file.path());
         flat(&encoder, &[text.into()]).iter().any(|value| value.is_nan() || *value == 99.0)

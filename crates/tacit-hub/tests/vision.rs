@@ -1,5 +1,7 @@
 //! ViT and DINOv2 against what `transformers` gave for them (see scripts/vision_references.py).
 
+mod stored;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -57,9 +59,7 @@ fn stored_features_are_used_unless_they_are_another_encoders() {
     let first = open(encoders().join("dinov2"), 2).unwrap();
     first.encode(&image).unwrap();
     first.save_features(file.path()).unwrap();
-    let mut bytes = fs::read(&file).unwrap();
-    bytes.splice(bytes.len() - 4.., 99f32.to_le_bytes());
-    fs::write(&file, bytes).unwrap();
+    stored::set_last_value(file.path(), 99.0);
     let last_value = |name| {
         let encoder = open(encoders().join(name), 2).unwrap();
         encoder.load_features(file.path());

@@ -50,9 +50,6 @@ fn a_flipped_bit_in_a_run_is_named() {
     check(&place, "run", "metrics.jsonl", 0, &[REPORT, RESUME]);
     check(&place, "run", "result.json", 2, &[REPORT]);
     check(&place, "run", "result.json", 0, &[RESUME]);
-
-    place.json("export run --to exported");
-    check(&place, "exported", "model.safetensors", 2, &["generate --model copy --prompt twice"]);
 }
 
 #[test]
@@ -78,6 +75,14 @@ fn a_flipped_bit_in_images_features_a_base_or_a_classifier_is_named() {
     for file in ["classifier/classifier.json", "classifier/checkpoints/best.safetensors"] {
         check(&place, "planned", file, 2, &["generate copy --prompt The --toward in"]);
     }
+}
+
+#[test]
+fn a_flipped_bit_in_an_exports_weights_is_named() {
+    let place = Place::new().with_model("gpt2");
+    place.json("train --method ntp --model model --data sums.jsonl --steps 1 --set eval.max_tokens=2 --out run");
+    place.json("export run --to exported");
+    check(&place, "exported", "model.safetensors", 2, &["generate --model copy --prompt twice"]);
 }
 
 #[test]

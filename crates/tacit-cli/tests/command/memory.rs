@@ -20,7 +20,7 @@ fn a_batch_that_does_not_fit_is_split_and_learns_the_same() {
 
     // A run that moves to a smaller machine.
     let (code, log) = ending(place.command("train --resume whole --steps 3").env("TACIT_MEMORY_GB", "0.15"));
-    assert!(code == Some(0) && log.contains("changed from here on: train.batch_size"), "{log}");
+    assert!(code == Some(0) && log.contains("changed from here on: train.steps, train.batch_size"), "{log}");
 }
 
 #[test]

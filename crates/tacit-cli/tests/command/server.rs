@@ -72,11 +72,12 @@ fn every_file_has_the_mode_that_the_umask_gives() {
         let small =
             "--set encoder.model=bert --set planner.width=8 --set planner.heads=1 --set plan_steps=2 --set window=12";
         for command in [
-            &format!("train ntp-star --steps 1 {TINY} --out out/run"),
+            &format!("train --method ntp --data sums.jsonl --steps 1 {TINY} --out out/run"),
             &format!("train --method star-ldm --data prose.txt --steps 1 {TINY} {small} --out out/planned"),
             "export out/run --to out/exported",
         ] {
-            assert_eq!(ending(&mut place.command_after(&format!("umask {umask}"), command)).0, Some(0));
+            let (code, log) = ending(&mut place.command_after(&format!("umask {umask}"), command));
+            assert_eq!(code, Some(0), "{command}: {log}");
         }
         let mode_of = |name: &str| place.path(&format!("out/{name}")).metadata().unwrap().permissions().mode() & 0o777;
         assert_eq!(place.tree("out").into_keys().find(|name| mode_of(name) != mode), None);

@@ -9,7 +9,7 @@ use tacit_train::{Session, TrainConfig};
 
 use super::base::{Base, Purpose};
 use super::folder::{EMBEDDINGS, METRICS, Owner, SPLITS};
-use super::memory::{self, NEW_SHARE};
+use super::memory::{self, Margin};
 use super::open::Run;
 use super::text_encoder;
 use super::training::Training;
@@ -96,7 +96,7 @@ impl Plan {
         }
         // A session refuses what the trainer would.
         Session::new(model.clone(), data.clone(), &run.recipe.train, 0)?;
-        let estimated_memory_mb = memory::fit(&mut run, &model, &data, NEW_SHARE)?;
+        let estimated_memory_mb = memory::fit(&mut run, &model, &data, Margin::NEW)?;
         if parts.iter().any(|part| part.is_recursive) || run.recipe.eval.guidance != 1.0 {
             // What these cannot generate from would otherwise show only after training.
             tacit_train::predict(&model, &[data.test()[0].prompt.clone()], &run.recipe.decoding(), 1)?;
@@ -134,7 +134,7 @@ impl Plan {
         let old = std::mem::replace(&mut self.run.recipe.train, train);
         let new = &self.run.recipe.train;
         if old.batch_size != new.batch_size || old.stage_batch_sizes != new.stage_batch_sizes {
-            self.estimated_memory_mb = memory::fit(&mut self.run, &self.model, &self.data, NEW_SHARE)?;
+            self.estimated_memory_mb = memory::fit(&mut self.run, &self.model, &self.data, Margin::NEW)?;
         }
         Ok(self)
     }

@@ -15,7 +15,7 @@ use tacit_train::Session;
 
 use super::base::{self, Base, Purpose};
 use super::folder::{CHECKPOINTS, Owner};
-use super::memory::{self, RESUMED_SHARE};
+use super::memory::{self, Margin};
 use super::open::{FREE_KEYS, Run, first_fixed};
 use super::record::Record;
 use crate::context::Context;
@@ -121,7 +121,8 @@ impl Training {
         }
         let data = run.dataset(&run.splits()?)?;
         let mut training = Self { owner, ..Self::reopened(run, data)? };
-        training.estimated_memory_mb = memory::fit(&mut training.run, &training.model, &training.data, RESUMED_SHARE)?;
+        training.estimated_memory_mb =
+            memory::fit(&mut training.run, &training.model, &training.data, Margin::RESUMED)?;
         let changes = training.run.recipe.changes_from(&stored);
         if !changes.is_empty() {
             log::info!("changed from here on: {}", changes.join(", "));

@@ -53,15 +53,21 @@ impl Data for Repeated {
     }
 }
 
-fn longest<'a>(sequences: impl IntoIterator<Item = &'a Sequence>) -> Option<Sequence> {
-    let length = |it: &&Sequence| it.prompt.length() + it.answer.len() + it.steps.iter().map(Vec::len).sum::<usize>();
-    sequences.into_iter().max_by_key(length).cloned()
+/// The longest without its reasoning steps and, if that is another, the longest with them. Only some methods read steps.
+fn longest<'a>(sequences: impl IntoIterator<Item = &'a Sequence, IntoIter: Clone>) -> Vec<Sequence> {
+    let plain = |it: &&Sequence| it.prompt.length() + it.answer.len();
+    let whole = |it: &&Sequence| plain(it) + it.steps.iter().map(Vec::len).sum::<usize>();
+    let sequences = sequences.into_iter();
+    let mut found: Vec<_> =
+        sequences.clone().max_by_key(plain).into_iter().chain(sequences.max_by_key(whole)).collect();
+    found.dedup_by(|a, b| std::ptr::eq(*a, *b));
+    found.into_iter().cloned().collect()
 }
 
 // A method's error ends a curve early. Training then meets the same error, and reports it.
 impl Rehearsal<'_> {
     /// The longest of the first `examples` that training takes.
-    pub fn longest_trained(&self, examples: u64) -> Result<Option<Sequence>> {
+    pub fn longest_trained(&self, examples: u64) -> Result<Vec<Sequence>> {
         Ok(match self.data.train().len() as u64 {
             0 => longest(&self.data.training(0..examples.min(DRAWN))?),
             stored if examples < stored.min(100 * DRAWN) => longest(&self.data.training(0..examples)?),
@@ -70,7 +76,12 @@ impl Rehearsal<'_> {
     }
 
     /// One update of `stage` on up to `most` rows, and the number of parameters that it trains.
-    pub fn training(&self, sequence: &Sequence, stage: usize, most: usize) -> (Curve, usize) {
+    pub fn training(&self, longest: &[Sequence], stage: usize, most: usize) -> (Curve, usize) {
+        let (curves, trained): (Vec<_>, Vec<_>) = longest.iter().map(|it| self.training_on(it, stage, most)).unzip();
+        (Curve::highest(curves), trained.into_iter().max().unwrap_or(0))
+    }
+
+    fn training_on(&self, sequence: &Sequence, stage: usize, most: usize) -> (Curve, usize) {
         let data = Arc::new(Repeated(sequence.clone(), self.data.clone()));
         let mut trained = 0;
         let curve = Curve::measure(most, self.room, |rows| {
@@ -88,9 +99,11 @@ impl Rehearsal<'_> {
 
     /// The loss and generation on up to `most` held-out rows.
     pub fn evaluation(&self, most: usize) -> Curve {
-        let Some(sequence) = longest(self.data.validation().iter().chain(self.data.test())) else {
-            return Curve::default();
-        };
+        let longest = longest(self.data.validation().iter().chain(self.data.test()));
+        Curve::highest(longest.into_iter().map(|sequence| self.evaluation_on(sequence, most)))
+    }
+
+    fn evaluation_on(&self, sequence: Sequence, most: usize) -> Curve {
         let data = Repeated(sequence, self.data.clone());
         let model = self.model.valid();
         let shape = &self.recipe.model;
