@@ -32,25 +32,26 @@ fn counted(block: *mut u8, change: isize) -> *mut u8 {
     block
 }
 
+// These are not inlined, so that they stay optimised in a program that is not.
 // SAFETY: each call goes to `MiMalloc` unchanged, and counting allocates nothing.
 unsafe impl GlobalAlloc for Metered {
-    #[inline]
+    #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         counted(unsafe { MiMalloc.alloc(layout) }, layout.size() as isize)
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         counted(unsafe { MiMalloc.alloc_zeroed(layout) }, layout.size() as isize)
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(-(layout.size() as isize));
         unsafe { MiMalloc.dealloc(block, layout) }
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         counted(unsafe { MiMalloc.realloc(block, layout, size) }, size as isize - layout.size() as isize)
     }
