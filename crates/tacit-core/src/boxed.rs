@@ -84,6 +84,10 @@ impl<T: ?Sized> Module for Boxed<T> {
         self.changed(Change::Materialize)
     }
 
+    fn num_params(&self) -> usize {
+        self.module.parameters()
+    }
+
     fn visit<V: ModuleVisitor>(&self, visitor: &mut V) {
         self.module.visited(&mut |event| replay(event, visitor));
     }
@@ -129,6 +133,7 @@ trait DynModule: Any + Send + Sync + std::fmt::Debug {
     fn for_inference(&self) -> Box<dyn DynModule>;
     fn changed(self: Box<Self>, change: Change<'_>) -> Box<dyn DynModule>;
     fn add_devices(&self, devices: Devices) -> Devices;
+    fn parameters(&self) -> usize;
     fn visited(&self, visit: &mut dyn FnMut(Event<'_, &dyn Any>));
     fn shown(&self, settings: DisplaySettings) -> String;
 }
@@ -154,6 +159,10 @@ impl<M: Module + ModuleDisplay + Sync + 'static> DynModule for M {
 
     fn add_devices(&self, devices: Devices) -> Devices {
         self.collect_devices(devices)
+    }
+
+    fn parameters(&self) -> usize {
+        Module::num_params(self)
     }
 
     fn visited(&self, visit: &mut dyn FnMut(Event<'_, &dyn Any>)) {

@@ -10,7 +10,7 @@ use burn::prelude::*;
 use serde::de::DeserializeOwned;
 
 use crate::parameters::{self, Flat};
-use crate::storage::TensorReader;
+use crate::storage::{TensorReader, require_format};
 use crate::{Error, Result, require};
 
 /// One safetensors file of a run, such as `checkpoints/best.safetensors`. A model's tensors are `weights/NAME`.
@@ -66,7 +66,7 @@ impl Checkpoint {
             }
             reader.each(|name, shape, values| {
                 // What a method carries may be infinite on purpose.
-                if !name.starts_with("carry/") && !values.iter().fold(true, |all, value| all & value.is_finite()) {
+                if !name.starts_with("carry/") && !tacit_ops::internal::are_finite(&values) {
                     return Err(io::Error::other(format!("{name} holds a value that is not finite")));
                 }
                 if wanted(&name) {
@@ -82,13 +82,7 @@ impl Checkpoint {
             Ok(header) => header,
             Err(cause) => return Ok(Err(damaged(path, cause))),
         };
-        require!(
-            header["format"] == Self::FORMAT,
-            "{} has format {}, and this tacit reads {}; upgrade tacit",
-            path.display(),
-            header["format"],
-            Self::FORMAT
-        );
+        require_format(path, &header["format"], Self::FORMAT)?;
         Ok(Ok(Self { path: path.into(), header, tensors }))
     }
 

@@ -42,10 +42,10 @@ pub use image::{Features, Filter, ImageEncoder, Pixels};
 pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
 pub use losses::{Losses, Term};
 #[cfg(feature = "memory")]
-pub use memory::require_memory;
-#[cfg(feature = "memory")]
 #[doc(hidden)]
 pub use memory::{MemoryLimit, process_memory};
+#[cfg(feature = "memory")]
+pub use memory::{require_memory, require_memory_of};
 pub use method::{Carry, Examination, Figures, Method, Stage, Step};
 pub use streams::{Rng, Streams, stable_hash};
 pub use view::View;

@@ -81,8 +81,14 @@ pub fn process_memory(name: &str) -> Option<u64> {
 
 /// Refuses to hold `copies` of this many f32 parameters on a CPU that lacks the memory. `hint` is the way out.
 pub fn require_memory(parameters: usize, copies: usize, device: &Device, hint: &str) -> Result<()> {
+    require_memory_of(parameters, 4.0 * copies as f64, device, hint)
+}
+
+/// The same for this many `bytes` of each parameter.
+#[doc(hidden)]
+pub fn require_memory_of(parameters: usize, bytes: f64, device: &Device, hint: &str) -> Result<()> {
     let Some(limit) = MemoryLimit::of_process()? else { return Ok(()) };
-    let needed = 4.0 * parameters as f64 * copies as f64;
+    let needed = bytes * parameters as f64;
     require!(
         device.clone().without_autodiff() != Device::flex() || needed <= limit.bytes as f64,
         "a model of {:.2} billion parameters needs at least {:.1} GB for this, and {limit}; {hint}",

@@ -17,22 +17,30 @@
 
 #[cfg(feature = "allocator")]
 pub mod allocator;
+mod compact;
 mod cpu;
 mod device;
+mod key_values;
+mod mapped;
 mod mask;
 mod meter;
+mod numbers;
 mod ops;
 mod precision;
+mod ragged;
 
+pub use compact::CompactMatrix;
 pub use cpu::gemm::{peak_gflops, peak_gigabytes_per_second};
 pub use cpu::threads::on_pool;
 pub use device::{Traffic, bucket, is_cpu, read, read_scalar};
+pub use key_values::KeyValues;
+pub use mapped::MappedFile;
 pub use mask::Mask;
 #[doc(hidden)]
 pub use meter::Meter;
-pub use ops::activation::{gelu, gelu_erf, softplus, swiglu};
+pub use ops::activation::{gelu, gelu_erf, softplus};
 pub use ops::adamw::{AdamW, Moments, squared_norm};
-pub use ops::attention::{KeyValues, attention};
+pub use ops::attention::attention;
 pub use ops::cross_entropy::cross_entropy;
 pub use ops::dropout::{Dropout, dropout};
 pub use ops::entropy::entropy;
@@ -41,7 +49,23 @@ pub use ops::gaussian::gaussian_kl;
 pub use ops::linear::linear;
 pub use ops::noise::normal_rows;
 pub use ops::norm::{layer_norm, rms_norm};
+pub use ops::orthogonal::orthogonalised;
 pub use ops::recompute::recompute;
 pub use ops::rope::{Rotation, rope};
+pub use ops::swiglu::swiglu;
 pub use ops::transpose::transpose;
 pub use precision::Precision;
+use ragged::Ragged;
+
+/// What tacit's own crates share. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cpu::threads::awake;
+    pub use crate::numbers::{are_finite, extend_from_bf16};
+    pub use crate::ops::attention::attention_in;
+    pub use crate::ops::dropout::ragged_dropout;
+    pub use crate::ops::linear::{Affine, Again, LowRank};
+    pub use crate::ops::swiglu::lean_swiglu;
+    pub use crate::ops::weight::Weight;
+    pub use crate::ragged::Ragged;
+}

@@ -4,6 +4,7 @@ use std::sync::{Arc, OnceLock};
 use burn::prelude::*;
 use rayon::prelude::*;
 
+use crate::Ragged;
 use crate::cpu::math::LANES;
 
 /// Queries whose scores are computed together.
@@ -17,6 +18,7 @@ pub struct Mask(Arc<Inner>);
 struct Inner {
     dims: [usize; 3],
     visible: Vec<bool>,
+    queries: Option<Ragged>,
     bands: OnceLock<Vec<Vec<Band>>>,
     uploaded: OnceLock<(Tensor<4, Bool>, Tensor<3>)>,
 }
@@ -38,8 +40,15 @@ impl Mask {
     /// # Panics
     /// If `visible` does not have `batch * queries * keys` values.
     pub fn new(dims: [usize; 3], visible: Vec<bool>) -> Self {
+        Self::ragged(dims, visible, None)
+    }
+
+    /// The same for packed queries, whose rows are given. Its dimensions are still those of the padded batch.
+    #[doc(hidden)]
+    pub fn ragged(dims: [usize; 3], visible: Vec<bool>, queries: Option<Ragged>) -> Self {
+        assert!(queries.iter().all(|queries| [queries.rows().len(), queries.length()] == dims[..2]));
         assert_eq!(visible.len(), dims.iter().product::<usize>(), "a mask of {dims:?}");
-        Self(Arc::new(Inner { dims, visible, bands: OnceLock::new(), uploaded: OnceLock::new() }))
+        Self(Arc::new(Inner { dims, visible, queries, bands: OnceLock::new(), uploaded: OnceLock::new() }))
     }
 
     /// A mask from `sees(row of the batch, query, key)`.
@@ -56,6 +65,18 @@ impl Mask {
     /// `[batch, queries, keys]`.
     pub fn dims(&self) -> [usize; 3] {
         self.0.dims
+    }
+
+    /// Where packed queries are.
+    #[doc(hidden)]
+    pub fn queries(&self) -> Option<&Ragged> {
+        self.0.queries.as_ref()
+    }
+
+    /// Where a row's queries are among all.
+    pub(crate) fn queries_of(&self, row: usize) -> Range<usize> {
+        let count = self.dims()[1];
+        self.queries().map_or(row * count..(row + 1) * count, |queries| queries.rows()[row].clone())
     }
 
     /// The mask as Burn's attention modules take it: `true` hides a key.
@@ -90,11 +111,12 @@ impl Mask {
     pub(crate) fn bands(&self) -> &[Vec<Band>] {
         let [batch, queries, keys] = self.dims();
         let bands_of = |row: usize| {
+            let count = self.queries_of(row).len();
             let band = |first: usize| {
-                let range = first..queries.min(first + BAND);
+                let range = first..count.min(first + BAND);
                 Band::new(&self.0.visible[(row * queries + first) * keys..][..range.len() * keys], range, keys)
             };
-            (0..queries).step_by(BAND).map(band).collect()
+            (0..count).step_by(BAND).map(band).collect()
         };
         self.0.bands.get_or_init(|| {
             (0..batch).into_par_iter().with_min_len(1 + (1 << 16) / (queries * keys).max(1)).map(bands_of).collect()

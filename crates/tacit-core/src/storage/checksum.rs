@@ -1,11 +1,13 @@
 //! CRC-32 checksums. They notice accidents, such as any flipped bit, and are no defence against forgery.
 
+use std::fmt::Display;
+use std::io::{self, BufReader, Read, Write};
 use std::path::Path;
 
 use crc32fast::Hasher;
 use serde_json::Value;
 
-use crate::{Error, Result};
+use crate::{Error, Result, require};
 
 pub(super) const PREFIX: &str = "crc32:";
 const KEY: &str = "checksum";
@@ -15,6 +17,47 @@ pub fn checksum(bytes: &[u8]) -> String {
     let mut hasher = Hasher::new();
     hasher.update(bytes);
     finished(hasher)
+}
+
+/// The same for all that `source` gives, which is not held in memory.
+pub fn checksum_of(source: impl Read) -> io::Result<String> {
+    let mut sum = Summed::new(io::sink());
+    io::copy(&mut BufReader::with_capacity(1 << 18, source), &mut sum)?;
+    Ok(sum.checksum())
+}
+
+/// A writer that keeps the checksum of what passes through it.
+pub struct Summed<W> {
+    writer: W,
+    hasher: Hasher,
+}
+
+impl<W> Summed<W> {
+    /// Wraps `writer`.
+    pub fn new(writer: W) -> Self {
+        Self { writer, hasher: Hasher::new() }
+    }
+
+    /// Of all that was written so far.
+    pub fn checksum(&self) -> String {
+        finished(self.hasher.clone())
+    }
+}
+
+impl<W: Write> Write for Summed<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.writer.write(bytes).inspect(|&count| self.hasher.update(&bytes[..count]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.writer.flush()
+    }
+}
+
+/// Refuses a file whose format is not the one that this release reads.
+pub fn require_format<T: Display + PartialEq<U>, U: Display>(path: &Path, found: &T, known: U) -> Result<()> {
+    require!(*found == known, "{} has format {found}, and this tacit reads {known}; upgrade tacit", path.display());
+    Ok(())
 }
 
 pub(super) fn finished(hasher: Hasher) -> String {
@@ -35,8 +78,7 @@ pub fn is_sealed(path: &Path) -> bool {
 
 /// Reads what [`write_json`] wrote, or an object without a checksum. `fix` says what to do if it is damaged.
 pub fn read_json(path: &Path, fix: &str) -> Result<Value> {
-    let damaged =
-        |cause: &dyn std::fmt::Display| Error::Input(format!("{} is damaged ({cause}); {fix}", path.display()));
+    let damaged = |cause: &dyn Display| Error::Input(format!("{} is damaged ({cause}); {fix}", path.display()));
     let bytes = std::fs::read(path).map_err(|cause| Error::reading(path, cause))?;
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
     let mut object: serde_json::Map<_, _> = serde_json::from_slice(bytes).map_err(|cause| damaged(&cause))?;

@@ -2,6 +2,7 @@
 
 mod buffer;
 pub mod gemm;
+pub mod int8;
 pub mod math;
 mod tape;
 pub mod threads;
@@ -26,6 +27,16 @@ macro_rules! vectorised {
     };
 }
 pub(crate) use vectorised;
+
+/// Asks for a line to be brought into the second-level cache. Any address will do.
+#[inline(always)]
+pub fn prefetch<E>(_address: *const E) {
+    // SAFETY: a prefetch reads nothing and never faults.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    }
+}
 
 /// `std::array::from_fn` for a kernel's inner loop. Some build profiles do not inline that one, nor an array's `map`,
 /// and the loop around it is then not vectorised.

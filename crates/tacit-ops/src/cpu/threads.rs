@@ -1,5 +1,9 @@
 //! Work is cut into chunks by size alone, so sums come out the same on any number of threads.
 
+use std::cell::Cell;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
 use rayon::prelude::*;
 
 use super::vectorised;
@@ -13,6 +17,54 @@ pub const CHUNK: usize = 16 * 1024;
 /// a thread and sleep until it is done, which costs more than a small kernel does.
 pub fn on_pool<R: Send>(work: impl FnOnce() -> R + Send) -> R {
     rayon::scope(|_| work())
+}
+
+/// How long a thread that is kept awake waits for its next task.
+const PATIENCE: Duration = Duration::from_micros(300);
+
+thread_local! {
+    /// Whether this thread is inside [`awake`], or is kept awake by it.
+    static IS_ENGAGED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Marks this thread as engaged until it is dropped.
+struct Engaged;
+
+impl Engaged {
+    fn new() -> Option<Self> {
+        if IS_ENGAGED.replace(true) { None } else { Some(Self) }
+    }
+}
+
+impl Drop for Engaged {
+    fn drop(&mut self) {
+        IS_ENGAGED.set(false);
+    }
+}
+
+/// Runs `work`, and keeps the pool's other threads from falling asleep between its kernels.
+///
+/// Waking a thread takes longer than a kernel of one generated token does.
+pub fn awake<R>(work: impl FnOnce() -> R) -> R {
+    let Some(_engaged) = rayon::current_thread_index().and_then(|_| Engaged::new()) else { return work() };
+    let running = Arc::new(());
+    for _ in 1..rayon::current_num_threads() {
+        let running = Arc::downgrade(&running);
+        rayon::spawn(move || linger(&running));
+    }
+    work()
+}
+
+/// Takes tasks while the work is `running`. It gives up after a while, as that work may be waiting for this very thread.
+fn linger(running: &Weak<()>) {
+    let Some(_engaged) = Engaged::new() else { return };
+    let mut idle_since = Instant::now();
+    while running.strong_count() > 0 && idle_since.elapsed() < PATIENCE {
+        match rayon::yield_now() {
+            Some(rayon::Yield::Executed) => idle_since = Instant::now(),
+            _ => std::thread::yield_now(),
+        }
+    }
 }
 
 /// How many rows of `width` elements make one task.

@@ -111,30 +111,6 @@ fn times_slope(x: &[f32], dy: &mut Buffer, slope: impl Fn(f32) -> f32 + Sync) {
     );
 }
 
-/// `silu(gate) * value`, for tensors of one shape.
-pub fn swiglu<const D: usize>(gate: Tensor<D>, value: Tensor<D>) -> Tensor<D> {
-    assert_eq!(gate.dims(), value.dims());
-    if !fuses(&gate) {
-        return activation::silu(gate) * value;
-    }
-    let mut tape = Tape::default();
-    let (gate, gate_operand) = tape.input(gate);
-    let (value, value_operand) = tape.input(value);
-    let y = pointwise!(gate, value => gate * sigmoid(gate) * value);
-    tape.finish(y, move |dy, gradients| {
-        if let Some(operand) = gate_operand {
-            let d_gate = pointwise!(gate, value, dy => {
-                let open = sigmoid(gate);
-                dy * value * open * gate.mul_add(1.0 - open, 1.0)
-            });
-            gradients.add(operand, d_gate);
-        }
-        if let Some(operand) = value_operand {
-            gradients.add(operand, pointwise!(gate, dy => dy * gate * sigmoid(gate)));
-        }
-    })
-}
-
 /// Applies `function` to the matching elements of buffers of one shape.
 pub(super) fn map<const N: usize>(inputs: [&Buffer; N], function: impl Fn([f32; N]) -> f32 + Sync) -> Buffer {
     // SAFETY: the loop writes every element.

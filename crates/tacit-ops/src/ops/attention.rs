@@ -4,36 +4,7 @@ use burn::tensor::activation::softmax;
 use super::attention_kernel;
 use crate::cpu::{Tape, fuses};
 use crate::device::note_shape;
-use crate::{Dropout, Mask, bucket};
-
-/// The keys and values of some positions, each `[batch, slots, key heads * head size]`; `slots` is the sequence length.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct KeyValues {
-    /// The keys, already rotated if positions are rotary.
-    pub keys: Tensor<3>,
-    /// The values.
-    pub values: Tensor<3>,
-}
-
-impl KeyValues {
-    /// Pairs keys with their values.
-    ///
-    /// # Panics
-    /// If their shapes differ.
-    pub fn new(keys: Tensor<3>, values: Tensor<3>) -> Self {
-        assert_eq!(keys.dims(), values.dims());
-        Self { keys, values }
-    }
-
-    fn join(parts: &[Self]) -> Self {
-        if let [only] = parts {
-            return only.clone();
-        }
-        let (keys, values) = parts.iter().cloned().map(|part| (part.keys, part.values)).unzip();
-        Self { keys: Tensor::cat(keys, 1), values: Tensor::cat(values, 1) }
-    }
-}
+use crate::{Dropout, KeyValues, Mask, Precision, bucket};
 
 /// Scaled dot-product attention of `queries` `[batch, slots, heads * head size]`.
 ///
@@ -48,22 +19,41 @@ pub fn attention(
     mask: &Mask,
     dropout: Option<Dropout>,
 ) -> Tensor<3> {
-    let [batch, slots, width] = queries.dims();
+    attention_in(Precision::F32, queries, memory, heads, mask, dropout)
+}
+
+/// As [`attention`], with the CPU's products in `precision`.
+pub fn attention_in(
+    precision: Precision,
+    queries: Tensor<3>,
+    memory: &[KeyValues],
+    heads: usize,
+    mask: &Mask,
+    dropout: Option<Dropout>,
+) -> Tensor<3> {
+    let dims = queries.dims();
+    let width = dims[2];
+    let [batch, slots] = mask.queries().map_or([dims[0], dims[1]], |rows| [rows.rows().len(), rows.length()]);
     let head_size = width / heads;
-    let key_width = memory[0].keys.dims()[2];
-    let keys = memory.iter().map(|part| part.keys.dims()[1]).sum();
+    let key_width = memory[0].dims()[2];
+    let keys = memory.iter().map(|part| part.dims()[1]).sum();
     assert_eq!(mask.dims(), [batch, slots, keys], "the mask must be [batch, queries, keys]");
     assert!(width.is_multiple_of(heads) && key_width.is_multiple_of(head_size) && width.is_multiple_of(key_width));
     for part in memory {
-        let dims = part.keys.dims();
-        assert!(dims == part.values.dims() && dims[0] == batch && dims[2] == key_width);
+        assert!(part.keys.dims() == part.values.dims() && part.dims()[0] == batch && part.dims()[2] == key_width);
     }
-    let most_parts = (Tape::MAX_OPERANDS - 1) / 2;
+    let is_inference =
+        dropout.is_none() && memory.iter().all(|part| !part.keys.is_autodiff() && !part.values.is_autodiff());
+    let most_parts = if is_inference { usize::MAX } else { (Tape::MAX_OPERANDS - 1) / 2 };
     let (early, late) = memory.split_at(memory.len().saturating_sub(most_parts) + 1);
     let parts = [KeyValues::join(early)].into_iter().chain(late.iter().cloned());
-    match fuses(&queries) {
-        true => attention_kernel::attend(queries, parts, heads, mask.clone(), dropout),
-        false => portable(queries, parts.collect(), heads, mask, dropout),
+    if fuses(&queries) {
+        return attention_kernel::attend(queries, parts, heads, mask.clone(), dropout, precision);
+    }
+    let attend = |queries| portable(queries, parts.map(KeyValues::padded).collect(), heads, mask, dropout);
+    match mask.queries() {
+        Some(rows) => rows.packed(attend(rows.padded(queries)), dims),
+        None => attend(queries),
     }
 }
 

@@ -4,6 +4,7 @@ use rayon::prelude::*;
 
 use super::head::{Head, chunk_rows, chunks, portable};
 use super::index_tensor;
+use super::weight::Weight;
 use crate::Precision;
 use crate::cpu::math::exponentiate;
 use crate::cpu::threads::{each_row, rows_per_chunk};
@@ -16,13 +17,20 @@ const KEPT_CHUNKS: usize = 4;
 ///
 /// Takes `hidden` `[n, width]`, `weight` `[vocabulary, width]` and `n` targets; returns `[n]`.
 pub fn cross_entropy(hidden: Tensor<2>, weight: Tensor<2>, targets: &[usize], precision: Precision) -> Tensor<1> {
-    let chunk_rows = chunk_rows(&weight);
-    in_chunks(hidden, weight, targets, precision, chunk_rows)
+    Weight::Dense(weight).cross_entropy(hidden, targets, precision)
+}
+
+impl Weight {
+    /// As [`cross_entropy`].
+    pub fn cross_entropy(self, hidden: Tensor<2>, targets: &[usize], precision: Precision) -> Tensor<1> {
+        let chunk_rows = chunk_rows(&self);
+        in_chunks(hidden, self, targets, precision, chunk_rows)
+    }
 }
 
 pub(super) fn in_chunks(
     hidden: Tensor<2>,
-    weight: Tensor<2>,
+    weight: Weight,
     targets: &[usize],
     precision: Precision,
     chunk_rows: usize,
@@ -31,7 +39,7 @@ pub(super) fn in_chunks(
     assert!(rows > 0 && hidden.dims()[0] == rows, "one target for each of at least one row");
     let chunks = chunks(rows, chunk_rows);
     if !fuses(&hidden) {
-        return portable(hidden, &weight, precision, chunk_rows, |logits, chunk| {
+        return portable(hidden, weight, precision, chunk_rows, |logits, chunk| {
             let targets: Vec<_> = chunk.map(|row| targets.get(row).copied().unwrap_or(0)).collect();
             let targets = index_tensor(&targets, &logits.device()).unsqueeze_dim(1);
             log_softmax(logits, 1).gather(1, targets).neg()

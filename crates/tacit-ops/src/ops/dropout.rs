@@ -1,6 +1,7 @@
 use burn::prelude::*;
 
 use super::noise::{bits, bits_on, halves};
+use crate::Ragged;
 use crate::cpu::threads::each_row;
 use crate::cpu::{Buffer, Tape, fuses};
 
@@ -41,6 +42,14 @@ impl Dropout {
         [self.keys[0] ^ bits(row, self.keys), bits(line as u32, [self.keys[1], row]) << 8 ^ self.keys[1]]
     }
 
+    /// The keys of `count` lines, which are those of `rows`, or else `per_row` to a row.
+    fn lines(self, count: usize, per_row: usize, rows: Option<&Ragged>) -> Vec<[u32; 2]> {
+        match rows {
+            Some(rows) => rows.places(count).into_iter().map(|[row, line]| self.line(row, line)).collect(),
+            None => (0..count).map(|line| self.line(line / per_row, line % per_row)).collect(),
+        }
+    }
+
     /// Multiplies `values`, the elements of a line from index `first` on, by their factors.
     #[inline(always)]
     pub(super) fn apply(self, line: [u32; 2], first: usize, values: &mut [f32]) {
@@ -64,36 +73,45 @@ impl Dropout {
 
 /// `dropout(x) + residual`, for `x` `[batch, .., width]`.
 pub fn dropout<const D: usize>(x: Tensor<D>, draw: Dropout, residual: Option<Tensor<D>>) -> Tensor<D> {
+    ragged_dropout(x, None, draw, residual)
+}
+
+/// As [`dropout`], for the `rows` of a packed `x`. It drops what it would drop if they were padded.
+pub fn ragged_dropout<const D: usize>(
+    x: Tensor<D>,
+    rows: Option<&Ragged>,
+    draw: Dropout,
+    residual: Option<Tensor<D>>,
+) -> Tensor<D> {
     assert!(residual.iter().all(|residual| residual.dims() == x.dims()));
-    let count = x.shape().num_elements() / x.dims()[D - 1];
     let width = x.dims()[D - 1];
-    let per_row = if D == 1 { 1 } else { count / x.dims()[0] };
+    let count = x.shape().num_elements() / width;
+    let lines = draw.lines(count, if D == 1 { 1 } else { count / x.dims()[0] }, rows);
     if !fuses(&x) {
-        let lines: Vec<_> = (0..count).map(|line| draw.line(line / per_row, line % per_row)).collect();
         let factors = draw.factors(&lines, 0..width, &x.device()).reshape(x.dims()).cast(x.dtype());
         return residual.into_iter().fold(x * factors, |y, residual| y + residual);
     }
-    let drop = move |values, residual: Option<&[f32]>| drop_rows(values, [per_row, width], draw, residual);
     let mut tape = Tape::default();
     let (x, x_operand) = tape.input(x);
     let (residual, residual_operand) = tape.optional(residual);
-    tape.finish(drop(x, residual.as_deref()), move |dy, gradients| {
+    tape.finish(drop_rows(x, &lines, draw, residual.as_deref()), move |dy, gradients| {
         if let Some(operand) = residual_operand {
             gradients.add(operand, dy.clone());
         }
         if let Some(operand) = x_operand {
-            gradients.add(operand, drop(dy, None));
+            gradients.add(operand, drop_rows(dy, &lines, draw, None));
         }
     })
 }
 
-fn drop_rows(mut values: Buffer, [per_row, width]: [usize; 2], draw: Dropout, residual: Option<&[f32]>) -> Buffer {
+fn drop_rows(mut values: Buffer, lines: &[[u32; 2]], draw: Dropout, residual: Option<&[f32]>) -> Buffer {
+    let width = values.width();
     each_row(
         &mut values,
         width,
         #[inline(always)]
         |line, values| {
-            draw.apply(draw.line(line / per_row, line % per_row), 0, values);
+            draw.apply(lines[line], 0, values);
             if let Some(residual) = residual {
                 crate::cpu::math::add_to(values, &residual[line * width..]);
             }

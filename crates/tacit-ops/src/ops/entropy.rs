@@ -3,6 +3,7 @@ use burn::tensor::activation::log_softmax;
 use rayon::prelude::*;
 
 use super::head::{Head, chunk_rows, chunks, portable};
+use super::weight::Weight;
 use crate::Precision;
 use crate::cpu::math::{dot, exponentiate};
 use crate::cpu::threads::rows_per_chunk;
@@ -12,15 +13,22 @@ use crate::cpu::{Buffer, Tape, fuses, vectorised};
 ///
 /// Takes `hidden` `[n, width]` and `weight` `[vocabulary, width]`; returns `[n]`.
 pub fn entropy(hidden: Tensor<2>, weight: Tensor<2>, precision: Precision) -> Tensor<1> {
-    let chunk_rows = chunk_rows(&weight);
-    in_chunks(hidden, weight, precision, chunk_rows)
+    Weight::Dense(weight).entropy(hidden, precision)
 }
 
-pub(super) fn in_chunks(hidden: Tensor<2>, weight: Tensor<2>, precision: Precision, chunk_rows: usize) -> Tensor<1> {
+impl Weight {
+    /// As [`entropy`].
+    pub fn entropy(self, hidden: Tensor<2>, precision: Precision) -> Tensor<1> {
+        let chunk_rows = chunk_rows(&self);
+        in_chunks(hidden, self, precision, chunk_rows)
+    }
+}
+
+pub(super) fn in_chunks(hidden: Tensor<2>, weight: Weight, precision: Precision, chunk_rows: usize) -> Tensor<1> {
     let rows = hidden.dims()[0];
     let chunks = chunks(rows, chunk_rows);
     if !fuses(&hidden) {
-        return portable(hidden, &weight, precision, chunk_rows, |logits, _| {
+        return portable(hidden, weight, precision, chunk_rows, |logits, _| {
             let logs = log_softmax(logits, 1);
             (logs.clone().exp() * logs).sum_dim(1).neg()
         });

@@ -13,11 +13,14 @@ mod head;
 pub mod linear;
 pub mod noise;
 pub mod norm;
+pub mod orthogonal;
 pub mod recompute;
 pub mod rope;
+pub mod swiglu;
 #[cfg(test)]
 mod tests;
 pub mod transpose;
+pub mod weight;
 
 use burn::prelude::*;
 use burn::tensor::DType;

@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::cpu::fuses;
+use crate::internal::*;
 use crate::*;
 
 const CASES: u64 = 40;
@@ -88,6 +89,10 @@ fn matrix(x: &Tensor<3>) -> Tensor<2> {
     x.clone().squeeze_dim(0)
 }
 
+fn dense(x: &Tensor<3>) -> Weight {
+    Weight::Dense(matrix(x))
+}
+
 fn vector(x: &Tensor<3>) -> Tensor<1> {
     x.clone().flatten(0, 2)
 }
@@ -106,11 +111,121 @@ fn linear_with_and_without_addends() {
 }
 
 #[test]
+fn linear_with_an_adapter_and_an_input_that_is_computed_again() {
+    each_case(|rng| {
+        let ([batch, slots, width], out, rank) = (odd_dims(rng), rng.random_range(1..100), rng.random_range(1..20));
+        let shapes = [[batch, slots, width], [1, out, width], [1, rank, width], [1, out, rank], [batch, slots, out]];
+        let is_kept = rng.random_bool(0.5);
+        check(rng, &shapes.map(|dims| (dims, 1.0)), |x| {
+            let plain = x[0].clone().without_autodiff();
+            let again = (!is_kept).then(|| Again::new(move || gelu(plain)));
+            let adapter = Some(LowRank { down: matrix(&x[2]), up: matrix(&x[3]), scale: 0.7 });
+            let layer = Affine { weight: dense(&x[1]), bias: None, adapter };
+            layer.apply(gelu(x[0].clone()), again, Some(x[4].clone()), Precision::F32)
+        });
+    });
+}
+
+/// A random matrix in bf16 and in int8.
+fn compact(rng: &mut ChaCha8Rng, dims: [usize; 2]) -> [CompactMatrix; 2] {
+    let values = read(random(rng, [1, dims[0], dims[1]], 1.0));
+    let rows = |rows: std::ops::Range<usize>| Ok::<_, ()>(values[rows.start * dims[1]..rows.end * dims[1]].to_vec());
+    [CompactMatrix::bf16(dims, rows), CompactMatrix::int8(dims, rows)].map(Result::unwrap)
+}
+
+#[test]
+fn compact_weights_in_a_layer_and_in_the_head() {
+    each_case(|rng| {
+        let [batch, slots, width] = odd_dims(rng);
+        // The last is transposed in several parts.
+        let out = [rng.random_range(2..100), 2100][usize::from(batch * slots < 20)];
+        let targets: Vec<usize> = (0..slots).map(|_| rng.random_range(0..out)).collect();
+        for weights in compact(rng, [out, width]) {
+            let weight = || Weight::Compact(weights.clone());
+            let shapes = [[batch, slots, width], [1, 1, out], [1, 3, width], [1, out, 3], [batch, slots, out]];
+            let adapts = rng.random_bool(0.5);
+            check(rng, &shapes.map(|dims| (dims, 1.0)), |x| {
+                let adapter = LowRank { down: matrix(&x[2]), up: matrix(&x[3]), scale: 0.5 };
+                let beside = linear(
+                    linear(x[0].clone(), matrix(&x[2]), None, None, Precision::F32),
+                    matrix(&x[3]),
+                    None,
+                    Some(x[4].clone()),
+                    Precision::F32,
+                );
+                let layer = Affine { weight: weight(), bias: Some(vector(&x[1])), adapter: adapts.then_some(adapter) };
+                layer.apply(x[0].clone(), None, Some(beside), Precision::F32)
+            });
+            check(rng, &[([1, slots, width], 0.3)], |x| {
+                weight().cross_entropy(matrix(&x[0]), &targets, Precision::F32)
+            });
+            check(rng, &[([1, slots, width], 0.3)], |x| weight().entropy(matrix(&x[0]), Precision::F32));
+        }
+    });
+}
+
+#[test]
+fn bf16_weights_give_the_bits_of_their_f32_copy_and_may_stay_in_their_file() {
+    let rng = &mut ChaCha8Rng::seed_from_u64(0);
+    let device = Device::flex();
+    let dims = [301, 235];
+    let wide = compact(rng, dims)[0].widened(&device);
+    let mut bytes = vec![0xff; 6];
+    bytes.extend(read(wide.clone()).iter().flat_map(|value| ((value.to_bits() >> 16) as u16).to_le_bytes()));
+    let mut file = tempfile::tempfile().unwrap();
+    std::io::Write::write_all(&mut file, &bytes).unwrap();
+    let file = MappedFile::new(&file).unwrap();
+    let mapped = CompactMatrix::mapped(dims, &file, 6).unwrap();
+    for rows in [1, 2, 3, 17, 100] {
+        let x = random(rng, [1, rows, dims[1]], 1.0);
+        let layer = Affine { weight: Weight::Compact(mapped.clone()), bias: None, adapter: None };
+        let found = layer.apply(x.clone(), None, None, Precision::F32);
+        assert!(read(found) == read(linear(x, wide.clone(), None, None, Precision::F32)), "{rows} rows");
+    }
+    // A NaN, a misaligned start, and past the end.
+    assert!([4, 5, 8].into_iter().all(|start| CompactMatrix::mapped(dims, &file, start).is_none()));
+}
+
+#[test]
+fn swiglu_may_keep_its_inputs_in_bf16() {
+    let rng = &mut ChaCha8Rng::seed_from_u64(0);
+    let inputs = [random(rng, [2, 70, 150], 3.0), random(rng, [2, 70, 150], 3.0), random(rng, [1, 9, 150], 1.0)];
+    let run = |rounds| {
+        let [gate, value, weight] = inputs.clone().map(|x| x.autodiff().require_grad());
+        let (inner, again) = lean_swiglu(gate.clone(), value.clone(), rounds);
+        let y = Affine { weight: dense(&weight), bias: None, adapter: None }.apply(inner, again, None, Precision::F32);
+        let gradients = y.clone().square().sum().backward();
+        (read(y), [gate, value, weight].map(|x| x.grad(&gradients).unwrap()))
+    };
+    let (rounded, exact) = (run(true), run(false));
+    assert!(rounded.0 == exact.0);
+    for (rounded, exact) in rounded.1.into_iter().zip(exact.1) {
+        assert!(read(rounded.clone()) != read(exact.clone()));
+        assert_close("gradient", rounded, exact, 0.01);
+    }
+}
+
+#[test]
+fn orthogonalising_moves_each_singular_value_by_its_polynomial() {
+    each_case(|rng| {
+        let dims = [1, rng.random_range(1..70), rng.random_range(1..70)];
+        let size = any_size(rng);
+        let x = matrix(&random(rng, dims, size));
+        assert_close("result", orthogonalised(x.clone()), orthogonalised(x.cast(DType::F64)), 1e-3);
+    });
+    // Its singular values are 0.6 and 0.8 of its norm.
+    let found = orthogonalised(Tensor::from_data([[0.0, 3.0], [0.0, 0.0], [-4.0, 0.0]], &Device::flex()));
+    let moved = |start| (0..5).fold(start, |x: f64, _| 3.4445 * x - 4.775 * x.powi(3) + 2.0315 * x.powi(5));
+    let expected = Tensor::from_data([[0.0, moved(0.6)], [0.0, 0.0], [-moved(0.8), 0.0]], &Device::flex());
+    assert_close("result", found, expected, 1e-4);
+}
+
+#[test]
 fn entropy_in_any_number_of_chunks() {
     each_case(|rng| {
         let ([_, rows, width], vocabulary) = (odd_dims(rng), rng.random_range(2..200));
         let (inputs, chunk_rows) = ([([1, rows, width], 1.0), ([1, vocabulary, width], 1.0)], rng.random_range(1..100));
-        check(rng, &inputs, |x| super::entropy::in_chunks(matrix(&x[0]), matrix(&x[1]), Precision::F32, chunk_rows));
+        check(rng, &inputs, |x| super::entropy::in_chunks(matrix(&x[0]), dense(&x[1]), Precision::F32, chunk_rows));
     });
     let (hidden, weight) = (Tensor::from_data([[1.0]], &Device::flex()), [[7.0], [7.0], [-200.0]]);
     let halves = entropy(hidden, Tensor::from_data(weight, &Device::flex()), Precision::F32);
@@ -216,7 +331,7 @@ fn cross_entropy_in_kept_and_recomputed_chunks() {
         let (size, chunk_rows) = (any_size(rng).min(40.0), rng.random_range(1..40));
         let targets: Vec<usize> = (0..rows).map(|_| rng.random_range(0..vocabulary)).collect();
         check(rng, &[([1, rows, width], size), ([1, vocabulary, width], 1.0)], |x| {
-            super::cross_entropy::in_chunks(matrix(&x[0]), matrix(&x[1]), &targets, Precision::F32, chunk_rows)
+            super::cross_entropy::in_chunks(matrix(&x[0]), dense(&x[1]), &targets, Precision::F32, chunk_rows)
         });
     });
 }
@@ -252,6 +367,82 @@ fn attention_over_parts_with_grouped_heads_and_any_mask() {
             attention(x[0].clone(), &memory, key_heads * sharing, &mask, draw)
         });
     });
+}
+
+/// Rows of up to `longest` slots, one after another, and the slots of a tensor that holds them and a few more.
+fn packed(rng: &mut ChaCha8Rng, batch: usize, longest: usize) -> (Ragged, usize) {
+    let mut end = 0;
+    let mut next = |_| {
+        let start = end;
+        end += rng.random_range(0..=longest);
+        start..end
+    };
+    let rows = Ragged::new((0..batch).map(&mut next), longest);
+    (rows, end + rng.random_range(1..3))
+}
+
+#[test]
+fn attention_and_dropout_over_ragged_rows_and_shared_prefixes() {
+    each_case(|rng| {
+        let batch = [1, 3, 9][rng.random_range(0..3)];
+        let slots = [1, rng.random_range(1..70)][rng.random_range(0..2)];
+        let (size, key_heads, sharing) = (rng.random_range(1..20), rng.random_range(1..3), rng.random_range(1..4));
+        let (queries, total) = packed(rng, batch, slots);
+        let mut inputs = vec![([1, total, size * key_heads * sharing], 1.0)];
+        let mut parts = Vec::new();
+        for _ in 0..rng.random_range(1..6) {
+            let longest = rng.random_range(1..30);
+            let (rows, total) = packed(rng, batch, longest);
+            let mut owners: Vec<_> = (0..batch).map(|_| rng.random_range(0..batch)).collect();
+            if rng.random_bool(0.7) {
+                owners.sort_unstable();
+            }
+            parts.push(Ragged::new(owners.iter().map(|&owner| rows.rows()[owner].clone()), longest));
+            inputs.extend([([1, total, size * key_heads], 1.0); 2]);
+        }
+        let is_stored = |row: usize| {
+            let of_part =
+                |part: &Ragged| (0..part.length()).map(|slot| slot < part.rows()[row].len()).collect::<Vec<_>>();
+            parts.iter().flat_map(of_part).collect::<Vec<_>>()
+        };
+        let visible = (0..batch).flat_map(|row| is_stored(row).repeat(slots)).map(|is| is && rng.random_bool(0.8));
+        let dims = [batch, slots, parts.iter().map(Ragged::length).sum()];
+        let mask = Mask::ragged(dims, visible.collect(), Some(queries.clone()));
+        let draw = rng.random_bool(0.5).then(|| Dropout::new(0.2, rng.random()));
+        let real: Vec<_> = queries.rows().iter().cloned().flatten().collect();
+        if real.is_empty() {
+            return;
+        }
+        check(rng, &inputs, |x| {
+            let part = |(pair, rows): (&[Tensor<3>], &Ragged)| {
+                KeyValues::new(pair[0].clone(), pair[1].clone()).with_rows(Some(rows.clone()))
+            };
+            let memory: Vec<_> = x[1..].chunks(2).zip(&parts).map(part).collect();
+            gather_rows(attention(x[0].clone(), &memory, key_heads * sharing, &mask, draw), &real)
+        });
+
+        let (x, draw) = (random(rng, [1, total, 5], 1.0), Dropout::new(0.5, 1));
+        let as_padded = queries.packed(dropout(queries.padded(x.clone()), draw, None), x.dims());
+        let found = ragged_dropout(x, Some(&queries), draw, None);
+        assert!(read(gather_rows(found, &real)) == read(gather_rows(as_padded, &real)));
+    });
+}
+
+#[test]
+fn attention_in_bf16_is_near_that_in_f32() {
+    let rng = &mut ChaCha8Rng::seed_from_u64(0);
+    let inputs = [(); 3].map(|()| random(rng, [1, 130, 128], 1.0));
+    let mask = Mask::from_fn([1, 130, 130], |_, query, key| key <= query);
+    let run = |precision| {
+        let [queries, keys, values] = inputs.clone().map(|x| x.autodiff().require_grad());
+        let mixed = attention_in(precision, queries.clone(), &[KeyValues::new(keys.clone(), values)], 2, &mask, None);
+        let gradients = mixed.clone().square().sum().backward();
+        [mixed.without_autodiff(), queries.grad(&gradients).unwrap(), keys.grad(&gradients).unwrap()]
+    };
+    for (rounded, exact) in run(Precision::Bf16).into_iter().zip(run(Precision::F32)) {
+        assert_eq!(read(rounded.clone()) != read(exact.clone()), Precision::Bf16.is_available(&Device::flex()));
+        assert_close("attention", rounded, exact, 0.05);
+    }
 }
 
 #[test]

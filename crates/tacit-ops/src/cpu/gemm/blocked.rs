@@ -6,9 +6,10 @@
 
 use std::cell::RefCell;
 
+use super::element::Element;
 use super::isa::Isa;
 use super::job::Job;
-use super::tile::{self, BAND, DOT_COLUMNS, Rows, Tile};
+use super::tile::{self, BAND, Rows, Tile};
 use super::upcoming::Upcoming;
 use super::{Matrix, pack};
 
@@ -28,7 +29,7 @@ thread_local! {
 
 /// # Safety
 /// The processor has `I`, and nothing else touches the job's result.
-pub unsafe fn multiply<I: Isa>(job: &Job<'_>) {
+pub unsafe fn multiply<I: Isa, E: Element>(job: &Job<'_, E>) {
     PACKED.with_borrow_mut(|packed| {
         let left_lines = BAND * MAX_PACKED_WORDS / 16;
         let lines = left_lines + I::CACHED_WORDS / 16;
@@ -36,11 +37,11 @@ pub unsafe fn multiply<I: Isa>(job: &Job<'_>) {
             packed.resize(lines, CacheLine([0.0; 16]));
         }
         let start = packed.as_mut_ptr();
-        in_blocks::<I>(job, start.cast(), start.add(left_lines).cast());
+        in_blocks::<I, E>(job, start.cast(), start.add(left_lines).cast());
     });
 }
 
-unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *mut f32) {
+unsafe fn in_blocks<I: Isa, E: Element>(job: &Job<'_, E>, left_space: *mut f32, right_space: *mut f32) {
     let m = job.left.rows;
     let k = job.left.columns;
     let n = job.right.columns;
@@ -48,6 +49,7 @@ unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *m
     // Packing pays when the copy is reused often and the original is too spread out for the cache.
     let packs_left = I::DEPTH > 1 || (job.left.column_stride > BAND && k > 64);
     let packs_right = I::DEPTH > 1
+        || !E::IS_F32
         || job.right.column_stride != 1
         || !n.is_multiple_of(I::LANES)
         || (m > 2 * tile::ROWS && k * n > 4096);
@@ -61,7 +63,7 @@ unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *m
             let right = job.right.rows(depth.clone()).columns(columns.clone());
             let width = panel.min(columns.len().next_multiple_of(I::LANES));
             if packs_right {
-                pack::panels::<I>(right, width, right_space);
+                pack::panels::<I, E>(right, width, right_space);
             }
             let addends = if first == 0 { job.addends } else { [Some(job.result), None] };
             for first_row in (0..m).step_by(BAND) {
@@ -82,7 +84,7 @@ unsafe fn in_blocks<I: Isa>(job: &Job<'_>, left_space: *mut f32, right_space: *m
                             left_step,
                             right: match packs_right {
                                 true => Rows { start: right_space.add(column * words), stride: width },
-                                false => Rows::of(right, 0, column),
+                                false => Rows { start: right.at(0, column).cast(), stride: right.row_stride },
                             },
                             addends: [addends[0].map(corner), addends[1].map(corner)],
                             result: corner(job.result),
@@ -118,47 +120,7 @@ unsafe fn pack_band<I: Isa>(band: Matrix<'_>, space: *mut f32) -> (Rows, usize) 
         pack::rows::<I>(band, stride, space);
         (Rows { start: space, stride }, 1)
     } else {
-        pack::panels::<I>(band.transposed(), BAND, space);
+        pack::panels::<I, f32>(band.transposed(), BAND, space);
         (Rows { start: space, stride: 1 }, BAND)
-    }
-}
-
-/// A product with a few rows, whose right factor has contiguous columns and is read just once.
-///
-/// # Safety
-/// As for [`multiply`]. The words of `I` are f32, and the left factor's rows are contiguous.
-pub unsafe fn multiply_thin<I: Isa>(job: &Job<'_>) {
-    I::enter(
-        #[inline(always)]
-        || {
-            for first in (0..job.right.columns).step_by(DOT_COLUMNS) {
-                for row in 0..job.left.rows {
-                    let sums = tile::dot_products::<I>(job.left, row, job.right, first);
-                    for (column, sum) in (first..job.right.columns).zip(sums) {
-                        job.finish(row, column, sum);
-                    }
-                }
-            }
-        },
-    );
-}
-
-/// A product with a few dozen rows, computed as its transpose so that the large factor needs no packing.
-///
-/// # Safety
-/// As for [`multiply_thin`].
-pub unsafe fn multiply_transposed<I: Isa>(job: &Job<'_>) {
-    const COLUMNS: usize = 16 * BAND;
-    let m = job.left.rows;
-    let mut sums = vec![0.0; m * COLUMNS.min(job.right.columns)];
-    for first in (0..job.right.columns).step_by(COLUMNS) {
-        let right = job.right.columns(first..job.right.columns.min(first + COLUMNS));
-        let result = super::MatrixMut::new(&mut sums, right.columns, m, m).view;
-        multiply::<I>(&Job { left: right.transposed(), right: job.left.transposed(), addends: [None; 2], result });
-        for row in 0..m {
-            for column in 0..right.columns {
-                job.finish(row, first + column, *result.at(column, row));
-            }
-        }
     }
 }

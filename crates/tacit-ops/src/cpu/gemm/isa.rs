@@ -4,12 +4,13 @@
 //! dimension, so one kernel serves both precisions.
 #![allow(unsafe_op_in_unsafe_fn, reason = "every body is a few intrinsics under the trait's contract")]
 
+use super::element::Element;
 use crate::cpu::lanes;
 
 /// # Safety
 /// Methods may run only inside [`Isa::enter`] on a processor with the instruction set, and their
 /// pointers must be valid for the elements that they touch.
-pub trait Isa {
+pub trait Isa: Sized {
     type Vector: Copy;
     /// Words in a vector.
     const LANES: usize;
@@ -27,6 +28,8 @@ pub trait Isa {
     unsafe fn splat(word: f32) -> Self::Vector;
     /// Reads `count` elements, at most a vector, and pads with zeros.
     unsafe fn load(from: *const f32, count: usize) -> Self::Vector;
+    /// Reads a whole vector of bf16 numbers as f32.
+    unsafe fn widen(from: *const u16) -> Self::Vector;
     unsafe fn store(to: *mut f32, count: usize, vector: Self::Vector);
     unsafe fn add(a: Self::Vector, b: Self::Vector) -> Self::Vector;
     unsafe fn multiply_add(a: Self::Vector, b: Self::Vector, sum: Self::Vector) -> Self::Vector;
@@ -34,22 +37,22 @@ pub trait Isa {
     /// Transposes the square made of the first `LANES` vectors.
     unsafe fn transpose(square: &mut [Self::Vector; 16]);
 
+    /// The sum of each vector's lanes, in an order that is the same for all four.
+    #[inline(always)]
+    unsafe fn totals([a, b, c, d]: [Self::Vector; 4]) -> [f32; 4] {
+        [Self::total(a), Self::total(b), Self::total(c), Self::total(d)]
+    }
+
     /// Words from `count` factors that lie side by side along the summed dimension.
     #[inline(always)]
-    unsafe fn words_along(from: *const f32, count: usize) -> Self::Vector {
-        Self::load(from, count)
+    unsafe fn words_along<E: Element>(from: *const E, count: usize) -> Self::Vector {
+        E::load::<Self>(from, count)
     }
 
     /// `count` words that lie side by side. In bf16, `second` is the row of their other halves.
     #[inline(always)]
-    unsafe fn words_across(first: *const f32, _second: Option<*const f32>, count: usize) -> Self::Vector {
-        Self::load(first, count)
-    }
-
-    #[inline(always)]
-    unsafe fn prefetch(_address: *const f32) {
-        #[cfg(target_arch = "x86_64")]
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    unsafe fn words_across<E: Element>(first: *const E, _second: Option<*const E>, count: usize) -> Self::Vector {
+        E::load::<Self>(first, count)
     }
 }
 
@@ -75,6 +78,11 @@ impl Isa for FourLanes {
     #[inline(always)]
     unsafe fn load(from: *const f32, count: usize) -> [f32; 4] {
         lanes(|lane| if lane < count { *from.add(lane) } else { 0.0 })
+    }
+
+    #[inline(always)]
+    unsafe fn widen(from: *const u16) -> [f32; 4] {
+        lanes(|lane| f32::from_bits(u32::from(*from.add(lane)) << 16))
     }
 
     #[inline(always)]

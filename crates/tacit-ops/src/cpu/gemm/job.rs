@@ -2,26 +2,27 @@
 
 use std::ops::Range;
 
+use super::element::Element;
 use super::matrix::Matrix;
 
 /// Multiply-adds below which a second thread costs more than it saves.
 const THREADED_WORK: usize = 1 << 18;
 
-pub type Kernel = unsafe fn(&Job<'_>);
+pub type Kernel<E> = unsafe fn(&Job<'_, E>);
 
 /// A product with checked shapes, whose `result` came from a [`MatrixMut`](super::MatrixMut).
 #[derive(Clone, Copy)]
-pub struct Job<'a> {
+pub struct Job<'a, E> {
     pub left: Matrix<'a>,
-    pub right: Matrix<'a>,
+    pub right: Matrix<'a, E>,
     pub addends: [Option<Matrix<'a>>; 2],
     pub result: Matrix<'a>,
 }
 
-impl<'a> Job<'a> {
+impl<'a, E: Element> Job<'a, E> {
     /// Halves the result until there is a share for each thread, and a large one on to `most`
     /// shares, so that a thread that is held up does not hold up the rest.
-    pub fn share(self, kernel: Kernel, threads: usize, most: usize) {
+    pub fn share(self, kernel: Kernel<E>, threads: usize, most: usize) {
         let m = self.left.rows;
         let k = self.left.columns;
         let n = self.right.columns;

@@ -5,22 +5,22 @@ use std::ops::Range;
 
 /// A matrix whose rows or columns are contiguous.
 #[derive(Clone, Copy)]
-pub struct Matrix<'a> {
-    pub(super) start: *const f32,
+pub struct Matrix<'a, E = f32> {
+    pub(super) start: *const E,
     pub(super) rows: usize,
     pub(super) columns: usize,
     pub(super) row_stride: usize,
     pub(super) column_stride: usize,
-    borrow: PhantomData<&'a [f32]>,
+    borrow: PhantomData<&'a [E]>,
 }
 
 // SAFETY: a `Matrix` is a shared borrow of floats.
-unsafe impl Send for Matrix<'_> {}
-unsafe impl Sync for Matrix<'_> {}
+unsafe impl<E: Sync> Send for Matrix<'_, E> {}
+unsafe impl<E: Sync> Sync for Matrix<'_, E> {}
 
-impl<'a> Matrix<'a> {
+impl<'a, E: Copy> Matrix<'a, E> {
     /// Contiguous rows, `row_stride` apart. A stride of 0 repeats one row.
-    pub fn new(values: &'a [f32], rows: usize, columns: usize, row_stride: usize) -> Self {
+    pub fn new(values: &'a [E], rows: usize, columns: usize, row_stride: usize) -> Self {
         assert!(rows == 0 || (rows - 1) * row_stride + columns <= values.len());
         Self { start: values.as_ptr(), rows, columns, row_stride, column_stride: 1, borrow: PhantomData }
     }
@@ -39,8 +39,27 @@ impl<'a> Matrix<'a> {
         self.transposed().rows(range).transposed()
     }
 
+    /// Its one row, cut into `rows` of equal length. With 1, it stays as it is.
+    pub fn folded(self, rows: usize) -> Self {
+        if rows == 1 {
+            return self;
+        }
+        assert!(self.rows == 1 && self.column_stride == 1);
+        Self { rows, columns: self.columns / rows, row_stride: self.columns / rows, ..self }
+    }
+
+    pub fn dims(self) -> [usize; 2] {
+        [self.rows, self.columns]
+    }
+
+    pub fn row(self, row: usize) -> &'a [E] {
+        assert!(row < self.rows && self.column_stride == 1);
+        // SAFETY: in bounds, and contiguous.
+        unsafe { std::slice::from_raw_parts(self.at(row, 0), self.columns) }
+    }
+
     #[inline(always)]
-    pub(super) fn at(self, row: usize, column: usize) -> *const f32 {
+    pub(super) fn at(self, row: usize, column: usize) -> *const E {
         self.start.wrapping_add(row * self.row_stride + column * self.column_stride)
     }
 }
@@ -69,6 +88,11 @@ impl<'a> MatrixMut<'a> {
     pub fn block(&mut self, rows: Range<usize>, columns: Range<usize>) -> MatrixMut<'_> {
         // SAFETY: the exclusive borrow rules out a second block.
         unsafe { self.shared_block(rows, columns) }
+    }
+
+    /// As [`Matrix::folded`].
+    pub fn folded(self, rows: usize) -> Self {
+        Self { view: self.view.folded(rows), ..self }
     }
 
     pub fn row(&mut self, row: usize) -> &mut [f32] {

@@ -3,6 +3,7 @@
 //! Threads split the result, never the summed dimension, so the result is bit-identical on any number of threads.
 
 mod blocked;
+mod element;
 mod isa;
 mod job;
 mod matrix;
@@ -10,11 +11,13 @@ mod pack;
 mod peak;
 #[cfg(test)]
 mod tests;
+mod thin;
 mod tile;
 mod upcoming;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+pub use element::Element;
 use isa::{FourLanes, Isa};
 use job::{Job, Kernel};
 pub use matrix::{Matrix, MatrixMut};
@@ -52,25 +55,29 @@ pub fn has_bf16() -> bool {
 
 /// `left · right`, to be written or added somewhere.
 #[derive(Clone, Copy)]
-pub struct Product<'a> {
+pub struct Product<'a, E = f32> {
     left: Matrix<'a>,
-    right: Matrix<'a>,
+    right: Matrix<'a, E>,
     addends: [Option<Matrix<'a>>; 2],
     threaded: bool,
     precision: Precision,
     instructions: Instructions,
 }
 
-impl<'a> Product<'a> {
+impl<'a, E: Element> Product<'a, E> {
     /// A product in f32 on the calling thread.
-    pub fn serial(left: Matrix<'a>, right: Matrix<'a>) -> Self {
+    pub fn serial(left: Matrix<'a>, right: Matrix<'a, E>) -> Self {
         assert!(left.columns == right.rows, "the factors disagree: {} and {}", left.columns, right.rows);
         let instructions = Instructions::best();
         Self { left, right, addends: [None; 2], threaded: false, precision: Precision::F32, instructions }
     }
 
-    pub fn threaded(left: Matrix<'a>, right: Matrix<'a>, precision: Precision) -> Self {
+    pub fn threaded(left: Matrix<'a>, right: Matrix<'a, E>, precision: Precision) -> Self {
         Self { threaded: true, precision, ..Self::serial(left, right) }
+    }
+
+    pub fn in_precision(self, precision: Precision) -> Self {
+        Self { precision, ..self }
     }
 
     /// Adds `bias` to every row, and `residual` to the whole.
@@ -109,26 +116,23 @@ impl<'a> Product<'a> {
     }
 
     /// Chosen from the whole product's shape, so that every part of it sums in the same order.
-    fn kernel(&self) -> Kernel {
+    fn kernel(&self) -> Kernel<E> {
         match self.instructions {
-            Instructions::FourLanes => self.kernel_for::<FourLanes>(blocked::multiply::<FourLanes>),
+            Instructions::FourLanes => self.kernel_for::<FourLanes>(blocked::multiply::<FourLanes, E>),
             #[cfg(target_arch = "x86_64")]
-            Instructions::Avx2 => self.kernel_for::<x86::Avx2>(blocked::multiply::<x86::Avx2>),
+            Instructions::Avx2 => self.kernel_for::<x86::Avx2>(blocked::multiply::<x86::Avx2, E>),
             #[cfg(target_arch = "x86_64")]
             Instructions::Avx512 => self.kernel_for::<x86::Avx512<1>>(match self.precision {
-                Precision::Bf16 if has_bf16() => blocked::multiply::<x86::Avx512<2>>,
-                _ => blocked::multiply::<x86::Avx512<1>>,
+                Precision::Bf16 if has_bf16() => blocked::multiply::<x86::Avx512<2>, E>,
+                _ => blocked::multiply::<x86::Avx512<1>, E>,
             }),
         }
     }
 
-    fn kernel_for<I: Isa>(&self, general: Kernel) -> Kernel {
+    fn kernel_for<I: Isa>(&self, general: Kernel<E>) -> Kernel<E> {
         let both_along_depth = self.left.column_stride == 1 && self.right.row_stride == 1;
         let large_right = self.right.rows * self.right.columns >= 1 << 16;
-        match self.left.rows {
-            ..=4 if both_along_depth => blocked::multiply_thin::<I>,
-            ..=64 if both_along_depth && large_right => blocked::multiply_transposed::<I>,
-            _ => general,
-        }
+        let most_rows = if large_right { 64 } else { 4 };
+        if both_along_depth && self.left.rows <= most_rows { thin::multiply::<I, E> } else { general }
     }
 }

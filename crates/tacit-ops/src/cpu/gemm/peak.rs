@@ -1,6 +1,8 @@
 use std::hint::black_box;
 use std::time::Instant;
 
+use rayon::prelude::*;
+
 use super::Instructions;
 use super::isa::{FourLanes, Isa};
 
@@ -26,22 +28,26 @@ pub fn peak_gflops() -> f64 {
 
 /// Measures how fast all of the kernels' threads read memory that no cache holds.
 pub fn peak_gigabytes_per_second() -> f64 {
-    const STREAMS: usize = 4;
+    // One stream alone leaves half of a core's requests to memory unused, and so do streams a power of two apart.
+    const STREAMS: usize = 6;
+    const LINES: usize = 3001;
     let values = vec![1.0f32; 1 << 27];
+    let stretches: Vec<_> = values.chunks_exact(STREAMS * LINES * 16).collect();
     let attempt = |_| {
         let start = Instant::now();
-        rayon::broadcast(|thread| {
-            // One stream alone would leave some of a core's requests to memory unused.
-            let length = values.len() / thread.num_threads() / STREAMS;
-            let mut sums = [0.0; 16];
-            let streams: [_; STREAMS] =
-                std::array::from_fn(|stream| &values[(thread.index() * STREAMS + stream) * length..][..length]);
-            crate::cpu::vectorised!(for line in 0..length / 16 {
-                streams.iter().for_each(|stream| crate::cpu::math::add_to(&mut sums, &stream[16 * line..][..16]));
+        stretches.par_iter().for_each(|stretch| {
+            let lines = stretch.as_chunks::<16>().0;
+            let mut sums = [[0.0; 16]; STREAMS];
+            crate::cpu::vectorised!(for line in 0..LINES {
+                for (stream, sums) in sums.iter_mut().enumerate() {
+                    let values = &lines[stream * LINES + line];
+                    crate::cpu::prefetch(values.as_ptr().wrapping_add(256));
+                    *sums = crate::cpu::lanes(|lane| sums[lane] + values[lane]);
+                }
             });
             black_box(sums);
         });
-        size_of_val(&values[..]) as f64 / start.elapsed().as_secs_f64() / 1e9
+        (stretches.len() * size_of_val(stretches[0])) as f64 / start.elapsed().as_secs_f64() / 1e9
     };
     (0..8).map(attempt).fold(0.0, f64::max)
 }

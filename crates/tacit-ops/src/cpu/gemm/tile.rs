@@ -3,6 +3,7 @@
 
 use super::isa::Isa;
 use super::matrix::Matrix;
+use crate::cpu::prefetch;
 
 /// Rows in a full tile.
 pub const ROWS: usize = 6;
@@ -90,7 +91,7 @@ impl Tile {
                 }
                 for row in 0..R {
                     for vector in 0..V {
-                        I::prefetch(result.at(row + ROWS, vector * I::LANES));
+                        prefetch(result.at(row + ROWS, vector * I::LANES));
                     }
                 }
                 // With the two usual forms' strides as constants, an address costs no instruction.
@@ -123,7 +124,7 @@ impl Tile {
     ) {
         let upcoming = self.upcoming;
         for turn in 0..self.words / I::UNROLL {
-            I::prefetch(upcoming.at(turn, 0));
+            prefetch(upcoming.at(turn, 0));
             for word in 0..I::UNROLL {
                 add_word::<I, R, V>(sums, Rows { start: left.at(0, word * left_step), ..left }, right.at(word, 0));
             }
@@ -154,30 +155,4 @@ unsafe fn add_word<I: Isa, const R: usize, const V: usize>(
             sums[row][vector] = I::multiply_add(factor, factors[vector], sums[row][vector]);
         }
     }
-}
-
-/// Columns that [`dot_products`] takes at once.
-pub const DOT_COLUMNS: usize = 4;
-
-/// Row `row` of `left` times the columns of `right` from `column` on; the last column repeats.
-///
-/// # Safety
-/// The processor has `I`, whose words are f32. `left`'s rows and `right`'s columns are contiguous.
-#[inline(always)]
-pub unsafe fn dot_products<I: Isa>(
-    left: Matrix<'_>,
-    row: usize,
-    right: Matrix<'_>,
-    column: usize,
-) -> [f32; DOT_COLUMNS] {
-    let mut sums = [I::splat(0.0); DOT_COLUMNS];
-    for word in (0..left.columns).step_by(I::LANES) {
-        let factors = I::load(left.at(row, word), left.columns - word);
-        for (offset, sum) in sums.iter_mut().enumerate() {
-            let column = (column + offset).min(right.columns - 1);
-            I::prefetch(right.at(word, column + DOT_COLUMNS));
-            *sum = I::multiply_add(factors, I::load(right.at(word, column), left.columns - word), *sum);
-        }
-    }
-    [I::total(sums[0]), I::total(sums[1]), I::total(sums[2]), I::total(sums[3])]
 }

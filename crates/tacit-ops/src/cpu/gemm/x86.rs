@@ -4,6 +4,7 @@
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
+use super::element::Element;
 use super::isa::Isa;
 
 pub struct Avx2;
@@ -42,6 +43,11 @@ impl Isa for Avx2 {
     }
 
     #[inline(always)]
+    unsafe fn widen(from: *const u16) -> __m256 {
+        _mm256_castsi256_ps(_mm256_slli_epi32::<16>(_mm256_cvtepu16_epi32(_mm_loadu_si128(from.cast()))))
+    }
+
+    #[inline(always)]
     unsafe fn store(to: *mut f32, count: usize, vector: __m256) {
         match count {
             8.. => _mm256_storeu_ps(to, vector),
@@ -64,6 +70,14 @@ impl Isa for Avx2 {
         let four = _mm_add_ps(_mm256_castps256_ps128(vector), _mm256_extractf128_ps::<1>(vector));
         let two = _mm_add_ps(four, _mm_movehl_ps(four, four));
         _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)))
+    }
+
+    #[inline(always)]
+    unsafe fn totals([a, b, c, d]: [__m256; 4]) -> [f32; 4] {
+        let first = _mm256_add_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b));
+        let second = _mm256_add_ps(_mm256_unpacklo_ps(c, d), _mm256_unpackhi_ps(c, d));
+        let halves = _mm256_add_ps(_mm256_shuffle_ps::<0x44>(first, second), _mm256_shuffle_ps::<0xee>(first, second));
+        transmute::<__m128, [f32; 4]>(_mm_add_ps(_mm256_castps256_ps128(halves), _mm256_extractf128_ps::<1>(halves)))
     }
 
     #[inline(always)]
@@ -133,6 +147,11 @@ impl<const DEPTH: usize> Isa for Avx512<DEPTH> {
     }
 
     #[inline(always)]
+    unsafe fn widen(from: *const u16) -> __m512 {
+        _mm512_castsi512_ps(_mm512_slli_epi32::<16>(_mm512_cvtepu16_epi32(_mm256_loadu_si256(from.cast()))))
+    }
+
+    #[inline(always)]
     unsafe fn store(to: *mut f32, count: usize, vector: __m512) {
         match count {
             16.. => _mm512_storeu_ps(to, vector),
@@ -172,23 +191,23 @@ impl<const DEPTH: usize> Isa for Avx512<DEPTH> {
     }
 
     #[inline(always)]
-    unsafe fn words_along(from: *const f32, count: usize) -> __m512 {
-        let first = Self::load(from, count);
+    unsafe fn words_along<E: Element>(from: *const E, count: usize) -> __m512 {
+        let first = E::load::<Self>(from, count);
         if DEPTH == 1 {
             return first;
         }
-        let second = Self::load(from.wrapping_add(16), count.saturating_sub(16));
+        let second = E::load::<Self>(from.wrapping_add(16), count.saturating_sub(16));
         transmute::<__m512bh, __m512>(_mm512_cvtne2ps_pbh(second, first))
     }
 
     #[inline(always)]
-    unsafe fn words_across(first: *const f32, second: Option<*const f32>, count: usize) -> __m512 {
-        let first = Self::load(first, count);
+    unsafe fn words_across<E: Element>(first: *const E, second: Option<*const E>, count: usize) -> __m512 {
+        let first = E::load::<Self>(first, count);
         if DEPTH == 1 {
             return first;
         }
         let second = match second {
-            Some(second) => Self::load(second, count),
+            Some(second) => E::load::<Self>(second, count),
             None => _mm512_setzero_ps(),
         };
         let halves = transmute::<__m512bh, __m512i>(_mm512_cvtne2ps_pbh(second, first));
