@@ -1,11 +1,11 @@
 use burn::prelude::*;
 use tacit_core::Streams;
-use tacit_ops::{
-    Dropout, KeyValues, Precision, Rotation, attention, dropout, gather_rows, gelu, gelu_erf, recompute, rope, swiglu,
-};
+use tacit_ops::internal::{Again, Ragged, attention_in, lean_swiglu, ragged_dropout};
+use tacit_ops::{Dropout, KeyValues, Precision, Rotation, gather_rows, gelu, gelu_erf, recompute, rope};
 
 use crate::grid::Queries;
 use crate::layers::{Linear, Norm};
+use crate::table::Maker;
 use crate::{Activation, BackboneConfig, Bias, Hooks, NormPlacement, Projection, SidePath, Sublayer};
 
 /// Attention, then an MLP, each on a residual branch.
@@ -36,6 +36,8 @@ pub struct BlockSettings<'a> {
     pub precision: Precision,
     pub layer: usize,
     pub dropout: Option<Streams>,
+    /// Where the queries' rows are, if they are packed.
+    pub rows: Option<&'a Ragged>,
     pub hooks: Option<&'a dyn Hooks>,
 }
 
@@ -43,15 +45,17 @@ pub struct BlockSettings<'a> {
 pub struct AttentionInputs<'a> {
     pub queries: &'a Queries,
     pub key_rotation: Option<&'a Rotation>,
+    /// Where the input's rows are, if they are packed.
+    pub key_rows: Option<&'a Ragged>,
     pub cached: Vec<KeyValues>,
     pub extra: Option<KeyValues>,
 }
 
 impl Block {
-    pub fn new(config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
+    pub fn new(config: &BackboneConfig, make: Maker<'_>, device: &Device) -> Self {
         let width = config.width;
         let head = config.head_channels();
-        let layer = |name, dims, bias| Linear::new(dims, bias, config.init_std, streams.named(name), device);
+        let mut layer = |name, dims, bias| Linear::of(make(name, dims), bias);
         let qkv_bias = config.bias != Bias::None;
         let mlp_bias = config.bias == Bias::All;
         Self {
@@ -62,7 +66,7 @@ impl Block {
             query_norm: config.query_key_norm.then(|| Norm::new(head, config, device)),
             key_norm: config.query_key_norm.then(|| Norm::new(head, config, device)),
             output: layer("output", [width, config.heads * head], mlp_bias || config.bias == Bias::Attention),
-            mlp: Mlp::new(width, config, streams, device),
+            mlp: Mlp::new(width, config, make, device),
         }
     }
 
@@ -81,31 +85,23 @@ impl Block {
         inputs: &AttentionInputs<'_>,
         settings: BlockSettings<'_>,
     ) -> (Tensor<3>, KeyValues) {
-        let BlockSettings { config, precision, layer, dropout, hooks } = settings;
-        let [batch, count, _] = inputs.queries.mask.dims();
-        let pick = |x| {
-            inputs
-                .queries
-                .picks
-                .iter()
-                .fold(x, |x: Tensor<3>, picks| gather_rows(x, picks).reshape([batch, count, config.width]))
-        };
+        let BlockSettings { config, precision, layer, dropout, rows, hooks } = settings;
+        let Queries { picks, packing, rotation, mask } = inputs.queries;
+        let pick = |x| picks.iter().fold(x, |x: Tensor<3>, picks| packing.shaped(gather_rows(x, picks)));
 
         let normed = settings.norm(NormPlacement::Pre, &self.attention_norm, Sublayer::Attention, x.clone());
-        let hooked = |projection, linear: &Linear| {
-            let project = |x| linear.forward(x, None, precision);
-            hooks.map_or_else(
-                || project(normed.clone()),
-                |hooks| hooks.key_value(layer, projection, normed.clone(), &project),
-            )
+        let again = settings.norm_again(&self.attention_norm, &self.query, &x);
+        let hooked = |projection, linear: &Linear| match hooks {
+            Some(hooks) => hooks.key_value(layer, projection, normed.clone(), &|x| linear.forward(x, None, precision)),
+            None => linear.affine().apply(normed.clone(), again.clone(), None, precision),
         };
         let keys = settings.by_head(&self.key_norm, inputs.key_rotation, hooked(Projection::Key, &self.key));
-        let own = KeyValues::new(keys, hooked(Projection::Value, &self.value));
+        let own = KeyValues::new(keys, hooked(Projection::Value, &self.value)).with_rows(inputs.key_rows.cloned());
         let memory: Vec<_> = inputs.cached.iter().chain([&own]).chain(&inputs.extra).cloned().collect();
-        let queries = self.query.forward(pick(normed), None, precision);
-        let queries = settings.by_head(&self.query_norm, inputs.queries.rotation.as_ref(), queries);
-        let mixed = attention(queries, &memory, config.heads, &inputs.queries.mask, settings.draw("weights"));
-        let x = settings.join(&self.output, mixed, pick(x), "attention");
+        let queries = self.query.affine().apply(pick(normed), again.filter(|_| picks.is_none()), None, precision);
+        let queries = settings.by_head(&self.query_norm, rotation.as_ref(), queries);
+        let mixed = attention_in(precision, queries, &memory, config.heads, mask, settings.draw("weights"));
+        let x = settings.join(&self.output, (mixed, None), pick(x), "attention");
         let x = settings.norm(NormPlacement::Post, &self.attention_norm, Sublayer::Attention, x);
 
         // Hooks are borrowed, so they cannot wait for the backward pass.
@@ -113,12 +109,14 @@ impl Block {
             return (self.mlp.forward(x, settings), own);
         }
         let config = config.clone();
-        (
-            recompute(&self.mlp, x, move |mlp, x| {
-                mlp.forward(x, BlockSettings { config: &config, precision, layer, dropout, hooks: None })
-            }),
-            own,
-        )
+        let rows = rows.cloned();
+        let forward = move |mlp: &Mlp, x| {
+            mlp.forward(
+                x,
+                BlockSettings { config: &config, precision, layer, dropout, rows: rows.as_ref(), hooks: None },
+            )
+        };
+        (recompute(&self.mlp, x, forward), own)
     }
 }
 
@@ -145,22 +143,22 @@ impl Block {
             project(
                 Projection::Output,
                 &self.output,
-                attention(asked, memory, settings.config.heads, &queries.mask, None),
+                attention_in(settings.precision, asked, memory, settings.config.heads, &queries.mask, None),
             )
         });
         half(x, &self.mlp.norm, Sublayer::Mlp, &|normed| {
-            let inner =
-                self.mlp.activate(settings.config, |projection, linear| project(projection, linear, normed.clone()));
+            let (inner, _) =
+                self.mlp.activate(settings, |projection, linear| project(projection, linear, normed.clone()));
             project(Projection::Down, &self.mlp.down, inner)
         })
     }
 }
 
 impl Mlp {
-    pub fn new(width: usize, config: &BackboneConfig, streams: Streams, device: &Device) -> Self {
+    pub fn new(width: usize, config: &BackboneConfig, make: Maker<'_>, device: &Device) -> Self {
         let inner = config.inner_width();
         let bias = config.bias == Bias::All;
-        let layer = |name, dims| Linear::new(dims, bias, config.init_std, streams.named(name), device);
+        let mut layer = |name, dims| Linear::of(make(name, dims), bias);
         Self {
             norm: Norm::new(width, config, device),
             gate: config.activation.is_gated().then(|| layer("gate", [inner, width])),
@@ -169,20 +167,31 @@ impl Mlp {
         }
     }
 
-    fn activate(&self, config: &BackboneConfig, project: impl Fn(Projection, &Linear) -> Tensor<3>) -> Tensor<3> {
+    /// The input of `down`, and the way to compute it again where that is worth its time.
+    fn activate(
+        &self,
+        settings: BlockSettings<'_>,
+        project: impl Fn(Projection, &Linear) -> Tensor<3>,
+    ) -> (Tensor<3>, Option<Again>) {
         let up = project(Projection::Up, &self.up);
-        match (self.gate.as_ref().map(|gate| project(Projection::Gate, gate)), config.activation) {
-            (Some(gate), Activation::Swiglu) => swiglu(gate, up),
-            (Some(gate), _) => gelu(gate) * up,
-            (None, Activation::GeluErf) => gelu_erf(up),
-            (None, _) => gelu(up),
+        match (self.gate.as_ref().map(|gate| project(Projection::Gate, gate)), settings.config.activation) {
+            (Some(gate), Activation::Swiglu) => {
+                let rounds = settings.precision == Precision::Bf16 && settings.precision.is_available(&up.device());
+                let (inner, again) = lean_swiglu(gate, up, rounds);
+                (inner, again.filter(|_| self.down.is_compact()))
+            }
+            (Some(gate), _) => (gelu(gate) * up, None),
+            (None, Activation::GeluErf) => (gelu_erf(up), None),
+            (None, _) => (gelu(up), None),
         }
     }
 
     pub fn forward(&self, x: Tensor<3>, settings: BlockSettings<'_>) -> Tensor<3> {
         let normed = settings.norm(NormPlacement::Pre, &self.norm, Sublayer::Mlp, x.clone());
-        let inner = self.activate(settings.config, |_, layer| layer.forward(normed.clone(), None, settings.precision));
-        settings.norm(NormPlacement::Post, &self.norm, Sublayer::Mlp, settings.join(&self.down, inner, x, "mlp"))
+        let again = settings.norm_again(&self.norm, &self.up, &x);
+        let project = |_, layer: &Linear| layer.affine().apply(normed.clone(), again.clone(), None, settings.precision);
+        let x = settings.join(&self.down, self.activate(settings, project), x, "mlp");
+        settings.norm(NormPlacement::Post, &self.norm, Sublayer::Mlp, x)
     }
 }
 
@@ -208,15 +217,31 @@ impl BlockSettings<'_> {
         hooks.normed(self.layer, sublayer, normed)
     }
 
+    /// The way to normalise `x` again for the backward pass of `layer`. Compact weights say that memory is short.
+    fn norm_again(&self, norm: &Norm, layer: &Linear, x: &Tensor<3>) -> Option<Again> {
+        let is_plain = self.hooks.is_none() && self.config.norm_placement == NormPlacement::Pre;
+        (is_plain && layer.is_compact() && x.is_autodiff()).then(|| {
+            let (norm, x, config) = (norm.valid(), x.clone().without_autodiff(), self.config.clone());
+            Again::new(move || norm.forward(x, &config))
+        })
+    }
+
     fn draw(&self, place: &str) -> Option<Dropout> {
         self.dropout.map(|streams| streams.named(place).dropout(self.config.dropout))
     }
 
     /// `residual + dropout(layer(x))`.
-    fn join(&self, layer: &Linear, x: Tensor<3>, residual: Tensor<3>, place: &str) -> Tensor<3> {
+    fn join(
+        &self,
+        layer: &Linear,
+        (x, again): (Tensor<3>, Option<Again>),
+        residual: Tensor<3>,
+        place: &str,
+    ) -> Tensor<3> {
+        let project = |residual| layer.affine().apply(x, again, residual, self.precision);
         match self.draw(place) {
-            Some(draw) => dropout(layer.forward(x, None, self.precision), draw, Some(residual)),
-            None => layer.forward(x, Some(residual), self.precision),
+            Some(draw) => ragged_dropout(project(None), self.rows, draw, Some(residual)),
+            None => project(Some(residual)),
         }
     }
 }

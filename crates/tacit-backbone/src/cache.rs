@@ -1,31 +1,25 @@
-use burn::prelude::*;
-use tacit_core::Sight;
-use tacit_ops::{KeyValues, gather_rows};
+use tacit_core::{Sight, Slot};
+use tacit_ops::KeyValues;
 
 use crate::Output;
+use crate::layer_cache::LayerCache;
 
 /// The keys and values of earlier passes, with the attention rules ([`Sight`]s) that say who may attend to them.
 ///
 /// In training it holds on to each pass's tensors, so gradients flow back through it. Outside
-/// autodiff it writes them into one preallocated buffer. A clone is cheap, and goes its own way.
+/// autodiff it writes them into a preallocated buffer. A clone is cheap, and goes its own way.
 #[derive(Clone, Debug, Default)]
 #[doc(alias = "KV cache")]
 pub struct Cache {
-    layers: Vec<Layer>,
+    layers: Vec<LayerCache>,
     /// For each row of the batch, each cached slot's sight; `None` is padding.
     pub(crate) sights: Vec<Vec<Option<Sight>>>,
+    /// For a model that embeds the previous token: each row's last slot of text.
+    pub(crate) latest: Vec<Option<Slot>>,
     /// For a custom model: each row's position ids, and for each cached slot where its pass ends.
     positions: Vec<Vec<usize>>,
     pass_ends: Vec<usize>,
     room: usize,
-}
-
-#[derive(Clone, Debug, Default)]
-struct Layer {
-    buffer: Option<KeyValues>,
-    filled: usize,
-    /// Passes that came after those in the buffer.
-    parts: Vec<KeyValues>,
 }
 
 impl Cache {
@@ -44,23 +38,21 @@ impl Cache {
             let end = self.pass_ends.len() + row.len();
             self.pass_ends.resize(end, end);
         }
-        self.layers.resize(output.memory.len(), Layer::default());
+        self.latest.clone_from(&output.latest);
+        self.layers.resize(output.memory.len(), LayerCache::default());
         self.layers.iter_mut().zip(&output.memory).for_each(|(layer, new)| layer.append(new.clone(), self.room));
     }
 
-    /// Keeps the given rows of the batch, in that order. A row may be named more than once.
+    /// Keeps the given rows of the batch, in that order. A row may be named more than once: on the CPU, its
+    /// copies then share what is cached so far.
     pub fn select_rows(&mut self, rows: &[usize]) {
         if self.layers.is_empty() || rows.iter().copied().eq(0..self.sights.len()) {
             return;
         }
         self.sights = rows.iter().map(|&row| self.sights[row].clone()).collect();
         self.positions = rows.iter().filter_map(|&row| self.positions.get(row).cloned()).collect();
-        for part in self.layers.iter_mut().flat_map(|layer| layer.buffer.iter_mut().chain(&mut layer.parts)) {
-            let [batch, slots, width] = part.keys.dims();
-            let select =
-                |x: Tensor<3>| gather_rows(x.reshape([batch, slots * width]), rows).reshape([rows.len(), slots, width]);
-            *part = both(part.clone(), select);
-        }
+        self.latest = rows.iter().filter_map(|&row| self.latest.get(row).copied()).collect();
+        self.layers.iter_mut().for_each(|layer| layer.select_rows(rows));
     }
 
     /// The position ids `[batch, length]` and the mask `[batch, length, length]` (true is masked) with which one pass
@@ -83,34 +75,11 @@ impl Cache {
 
     /// A layer's keys and values, one part after another. With loops, each loop has its own layers.
     pub fn memory(&self, layer: usize) -> Vec<KeyValues> {
-        self.layers.get(layer).map_or_else(Vec::new, |layer| {
-            let filled = layer.buffer.clone().map(|buffer| both(buffer, |x| x.narrow(1, 0, layer.filled)));
-            filled.into_iter().chain(layer.parts.iter().cloned()).collect()
-        })
+        self.parts(layer).into_iter().map(KeyValues::padded).collect()
     }
-}
 
-impl Layer {
-    fn append(&mut self, new: KeyValues, room: usize) {
-        if new.keys.is_autodiff() || !self.parts.is_empty() {
-            return self.parts.push(new);
-        }
-        let [batch, slots, width] = new.keys.dims();
-        let start = self.filled;
-        let end = self.filled + slots;
-        let device = new.keys.device();
-        let empty = |capacity| Tensor::<3>::zeros([batch, capacity, width], &device);
-        let buffer = match self.buffer.take() {
-            None => KeyValues::new(empty(end + room), empty(end + room)),
-            Some(old) if old.keys.dims()[1] >= end => old,
-            Some(old) => both(old, |x| empty(2 * end).slice_assign(s![.., 0..start, ..], x.narrow(1, 0, start))),
-        };
-        let write = |buffer: Tensor<3>, new| buffer.slice_assign(s![.., start..end, ..], new);
-        self.buffer = Some(KeyValues::new(write(buffer.keys, new.keys), write(buffer.values, new.values)));
-        self.filled = end;
+    /// The same as they are stored, for attention to read in place.
+    pub(crate) fn parts(&self, layer: usize) -> Vec<KeyValues> {
+        self.layers.get(layer).map_or_else(Vec::new, LayerCache::parts)
     }
-}
-
-fn both(memory: KeyValues, change: impl Fn(Tensor<3>) -> Tensor<3>) -> KeyValues {
-    KeyValues::new(change(memory.keys), change(memory.values))
 }

@@ -50,6 +50,9 @@ pub struct BackboneConfig {
     pub embedding_scale: f64,
     /// Whether the token embeddings also give the logits. Default true.
     pub tied_embeddings: bool,
+    /// Whether each token's embedding is summed with a second one, for the token before it. A method's own slots take
+    /// none. It helps a small model to bind neighbouring tokens, and `transformers` cannot load it. Default false.
+    pub previous_token: bool,
     /// Whether a prompt's tokens attend both ways. Default false.
     pub bidirectional_prompt: bool,
     /// The dropout rate of embeddings, attention weights and residual branches. Default 0.
@@ -176,6 +179,7 @@ impl Default for BackboneConfig {
             query_key_norm: false,
             embedding_scale: 1.0,
             tied_embeddings: true,
+            previous_token: false,
             bidirectional_prompt: false,
             dropout: 0.0,
             init_std: 0.02,
@@ -237,8 +241,8 @@ impl BackboneConfig {
         let attention = 2 * (self.heads + self.key_heads()) * self.head_channels();
         let mlp = if self.activation.is_gated() { 3 } else { 2 } * self.inner_width();
         let positions = if self.positions == Positions::Learned { self.context } else { 0 };
-        self.width
-            * (self.layers * (attention + mlp) + positions + if self.tied_embeddings { 1 } else { 2 } * vocabulary)
+        let tables = 1 + usize::from(!self.tied_embeddings) + usize::from(self.previous_token);
+        self.width * (self.layers * (attention + mlp) + positions + tables * vocabulary)
     }
 
     /// `head_size`, with its default worked out.

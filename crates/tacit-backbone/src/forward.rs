@@ -1,27 +1,38 @@
 //! The forward pass.
 
 use std::collections::HashMap;
+use std::iter::repeat_n;
 
 use burn::prelude::*;
 use tacit_core::{Error, Input, Result, Slot, require};
-use tacit_ops::{KeyValues, dropout, gather_rows};
+use tacit_ops::internal::{awake, ragged_dropout};
+use tacit_ops::{KeyValues, gather_rows};
 
 use crate::block::{AttentionInputs, BlockSettings};
 use crate::custom::{DynCustomModel, int_tensor};
 use crate::grid::Grid;
+use crate::packing::Packing;
 use crate::rows::{join, pick};
-use crate::{Backbone, Cache, Output, Pass, Read};
+use crate::{Backbone, Cache, Output, Pass, Read, previous};
 
 impl Backbone {
     /// Runs rows of slots, which may differ in length. Each attends to its row of `cache` and to itself.
     pub fn forward(&self, cache: &Cache, rows: &[impl AsRef<[Slot]>], pass: &Pass<'_>) -> Result<Output> {
-        let grid = Grid::new(rows.iter().map(AsRef::as_ref).collect());
-        let grid = if pass.bucketed { grid.bucketed(self.device()) } else { grid };
+        let device = self.device();
+        let grid = Grid::new(rows.iter().map(AsRef::as_ref).collect(), 1, pass.bucketed.then(|| device.clone()));
         let batch = grid.rows.len();
         let cached_rows = cache.sights.len();
         require!(batch > 0 && [0, batch].contains(&cached_rows), "{batch} rows cannot run on a cache of {cached_rows}");
+        require!(
+            pass.layers_at
+                .iter()
+                .all(|slots| slots.len() == batch
+                    && slots.iter().zip(grid.lengths()).all(|(&slot, length)| slot < length)),
+            "layers_at must name one slot of each of the {batch} rows"
+        );
         match &self.custom {
-            None => self.run_blocks(cache, grid, pass),
+            None if device.is_autodiff() => self.run_blocks(cache, grid, pass),
+            None => awake(|| self.run_blocks(cache, grid, pass)),
             Some(model) => self.run_custom(&**model, cache, grid, pass),
         }
     }
@@ -44,6 +55,7 @@ impl Backbone {
             layers: Vec::new(),
             memory: vec![KeyValues::new(new.clone(), new)],
             sights: grid.sights(),
+            latest: Vec::new(),
             positions: grid.positions().chunks(grid.length).map(<[_]>::to_vec).collect(),
         };
         let [batch, length, _] = inputs.dims();
@@ -55,7 +67,8 @@ impl Backbone {
         let cached = length - grid.length;
         let states = if pass.keep_layers {
             let (layers, states) = model.forward_layers(inputs.clone(), positions, mask);
-            output.layers = [inputs].into_iter().chain(layers).map(|x| x.narrow(1, cached, grid.length)).collect();
+            let own = |x: Tensor<3>| kept(x.narrow(1, cached, grid.length), &grid, pass);
+            output.layers = [inputs].into_iter().chain(layers).map(own).collect();
             states
         } else {
             model.forward(inputs, positions, mask)
@@ -71,58 +84,79 @@ impl Backbone {
         Ok(output)
     }
 
-    fn run_blocks(&self, cache: &Cache, grid: Grid<'_>, pass: &Pass<'_>) -> Result<Output> {
+    fn run_blocks(&self, cache: &Cache, mut grid: Grid<'_>, pass: &Pass<'_>) -> Result<Output> {
         let config = self.config();
+        let device = self.device();
+        let packing = Packing::best(grid.lengths(), grid.length, &device);
+        let packed_hooks = pass.hooks.filter(|_| packing.rows.is_some()).and_then(|hooks| {
+            hooks.packed(&packing.spread(grid.lengths().enumerate().map(|(row, length)| repeat_n(row, length)), 0))
+        });
+        if pass.hooks.is_none() || packed_hooks.is_some() {
+            grid.packing = packing;
+        }
+        let hooks = packed_hooks.as_deref().or(pass.hooks);
         let streams = pass.dropout.filter(|_| config.dropout > 0.0);
         let key_rotation = config.rotation(&grid.positions());
-        let every = grid.chosen(Read::All);
+        let key_rows = grid.packing.rows.as_ref();
         let wanted = grid.chosen(pass.read);
         let depth = self.blocks.len() * pass.loops;
-        let prunes = !pass.keep_layers && pass.hooks.is_none() && wanted != every && depth > 0;
+        let prunes = !pass.keep_layers && hooks.is_none() && wanted != grid.chosen(Read::All) && depth > 0;
 
-        let mut x = pass.hooks.into_iter().fold(self.embed(&grid, pass)?, |x, hooks| hooks.embedded(x)); // [batch, slots, width]
+        let mut x = self.embed(&grid, pass)?; // [batch, slots, width], or packed [1, all slots, width]
+        let mut latest = cache.latest.clone();
+        if let Some(table) = &self.previous_tokens {
+            latest.resize(grid.rows.len(), None);
+            x = x + grid.packing.shaped(previous::embed(table.val(), &grid, &mut latest)) * config.embedding_scale;
+        }
+        x = hooks.into_iter().fold(x, |x, hooks| hooks.embedded(x));
         if let Some(streams) = streams {
-            x = dropout(x, streams.named("embedding").dropout(config.dropout), None);
+            x = ragged_dropout(x, key_rows, streams.named("embedding").dropout(config.dropout), None);
         }
         let mut layers = Vec::new();
         let mut memory = Vec::new();
         let mut known_queries = HashMap::new();
-        layers.extend(pass.keep_layers.then(|| x.clone()));
+        let mut packing = grid.packing.clone();
+        layers.extend(pass.keep_layers.then(|| kept(x.clone(), &grid, pass)));
         for (layer, block) in self.blocks.iter().cycle().take(depth).enumerate() {
             let extra = pass.hooks.and_then(|hooks| hooks.extra_memory(layer));
             let extra_keys = extra.as_ref().map_or(0, |extra| extra.keys.dims()[1]);
-            let pruned = prunes && layer + 1 == depth;
+            let chosen = (prunes && layer + 1 == depth).then_some((&wanted[..], &device));
             let queries = known_queries
-                .entry((extra_keys, pruned))
-                .or_insert_with(|| grid.queries(if pruned { &wanted } else { &every }, cache, extra_keys, config));
-            let inputs =
-                AttentionInputs { queries, key_rotation: key_rotation.as_ref(), cached: cache.memory(layer), extra };
+                .entry((extra_keys, chosen.is_some()))
+                .or_insert_with(|| grid.queries(chosen, cache, extra_keys, config));
+            packing = queries.packing.clone();
+            let inputs = AttentionInputs {
+                queries,
+                key_rotation: key_rotation.as_ref(),
+                key_rows,
+                cached: cache.parts(layer),
+                extra,
+            };
             let dropout = streams.map(|streams| streams.at(layer as u64));
-            let settings = BlockSettings { config, precision: self.precision(), layer, dropout, hooks: pass.hooks };
-            x = pass.hooks.into_iter().fold(x, |x, hooks| hooks.block_input(layer, x));
+            let rows = packing.rows.as_ref();
+            let settings = BlockSettings { config, precision: self.precision(), layer, dropout, rows, hooks };
+            x = hooks.into_iter().fold(x, |x, hooks| hooks.block_input(layer, x));
             let own;
             (x, own) = block.forward(x, &inputs, settings);
             memory.push(own);
-            layers.extend(pass.keep_layers.then(|| x.clone()));
+            layers.extend(pass.keep_layers.then(|| kept(x.clone(), &grid, pass)));
         }
 
-        let stride = x.dims()[1];
         let mut picks = Vec::new();
         let mut targets = Vec::new();
         for (row, indices) in wanted.iter().enumerate() {
-            picks.extend(
-                indices.iter().enumerate().map(|(rank, &index)| row * stride + if prunes { rank } else { index }),
-            );
+            let start = packing.start(row);
+            picks.extend(indices.iter().enumerate().map(|(rank, &index)| start + if prunes { rank } else { index }));
             targets.extend(indices.iter().map(|&index| grid.rows[row][index].target));
         }
         let hidden = match picks.len() {
             0 => Tensor::zeros([0, config.width], &x.device()),
             _ => self.final_norm.iter().fold(pick(x, &picks), |x, norm| norm.forward(x, config)),
         };
-        Ok(Output { hidden, targets, layers, memory, sights: grid.sights(), positions: Vec::new() })
+        Ok(Output { hidden, targets, layers, memory, sights: grid.sights(), latest, positions: Vec::new() })
     }
 
-    /// Each slot's input vector, with its learned position: `[batch, slots, width]`.
+    /// Each slot's input vector, with its learned position, in the grid's places.
     fn embed(&self, grid: &Grid<'_>, pass: &Pass<'_>) -> Result<Tensor<3>> {
         let config = self.config();
         // Table 0 is the tokens'. Each is looked up once; `places` then says where in which look-up a slot's vector is.
@@ -155,6 +189,13 @@ impl Backbone {
             let positions: Vec<_> = grid.positions().iter().map(|&position| position.min(config.context - 1)).collect();
             x = x + gather_rows(table.val(), &positions);
         }
-        Ok(x.reshape([grid.rows.len(), grid.length, config.width]))
+        Ok(grid.packing.shaped(x))
     }
+}
+
+/// What [`Output::layers`] gets of a block's output.
+fn kept(x: Tensor<3>, grid: &Grid<'_>, pass: &Pass<'_>) -> Tensor<3> {
+    let Some(slots) = &pass.layers_at else { return grid.packing.unpacked(x) };
+    let places: Vec<_> = slots.iter().enumerate().map(|(row, slot)| grid.packing.start(row) + slot).collect();
+    gather_rows(x, &places).unsqueeze_dim(1)
 }

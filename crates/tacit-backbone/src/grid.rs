@@ -1,44 +1,48 @@
-//! Rows of slots, padded to one length, and the masks and indices that follow from them.
+//! Rows of slots, and the masks and indices that follow from them.
 
 use burn::prelude::*;
 use tacit_core::{Sight, Slot};
 use tacit_ops::{Mask, Rotation, bucket};
 
+use crate::packing::Packing;
 use crate::{BackboneConfig, Cache, Read};
 
 pub struct Grid<'a> {
     pub rows: Vec<&'a [Slot]>,
-    /// The padded length of a row.
+    /// The padded length of a row, in which masks and caches count.
     pub length: usize,
+    pub packing: Packing,
     /// The device whose buckets lengths are padded to.
     buckets: Option<Device>,
 }
 
 /// The slots for which a block computes more than keys and values.
 pub struct Queries {
-    /// Their indices in `[batch * length]`, padded to the same count in each row; `None` is all.
+    /// Their places among the block's inputs; `None` is all.
     pub picks: Option<Vec<usize>>,
+    pub packing: Packing,
     pub rotation: Option<Rotation>,
     pub mask: Mask,
 }
 
 impl<'a> Grid<'a> {
-    pub fn new(rows: Vec<&'a [Slot]>) -> Self {
-        let length = rows.iter().map(|row| row.len()).max().unwrap_or(0).max(1);
-        Self { rows, length, buckets: None }
+    /// Padded to the longest row and at least to `least`, and then to a bucket.
+    pub fn new(rows: Vec<&'a [Slot]>, least: usize, buckets: Option<Device>) -> Self {
+        let length = buckets.iter().fold(rows.iter().map(|row| row.len()).fold(least.max(1), usize::max), bucket);
+        Self { packing: Packing::padded(rows.len(), length), rows, length, buckets }
     }
 
-    pub fn bucketed(self, device: Device) -> Self {
-        Self { length: bucket(self.length, &device), buckets: Some(device), ..self }
+    pub fn lengths(&self) -> impl ExactSizeIterator<Item = usize> + Clone {
+        self.rows.iter().map(|row| row.len())
     }
 
-    /// Every place in row order; `None` is padding.
-    pub fn places(&self) -> impl Iterator<Item = Option<&'a Slot>> {
-        self.rows.iter().flat_map(|&row| (0..self.length).map(|index| row.get(index)))
+    /// Every place of its tensors; `None` is padding.
+    pub fn places(&self) -> Vec<Option<&'a Slot>> {
+        self.packing.spread(self.rows.iter().map(|&row| row.iter().map(Some)), None)
     }
 
     pub fn positions(&self) -> Vec<usize> {
-        self.places().map(|slot| slot.map_or(0, |slot| slot.position)).collect()
+        self.packing.spread(self.rows.iter().map(|row| row.iter().map(|slot| slot.position)), 0)
     }
 
     pub fn sights(&self) -> Vec<Vec<Option<Sight>>> {
@@ -60,17 +64,26 @@ impl<'a> Grid<'a> {
         self.rows.iter().enumerate().map(of_row).collect()
     }
 
-    /// The `chosen` slots as queries. Their keys are the cache, this grid, and `extra` open keys.
-    pub fn queries(&self, chosen: &[Vec<usize>], cache: &Cache, extra: usize, config: &BackboneConfig) -> Queries {
-        let count = chosen.iter().map(Vec::len).max().unwrap_or(0).max(1);
-        let count = self.buckets.iter().fold(count, bucket);
+    /// The `chosen` slots as queries of their own, packed as suits `device`; or with `None` all, in the grid's places.
+    /// Their keys are the cache, this grid, and `extra` open keys.
+    pub fn queries(
+        &self,
+        chosen: Option<(&[Vec<usize>], &Device)>,
+        cache: &Cache,
+        extra: usize,
+        config: &BackboneConfig,
+    ) -> Queries {
+        let every = self.chosen(Read::All);
+        let indices = chosen.map_or(&every[..], |(indices, _)| indices);
+        let (count, packing) = chosen.map_or((self.length, self.packing.clone()), |(indices, device)| {
+            let count = self.buckets.iter().fold(indices.iter().map(Vec::len).fold(1, usize::max), bucket);
+            (count, Packing::best(indices.iter().map(Vec::len), count, device))
+        });
         let cached = cache.sights.first().map_or(0, Vec::len);
         let keys = cached + self.length + extra;
         let mut visible = vec![false; self.rows.len() * count * keys];
-        let mut picks = Vec::new();
-        let mut positions = Vec::new();
         for (row, (slots, lines)) in self.rows.iter().zip(visible.chunks_exact_mut(count * keys)).enumerate() {
-            for (&index, line) in chosen[row].iter().zip(lines.chunks_exact_mut(keys)) {
+            for (&index, line) in indices[row].iter().zip(lines.chunks_exact_mut(keys)) {
                 let sight = slots[index].sight;
                 for (visible, other) in line.iter_mut().zip(cache.sights.get(row).into_iter().flatten()) {
                     *visible = other.is_some_and(|other| sight.sees(&other));
@@ -80,17 +93,18 @@ impl<'a> Grid<'a> {
                 }
                 line[cached + index] = true;
                 line[cached + self.length..].fill(true);
-                picks.push(row * self.length + index);
-                positions.push(slots[index].position);
             }
-            picks.resize((row + 1) * count, 0);
-            positions.resize((row + 1) * count, 0);
         }
-        let in_place = count == self.length && chosen.iter().all(|row| row.iter().copied().eq(0..row.len()));
+        let of_row = |row: usize| {
+            indices[row].iter().map(move |&index| (self.packing.start(row) + index, self.rows[row][index].position))
+        };
+        let (picks, positions): (Vec<_>, Vec<_>) =
+            packing.spread((0..indices.len()).map(of_row), (0, 0)).into_iter().unzip();
         Queries {
-            picks: (!in_place).then_some(picks),
+            picks: chosen.map(|_| picks),
             rotation: config.rotation(&positions),
-            mask: Mask::new([self.rows.len(), count, keys], visible),
+            mask: Mask::ragged([self.rows.len(), count, keys], visible, packing.rows.clone()),
+            packing,
         }
     }
 }

@@ -72,6 +72,15 @@ pub trait Hooks {
     fn extra_memory(&self, _layer: usize) -> Option<KeyValues> {
         None
     }
+
+    /// These hooks for a batch without its padding, whose tensors are `[1, slots, width]`. Slot `i` is of the row
+    /// `rows[i]`. With `None`, the default, uneven rows are padded, which is slower.
+    ///
+    /// What differs by row, as [`Self::norm_scale`] does, is then given for each slot: `[1, slots, width]`. The extra
+    /// memory is still asked of `self`.
+    fn packed(&self, _rows: &[usize]) -> Option<Box<dyn Hooks + '_>> {
+        None
+    }
 }
 
 /// How a side stream differs from the backbone, whose weights it uses. Of [`Hooks`], those of the norms apply.

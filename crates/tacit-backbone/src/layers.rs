@@ -2,15 +2,17 @@ use burn::module::Param;
 use burn::prelude::*;
 use tacit_core::Streams;
 use tacit_core::parameters::normal;
-use tacit_ops::{Precision, layer_norm, linear, rms_norm};
+use tacit_ops::internal::{Affine, LowRank};
+use tacit_ops::{Precision, layer_norm, rms_norm};
 
+use crate::table::Table;
 use crate::{BackboneConfig, NormKind};
 
 /// A linear layer on the fused kernel, with room for a low-rank adapter.
 #[derive(Module, Debug)]
 pub struct Linear {
     /// `[outputs, inputs]`, as PyTorch stores it.
-    weight: Param<Tensor<2>>,
+    weight: Table,
     bias: Option<Param<Tensor<1>>>,
     lora: Option<Adapter>,
 }
@@ -27,36 +29,48 @@ struct Adapter {
 impl Linear {
     /// A layer whose weights `[outputs, inputs]` are drawn with the standard deviation `std`.
     pub fn new(dims: [usize; 2], bias: bool, std: f64, streams: Streams, device: &Device) -> Self {
-        let bias = bias.then(|| Param::from_tensor(Tensor::zeros([dims[0]], device)));
-        Self { weight: normal(dims, std, streams, device), bias, lora: None }
+        Self::of(Table::drawn(dims, std, streams, device), bias)
+    }
+
+    pub(crate) fn of(weight: Table, bias: bool) -> Self {
+        let bias = bias.then(|| Param::from_tensor(Tensor::zeros([weight.weight().dims()[0]], &weight.device())));
+        Self { weight, bias, lora: None }
     }
 
     /// `x · weightᵀ + bias + residual`. An adapter's dense weight is never built.
     pub fn forward<const D: usize>(
         &self,
         x: Tensor<D>,
-        mut residual: Option<Tensor<D>>,
+        residual: Option<Tensor<D>>,
         precision: Precision,
     ) -> Tensor<D> {
-        if let Some(Adapter { down, up, scale }) = &self.lora {
-            let narrow = linear(x.clone(), down.val(), None, None, precision) * *scale; // [.., rank]
-            residual = Some(linear(narrow, up.val(), None, residual, precision));
-        }
-        linear(x, self.weight.val(), self.bias.as_ref().map(Param::val), residual, precision)
+        self.affine().apply(x, None, residual, precision)
+    }
+
+    pub(crate) fn affine(&self) -> Affine {
+        let factors = |Adapter { down, up, scale }: &Adapter| LowRank { down: down.val(), up: up.val(), scale: *scale };
+        let bias = self.bias.as_ref().map(Param::val);
+        Affine { weight: self.weight.weight(), bias, adapter: self.lora.as_ref().map(factors) }
+    }
+
+    pub(crate) fn is_compact(&self) -> bool {
+        self.weight.is_compact()
     }
 
     /// Adds an adapter that at first changes nothing. Its spread is that of PEFT's.
     pub(crate) fn adapt(&mut self, rank: usize, scale: f64, streams: Streams) {
-        let [outputs, inputs] = self.weight.val().dims();
-        let device = self.weight.val().device();
+        let [outputs, inputs] = self.weight.weight().dims();
+        let device = self.weight.device();
         let down = normal([rank, inputs], (3.0 * inputs as f64).powf(-0.5), streams, &device);
         self.lora = Some(Adapter { down, up: normal([outputs, rank], 0.0, streams, &device), scale });
     }
 
     pub(crate) fn merge(&mut self) {
+        let mut weight = self.weight.clone().into_param();
         if let Some(Adapter { down, up, scale }) = self.lora.take() {
-            self.weight = self.weight.clone().map(|weight| (weight + up.val().matmul(down.val()) * scale).detach());
+            weight = weight.map(|weight| (weight + up.val().matmul(down.val()) * scale).detach());
         }
+        self.weight = Table::Dense(weight);
     }
 }
 

@@ -67,10 +67,11 @@ impl Backbone {
         Ok(backbone)
     }
 
-    /// The same model for inference, with each adapter added into its weight.
+    /// The same model for inference, with each adapter added into its weight, and every weight in f32.
     pub fn merged(self) -> Self {
         let mut backbone = self.valid();
         backbone.blocks.iter_mut().flat_map(|block| block.projections()).for_each(|(_, layer)| layer.merge());
+        backbone.widen_embeddings();
         backbone
     }
 }

@@ -1,13 +1,15 @@
 use burn::module::Param;
 use burn::prelude::*;
-use tacit_core::parameters::{self, Flat, normal};
-use tacit_core::{Boxed, Error, Layout, Prompt, Result, Sequence, Streams, Token, Vocabulary, require, require_within};
-use tacit_ops::{Precision, gather_rows};
+use tacit_core::parameters::normal;
+use tacit_core::{Boxed, Layout, Prompt, Result, Sequence, Streams, Token, Vocabulary, require, require_within};
+use tacit_ops::Precision;
+use tacit_ops::internal::Weight;
 
 use crate::block::Block;
 use crate::custom::{DynCustomModel, checked_width, int_tensor};
 use crate::layers::Norm;
 use crate::projector::Projector;
+use crate::table::Table;
 use crate::{BackboneConfig, CustomModel, NormPlacement, Positions};
 
 /// The transformer that methods work on: the built-in one from [`BackboneConfig::init`], or a model of your own from
@@ -15,11 +17,12 @@ use crate::{BackboneConfig, CustomModel, NormPlacement, Positions};
 #[derive(Module, Debug)]
 pub struct Backbone {
     /// There is either this and the blocks, or `custom`. The fields are flat as checkpoints store their names.
-    tokens: Option<Param<Tensor<2>>>,
+    tokens: Option<Table>,
+    pub(crate) previous_tokens: Option<Param<Tensor<2>>>,
     pub(crate) positions: Option<Param<Tensor<2>>>,
     pub(crate) blocks: Vec<Block>,
     pub(crate) final_norm: Option<Norm>,
-    unembedding: Option<Param<Tensor<2>>>,
+    unembedding: Option<Table>,
     pub(crate) projector: Option<Projector>,
     pub(crate) custom: Option<Boxed<dyn DynCustomModel>>,
     #[module(skip)]
@@ -34,7 +37,7 @@ pub struct Backbone {
 #[expect(clippy::large_enum_variant, reason = "it is matched at once, and never stored")]
 pub(crate) enum Head<'a> {
     /// `[vocabulary, width]`, for the fused kernels.
-    Matrix(Tensor<2>),
+    Matrix(Weight),
     Custom(&'a dyn DynCustomModel),
 }
 
@@ -42,34 +45,9 @@ impl BackboneConfig {
     /// A backbone whose weights follow from `seed` alone. To train it, use `device.autodiff()`.
     pub fn init(&self, vocabulary: Vocabulary, seed: u64, device: &Device) -> Result<Backbone> {
         self.check()?;
-        self.build(vocabulary, seed, device)
-    }
-
-    /// A backbone whose weights come from `source(name, shape)`, flat and in row order.
-    pub fn init_from(
-        &self,
-        vocabulary: Vocabulary,
-        device: &Device,
-        mut source: impl FnMut(&str, &[usize]) -> Result<Tensor<1>>,
-    ) -> Result<Backbone> {
-        self.check()?;
-        let blank =
-            Backbone { config: self.clone(), ..Self { init_std: 0.0, ..self.clone() }.build(vocabulary, 0, device)? };
-        let mut failure = None;
-        let filled =
-            parameters::map(blank, |name, blank| match failure.is_none().then(|| source(name, &blank.shape)) {
-                Some(Ok(values)) if values.dims() == blank.values.dims() => Flat::from_parts(blank.shape, values),
-                Some(other) => {
-                    failure = Some(
-                        other
-                            .err()
-                            .unwrap_or_else(|| Error::Input(format!("{name} needs the shape {:?}", blank.shape))),
-                    );
-                    blank
-                }
-                None => blank,
-            });
-        failure.map_or(Ok(filled), Err)
+        let streams = Streams::new(seed).named("backbone");
+        let of_block = |layer: Option<usize>| layer.map_or(streams, |layer| streams.at(layer as u64));
+        self.build(vocabulary, &mut |layer, name, dims| self.drawing(of_block(layer), device)(name, dims), device)
     }
 
     /// A backbone that is `model`. Of this config, only `context`, `bidirectional_prompt` and `init_std` apply.
@@ -78,10 +56,12 @@ impl BackboneConfig {
     pub fn init_with<M: CustomModel>(&self, model: M, vocabulary: Vocabulary) -> Result<Backbone> {
         self.check()?;
         require_special_tokens(vocabulary)?;
+        require!(!self.previous_token, "model.previous_token needs the built-in transformer; leave it false");
         let width = checked_width(&model, vocabulary)?;
         let config = Self { width, heads: 1, key_value_heads: 0, positions: Positions::Learned, ..self.clone() };
         Ok(Backbone {
             tokens: None,
+            previous_tokens: None,
             positions: None,
             blocks: Vec::new(),
             final_norm: None,
@@ -94,17 +74,30 @@ impl BackboneConfig {
         })
     }
 
-    fn build(&self, vocabulary: Vocabulary, seed: u64, device: &Device) -> Result<Backbone> {
+    /// Draws each matrix from the streams of its name.
+    pub(crate) fn drawing(&self, streams: Streams, device: &Device) -> impl Fn(&str, [usize; 2]) -> Table {
+        move |name, dims| Table::drawn(dims, self.init_std, streams.named(name), device)
+    }
+
+    /// `make` gives each matrix, from the number of its block if it is in one, its name and its shape.
+    pub(crate) fn build(
+        &self,
+        vocabulary: Vocabulary,
+        make: &mut impl FnMut(Option<usize>, &str, [usize; 2]) -> Table,
+        device: &Device,
+    ) -> Result<Backbone> {
         require_special_tokens(vocabulary)?;
-        let size = vocabulary.size;
-        let streams = Streams::new(seed).named("backbone");
-        let table = |name, rows| normal([rows, self.width], self.init_std, streams.named(name), device);
+        let size = [vocabulary.size, self.width];
+        let has_positions = self.positions == Positions::Learned;
         Ok(Backbone {
-            tokens: Some(table("tokens", size)),
-            positions: (self.positions == Positions::Learned).then(|| table("positions", self.context)),
-            blocks: (0..self.layers).map(|layer| Block::new(self, streams.at(layer as u64), device)).collect(),
+            tokens: Some(make(None, "tokens", size)),
+            previous_tokens: self.previous_token.then(|| make(None, "previous_tokens", size).into_param()),
+            positions: has_positions.then(|| make(None, "positions", [self.context, self.width]).into_param()),
+            blocks: (0..self.layers)
+                .map(|layer| Block::new(self, &mut |name, dims| make(Some(layer), name, dims), device))
+                .collect(),
             final_norm: (self.norm_placement == NormPlacement::Pre).then(|| Norm::new(self.width, self, device)),
-            unembedding: (!self.tied_embeddings).then(|| table("unembedding", size)),
+            unembedding: (!self.tied_embeddings).then(|| make(None, "unembedding", size)),
             projector: None,
             custom: None,
             config: self.clone(),
@@ -128,7 +121,7 @@ impl Backbone {
     /// The device that holds it.
     pub fn device(&self) -> Device {
         match &self.tokens {
-            Some(tokens) => tokens.val().device(),
+            Some(tokens) => tokens.device(),
             None => self.custom.devices().swap_remove(0),
         }
     }
@@ -144,16 +137,20 @@ impl Backbone {
         Ok(())
     }
 
-    fn token_table(&self) -> Tensor<2> {
-        self.tokens.as_ref().expect("the built-in transformer has token embeddings").val()
+    fn token_table(&self) -> &Table {
+        self.tokens.as_ref().expect("the built-in transformer has token embeddings")
     }
 
-    fn output_table(&self) -> Tensor<2> {
-        self.unembedding.as_ref().map_or_else(|| self.token_table(), Param::val)
+    fn output_table(&self) -> &Table {
+        self.unembedding.as_ref().unwrap_or_else(|| self.token_table())
+    }
+
+    pub(crate) fn widen_embeddings(&mut self) {
+        self.tokens.iter_mut().chain(&mut self.unembedding).for_each(Table::widen);
     }
 
     pub(crate) fn head(&self) -> Head<'_> {
-        self.custom.as_deref().map_or_else(|| Head::Matrix(self.output_table()), Head::Custom)
+        self.custom.as_deref().map_or_else(|| Head::Matrix(self.output_table().weight()), Head::Custom)
     }
 
     /// The precision of its matrix products.
@@ -190,8 +187,8 @@ impl Backbone {
     pub fn embeddings(&self, tokens: &[Token]) -> Tensor<2> {
         match &self.custom {
             Some(model) => model.embed(int_tensor(tokens, [1, tokens.len()], &self.device())).flatten(0, 1),
-            None if self.config.embedding_scale == 1.0 => gather_rows(self.token_table(), tokens),
-            None => gather_rows(self.token_table(), tokens) * self.config.embedding_scale,
+            None if self.config.embedding_scale == 1.0 => self.token_table().rows(tokens),
+            None => self.token_table().rows(tokens) * self.config.embedding_scale,
         }
     }
 
@@ -200,19 +197,25 @@ impl Backbone {
     /// `token` is a spare row of the vocabulary, or the one after its last. The embeddings are untied.
     pub fn with_input_token(self, token: Token, input: Tensor<2>) -> Result<Self> {
         self.require_built_in("a new input token")?;
+        require!(
+            !self.config.previous_token,
+            "a new input token cannot stand for a method's slot in a model with model.previous_token"
+        );
         let mut backbone = self.valid();
         let size = self.vocabulary.size;
         require_within!("the new token", token, 0..=size);
         let put = |table: Tensor<2>, row: Tensor<2>| {
-            Param::from_tensor(if token < size {
+            Table::Dense(Param::from_tensor(if token < size {
                 table.slice_assign(s![token..token + 1], row)
             } else {
                 Tensor::cat(vec![table, row], 0)
-            })
+            }))
         };
+        let [tokens, outputs] =
+            [backbone.token_table(), backbone.output_table()].map(|table| table.clone().into_param().val());
         // Its logit is then the mean of all logits, which never wins.
-        backbone.unembedding = Some(put(backbone.output_table(), backbone.output_table().mean_dim(0)));
-        backbone.tokens = Some(put(backbone.token_table(), input.without_autodiff() / self.config.embedding_scale));
+        backbone.unembedding = Some(put(outputs.clone(), outputs.mean_dim(0)));
+        backbone.tokens = Some(put(tokens, input.without_autodiff() / self.config.embedding_scale));
         backbone.config.tied_embeddings = false;
         backbone.vocabulary.size = size.max(token + 1);
         Ok(backbone)

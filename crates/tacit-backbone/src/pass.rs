@@ -18,6 +18,8 @@ pub struct Pass<'a> {
     pub loops: usize,
     /// Whether to fill [`Output::layers`].
     pub keep_layers: bool,
+    /// With `keep_layers`, the index of the one slot of each row whose states are kept. Default: all are.
+    pub layers_at: Option<Vec<usize>>,
     /// Changes to what happens inside the blocks.
     pub hooks: Option<&'a dyn Hooks>,
     /// Whether a GPU may pad the rows past the longest, to its [bucket](tacit_ops::bucket). Default true.
@@ -32,6 +34,7 @@ impl Default for Pass<'_> {
             dropout: None,
             loops: 1,
             keep_layers: false,
+            layers_at: None,
             hooks: None,
             bucketed: true,
         }
@@ -84,9 +87,12 @@ pub struct Output {
     /// The target of each of those slots.
     pub targets: Vec<Option<Target>>,
     /// With [`Pass::keep_layers`], the input and then each block's output: `[batch, slots, width]`.
+    /// With [`Pass::layers_at`], `slots` is 1.
     pub layers: Vec<Tensor<3>>,
     pub(crate) memory: Vec<KeyValues>,
     pub(crate) sights: Vec<Vec<Option<Sight>>>,
+    /// For a model that embeds the previous token: each row's last slot of text so far.
+    pub(crate) latest: Vec<Option<Slot>>,
     /// Each row's position ids. Only a custom model keeps them, as it reads earlier passes again.
     pub(crate) positions: Vec<Vec<usize>>,
 }

@@ -1,15 +1,17 @@
 //! A second stream through the blocks, which reads the first one's keys and values and adds none.
 
 use burn::prelude::*;
-use tacit_core::{Result, Slot, require};
+use tacit_core::{Result, Sight, Slot, require};
 use tacit_ops::Mask;
 
 use crate::block::BlockSettings;
 use crate::grid::{Grid, Queries};
+use crate::packing::Packing;
 use crate::{Backbone, Cache, SidePath};
 
 impl Backbone {
     /// The final states of a side stream with the inputs `x` `[rows, longest row or more, width]`, in that shape.
+    /// Without padding, `x` is `[1, slots of all rows, width]`.
     ///
     /// Each place stands beside a slot of `rows`: it has that slot's position, and sees in `cache` what that slot does.
     pub fn beside(
@@ -20,25 +22,40 @@ impl Backbone {
         path: &dyn SidePath,
     ) -> Result<Tensor<3>> {
         self.require_built_in("a second residual stream, as L2D has,")?;
-        let mut grid = Grid::new(rows.iter().map(AsRef::as_ref).collect());
         let config = self.config();
-        grid.length = grid.length.max(x.dims()[1]);
-        let expected = [cache.sights.len(), grid.length, config.width];
+        let [batch, length, _] = x.dims();
+        let is_packed = batch == 1 && rows.len() > 1;
+        let mut grid = Grid::new(rows.iter().map(AsRef::as_ref).collect(), if is_packed { 1 } else { length }, None);
+        if is_packed {
+            grid.packing = Packing::packed(grid.lengths(), grid.length, grid.lengths().sum());
+        }
+        let expected = [grid.packing.dims[0], grid.packing.dims[1], config.width];
         require!(
-            !rows.is_empty() && rows.len() == expected[0] && x.dims() == expected,
-            "a side stream of {:?} does not fit its cache and slots; give {expected:?}",
-            x.dims()
+            !rows.is_empty() && rows.len() == cache.sights.len() && x.dims() == expected,
+            "a side stream of {:?} does not fit its slots and its cache of {} rows; give {expected:?}",
+            x.dims(),
+            cache.sights.len()
         );
-        let cached = cache.sights.iter().flat_map(|row| std::iter::repeat_n(row, grid.length));
-        let visible = grid.places().zip(cached).flat_map(|(slot, cached)| {
-            cached.iter().map(move |other| slot.zip(*other).is_some_and(|(slot, other)| slot.sight.sees(&other)))
+        let visible = grid.sights().into_iter().zip(&cache.sights).flat_map(|(own, cached)| {
+            let sees = |own: Option<Sight>| {
+                cached.iter().map(move |other| own.zip(*other).is_some_and(|(own, other)| own.sees(&other)))
+            };
+            own.into_iter().flat_map(sees)
         });
-        let mask = Mask::new([rows.len(), grid.length, cache.sights[0].len()], visible.collect());
-        let queries = Queries { picks: None, rotation: config.rotation(&grid.positions()), mask };
+        let dims = [rows.len(), grid.length, cache.sights[0].len()];
+        let mask = Mask::ragged(dims, visible.collect(), grid.packing.rows.clone());
+        let queries =
+            Queries { picks: None, rotation: config.rotation(&grid.positions()), mask, packing: grid.packing };
         let x = self.blocks.iter().enumerate().fold(x, |x, (layer, block)| {
-            let settings =
-                BlockSettings { config, precision: self.precision(), layer, dropout: None, hooks: Some(path) };
-            block.beside(x, &queries, &cache.memory(layer), settings, path)
+            let settings = BlockSettings {
+                config,
+                precision: self.precision(),
+                layer,
+                dropout: None,
+                rows: None,
+                hooks: Some(path),
+            };
+            block.beside(x, &queries, &cache.parts(layer), settings, path)
         });
         Ok(self.final_norm.iter().fold(x, |x, norm| norm.forward(x, config)))
     }

@@ -8,6 +8,7 @@ use tacit_ops::{Mask, Precision, transpose};
 use crate::block::{AttentionInputs, Block, BlockSettings, Mlp};
 use crate::grid::Queries;
 use crate::layers::Norm;
+use crate::packing::Packing;
 use crate::{BackboneConfig, NormPlacement};
 
 /// How the slots of a [`Stack`] learn of each other.
@@ -43,11 +44,13 @@ impl BackboneConfig {
         self.check()?;
         let layers = |kind| (0..self.layers as u64).filter(move |_| mixing == kind).map(|layer| streams.at(layer));
         let mixer = |streams: Streams| Mixer {
-            slots: Mlp::new(slots, self, streams.named("slots"), device),
-            channels: Mlp::new(self.width, self, streams, device),
+            slots: Mlp::new(slots, self, &mut self.drawing(streams.named("slots"), device), device),
+            channels: Mlp::new(self.width, self, &mut self.drawing(streams, device), device),
         };
         Ok(Stack {
-            blocks: layers(Mixing::Attention).map(|streams| Block::new(self, streams, device)).collect(),
+            blocks: layers(Mixing::Attention)
+                .map(|streams| Block::new(self, &mut self.drawing(streams, device), device))
+                .collect(),
             mixers: layers(Mixing::Mlp).map(mixer).collect(),
             final_norm: (self.norm_placement == NormPlacement::Pre).then(|| Norm::new(self.width, self, device)),
             config: self.clone(),
@@ -62,7 +65,7 @@ impl Stack {
         let config = &self.config;
         let settings = |layer: usize| {
             let dropout = dropout.filter(|_| config.dropout > 0.0).map(|streams| streams.at(layer as u64));
-            BlockSettings { config, precision, layer, dropout, hooks: None }
+            BlockSettings { config, precision, layer, dropout, rows: None, hooks: None }
         };
         for (layer, mixer) in self.mixers.iter().enumerate() {
             x = transpose(mixer.slots.forward(transpose(x), settings(2 * layer)));
@@ -71,10 +74,11 @@ impl Stack {
         if !self.blocks.is_empty() {
             let rotation = config.rotation(&(0..slots).cycle().take(batch * slots).collect::<Vec<_>>());
             let mask = Mask::new([batch, slots, slots], vec![true; batch * slots * slots]);
-            let queries = Queries { picks: None, rotation, mask };
+            let queries = Queries { picks: None, packing: Packing::padded(batch, slots), rotation, mask };
             let inputs = AttentionInputs {
                 queries: &queries,
                 key_rotation: queries.rotation.as_ref(),
+                key_rows: None,
                 cached: Vec::new(),
                 extra: None,
             };

@@ -7,6 +7,9 @@ use tacit_testkit::{
     Reference, TOKENS, assert_close, backbone, batch, check_batching, check_gradients, config, distance, values,
 };
 
+#[path = "backbone/rows.rs"]
+mod rows;
+
 /// Between them, these have each option on and off.
 fn shapes() -> Vec<BackboneConfig> {
     let [mut gpt, mut llama, mut post] = [config(), config(), config()];
@@ -126,7 +129,8 @@ fn padding_and_batching_change_no_result() {
 
 #[test]
 fn no_answer_token_changes_an_earlier_prediction() {
-    for config in shapes() {
+    for mut config in shapes() {
+        config.previous_token = config.bidirectional_prompt;
         let (backbone, original) = (backbone(&config), batch().remove(0));
         let before = hidden(&backbone, std::slice::from_ref(&original), &Pass::default());
         for changed in 0..original.answer.len() - 1 {

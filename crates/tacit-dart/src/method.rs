@@ -9,7 +9,6 @@ use tacit_core::{
     Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step,
     Streams, Token, View,
 };
-use tacit_ops::gather_rows;
 
 use crate::{DartConfig, Rem};
 
@@ -64,11 +63,9 @@ pub fn distillation(student: Vec<Tensor<2>>, teacher: Vec<Tensor<2>>) -> Tensor<
     ((student - teacher).abs().mean_dim(1) / spread).mean()
 }
 
-/// Each block's output at one slot of each row: `[batch, width]` for each layer.
-fn states_at(output: &Output, slots: &[usize]) -> Vec<Tensor<2>> {
-    let stride = output.layers[0].dims()[1];
-    let rows: Vec<_> = slots.iter().enumerate().map(|(row, slot)| row * stride + slot).collect();
-    output.layers[1..].iter().map(|layer| gather_rows(layer.clone(), &rows)).collect()
+/// Each block's output at the one slot of each row that was kept: `[batch, width]` for each layer.
+fn states(output: &Output) -> Vec<Tensor<2>> {
+    output.layers[1..].iter().map(|layer| layer.clone().squeeze_dim(1)).collect()
 }
 
 impl Dart {
@@ -130,6 +127,7 @@ impl Host for Dart {
         pass.keep_layers = !is_warming_up;
 
         let (written, separators) = self.written_layouts(batch)?;
+        pass.layers_at = Some(separators);
         let written = backbone.forward(&Cache::default(), &written, &pass)?;
         if is_warming_up {
             return Ok(backbone.losses(&[&written]));
@@ -137,11 +135,11 @@ impl Host for Dart {
         let before = guests.teach(Seat::Before, backbone, batch, step, &mut layouts, &mut pass)?;
         self.add_silent_tokens(&mut layouts);
         let after = guests.teach(Seat::After, backbone, batch, step, &mut layouts, &mut pass)?;
+        pass.layers_at = Some(layouts.iter().map(Layout::lead).collect());
         let silent =
             backbone.forward(&Cache::default(), &layouts, &self.silent_pass(pass.with_dropout(step.dropout(1))))?;
 
-        let student = states_at(&silent, &layouts.iter().map(Layout::lead).collect::<Vec<_>>());
-        let distance = distillation(student, states_at(&written, &separators));
+        let distance = distillation(states(&silent), states(&written));
         let losses = backbone.losses(&[&written, &silent]).with(DISTILLATION, distance, batch.len());
         Ok(guests.weigh(losses.weighted(DISTILLATION, self.config.weight) + before + after))
     }

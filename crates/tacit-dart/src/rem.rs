@@ -91,4 +91,8 @@ impl Hooks for Rem {
         let added_to = |base| linear(narrow, up.val(), None, Some(base), self.precision);
         if self.kind == RemKind::Input { project(added_to(x)) } else { added_to(project(x)) }
     }
+
+    fn packed(&self, _: &[usize]) -> Option<Box<dyn Hooks + '_>> {
+        Some(Box::new(self.clone()))
+    }
 }

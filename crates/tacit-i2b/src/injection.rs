@@ -55,6 +55,7 @@ impl Injector {
             input: self.input.as_ref().map(project),
             logits: self.logits.as_ref().map(project),
             first_layer: self.first_layer,
+            is_packed: false,
         }
     }
 }
@@ -66,6 +67,14 @@ struct Projected {
     input: Option<Tensor<2>>,
     logits: Option<Tensor<2>>,
     first_layer: usize,
+    /// Whether a row is for one slot of a packed batch, and not for one rollout.
+    is_packed: bool,
+}
+
+impl Projected {
+    fn beside_states(&self, rows: Tensor<2>) -> Tensor<3> {
+        rows.unsqueeze_dim(if self.is_packed { 0 } else { 1 })
+    }
 }
 
 impl Steering for Projected {
@@ -77,6 +86,7 @@ impl Steering for Projected {
             input: self.input.as_ref().map(rows),
             logits: None,
             first_layer: self.first_layer,
+            is_packed: false,
         })
     }
 
@@ -87,17 +97,23 @@ impl Steering for Projected {
 
 impl Hooks for Projected {
     fn embedded(&self, x: Tensor<3>) -> Tensor<3> {
-        self.input.iter().fold(x, |x, input| x + input.clone().unsqueeze_dim(1))
+        self.input.iter().fold(x, |x, input| x + self.beside_states(input.clone()))
     }
 
     fn norm_scale(&self, layer: usize, sublayer: Sublayer) -> Option<Tensor<3>> {
         let applies = layer >= self.first_layer && sublayer == Sublayer::Attention;
-        self.norm.clone().filter(|_| applies).map(|added| added.unsqueeze_dim(1))
+        self.norm.clone().filter(|_| applies).map(|added| self.beside_states(added))
     }
 
     fn extra_memory(&self, layer: usize) -> Option<KeyValues> {
         let both: Tensor<3> = self.memories.get(layer.checked_sub(self.first_layer)?)?.clone().unsqueeze_dim(1);
         let width = both.dims()[2] / 2;
         Some(KeyValues::new(both.clone().narrow(2, 0, width), both.narrow(2, width, width)))
+    }
+
+    fn packed(&self, rows: &[usize]) -> Option<Box<dyn Hooks + '_>> {
+        let of_slots = |each: &Option<Tensor<2>>| each.clone().map(|each| gather_rows(each, rows));
+        let (norm, input) = (of_slots(&self.norm), of_slots(&self.input));
+        Some(Box::new(Self { norm, memories: Vec::new(), input, logits: None, is_packed: true, ..*self }))
     }
 }

@@ -8,7 +8,7 @@ use tacit_core::{
     Step, Streams, View, noise_rows,
 };
 use tacit_diffusion::flow;
-use tacit_ops::{bucket, gather_rows};
+use tacit_ops::{bucket, gather_rows, is_cpu};
 
 use crate::L2dConfig;
 use crate::path::{Noisy, Path};
@@ -48,7 +48,7 @@ impl L2d {
         let main = base.forward(&cache, &layouts, &base.pass_over(batch, None)?)?;
         cache.append(&main);
 
-        // Rows are padded with copies of their last position, which are dropped again below.
+        // On a GPU, rows are padded with copies of their last position, which are dropped again below.
         let rows: Vec<Vec<Slot>> = layouts.iter().map(|layout| layout.slots[layout.anchors()].to_vec()).collect();
         let longest = bucket(rows.iter().map(Vec::len).max().unwrap_or(0), &base.device());
         let mut tokens = Vec::new();
@@ -59,9 +59,10 @@ impl L2d {
             let streams = step.of_row(row, sequence).named(DIFFUSION);
             let is_hidden = step.training && streams.rng().random_bool(config.class_dropout);
             let class = config.class_row(&sequence.prompt.class)?;
+            let length = if is_cpu(&base.device()) { sequence.answer.len() } else { longest };
             real.extend(tokens.len()..tokens.len() + sequence.answer.len());
-            tokens.extend((0..longest).map(|place| sequence.answer[place.min(sequence.answer.len() - 1)]));
-            draws.extend((0..longest as u64).map(|place| streams.at(place)));
+            tokens.extend((0..length).map(|place| sequence.answer[place.min(sequence.answer.len() - 1)]));
+            draws.extend((0..length as u64).map(|place| streams.at(place)));
             classes.resize(tokens.len(), if is_hidden { 0 } else { class });
         }
         let times: Vec<f64> = draws.iter().map(|draw| draw.named("time").rng().random()).collect();

@@ -43,7 +43,7 @@ struct Correction {
     scale: f64,
 }
 
-/// One noisy token for each position of a padded batch.
+/// One noisy token for each position of a batch, whose rows are padded to one length or not at all.
 pub struct Noisy<'a> {
     /// `x_t`, `[places, channels]`.
     pub tokens: Tensor<2>,
@@ -116,7 +116,8 @@ impl Path {
         let Noisy { tokens, times, classes } = noisy;
         let places = times.len();
         let width = base.config().width;
-        let grid = |x: Tensor<2>| x.clone().reshape([rows.len(), places / rows.len(), x.dims()[1]]);
+        let batch = if rows.iter().all(|row| row.len() * rows.len() <= places) { rows.len() } else { 1 };
+        let grid = |x: Tensor<2>| x.clone().reshape([batch, places / batch, x.dims()[1]]);
         // This gives every channel of x_t unit variance at every time.
         let sizes: Vec<_> = times.iter().map(|t| (1.0 - t).hypot(self.noise * t)).collect();
         let scaled = tokens.clone() / column(&sizes, &tokens.device());
