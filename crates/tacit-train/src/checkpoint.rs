@@ -1,5 +1,6 @@
 //! A checkpoint is one safetensors file. Its tensors are `weights/NAME`, `first/NAME`,
 //! `second/NAME`, `average/NAME` and `carry/SHARD/PASS/NAME`, and its metadata is a [`Header`].
+//! A parameter that Muon trains has no `second`.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -8,10 +9,10 @@ use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_core::parameters::{self, Flat};
 use tacit_core::{Carry, Checkpoint, Error, Method, Result, require, storage};
-use tacit_ops::Moments;
 
-use crate::folder;
+use crate::optimiser::{State, takes_muon};
 use crate::session::{Position, Session};
+use crate::{TrainConfig, folder};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Header {
@@ -82,8 +83,11 @@ pub fn save_weights(path: &Path, header: &Header, model: &impl Module) -> Result
 pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Result<()> {
     let mut tensors = weights(&session.learnable().method);
     for (name, moments) in &session.optimiser.0 {
-        let kinds =
-            [("first", Some(&moments.first)), ("second", Some(&moments.second)), ("average", moments.average.as_ref())];
+        let kinds = [
+            ("first", Some(&moments.first)),
+            ("second", moments.second.as_ref()),
+            ("average", moments.average.as_ref()),
+        ];
         tensors.extend(
             kinds.into_iter().filter_map(|(kind, values)| Some((format!("{kind}/{name}"), Flat::new(values?.clone())))),
         );
@@ -142,7 +146,7 @@ impl Latest {
 }
 
 /// Puts `session` where a checkpoint left off.
-pub fn resume<M: Method>(latest: Latest, session: &mut Session<M>, keeps_average: bool) -> Result<Header> {
+pub fn resume<M: Method>(latest: Latest, session: &mut Session<M>, config: &TrainConfig) -> Result<Header> {
     let Latest { path, mut checkpoint, .. } = latest.announced();
     let header: Header = checkpoint.header()?;
     let model = checkpoint.load_into(&session.learnable().method)?;
@@ -162,12 +166,13 @@ pub fn resume<M: Method>(latest: Latest, session: &mut Session<M>, keeps_average
             "{} is damaged: the optimiser's state does not fit {name}; delete it to use an earlier checkpoint",
             path.display()
         );
-        if let (Some(first), Some(second)) = (first, second) {
-            session
-                .optimiser
-                .0
-                .insert(name, Moments::new(first, second, keeps_average.then(|| average.unwrap_or(weights.values))));
-        }
+        let Some(first) = first else { continue };
+        require!(
+            second.is_none() == takes_muon(config, &name, &weights.shape),
+            "train.optimiser cannot change in a resumed run; leave it out, or start a new run from this one with --from"
+        );
+        let average = (config.ema > 0.0).then(|| average.unwrap_or(weights.values));
+        session.optimiser.0.insert(name, State { first, second, average });
     }
     // A shard's per-row state does not fit another number of shards. The method then restarts those rows.
     let team = &session.team;

@@ -113,7 +113,7 @@ pub fn predict(
         let batch: Vec<_> = indices.iter().map(|&index| prompts[index].clone()).collect();
         indices
             .iter()
-            .zip(model.predict(&batch, decoding)?)
+            .zip(tacit_ops::on_pool(|| model.predict(&batch, decoding))?)
             .for_each(|(&index, prediction)| predictions[index] = prediction);
     }
     Ok(predictions)

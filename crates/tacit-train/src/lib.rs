@@ -22,9 +22,11 @@ mod config;
 mod evaluation;
 mod feed;
 mod folder;
+mod gradient;
 mod learner;
 #[cfg(feature = "mpi")]
 mod mpi;
+mod muon;
 mod optimiser;
 mod progress;
 mod session;
@@ -35,7 +37,7 @@ mod workers;
 
 pub use burn::train::Interrupter;
 pub use checkpoint::{branch, load_best, load_start, start_from, steps_taken};
-pub use config::{Decay, TrainConfig};
+pub use config::{Decay, Optimiser, RateGroup, TrainConfig};
 pub use evaluation::{Evaluation, evaluate, predict};
 pub use folder::write_atomically;
 #[cfg(feature = "mpi")]

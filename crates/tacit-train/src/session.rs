@@ -8,8 +8,9 @@ use tacit_core::parameters::{self, is_within};
 use tacit_core::{Carry, Data, Error, Losses, Method, Result, Sequence, Stage, Step, require};
 
 use crate::feed::{Feed, Request};
+use crate::gradient::Gradient;
 use crate::learner::{Batch, Learnable};
-use crate::optimiser::{Gradient, Optimiser};
+use crate::optimiser::States;
 use crate::tally::{Means, Tally};
 use crate::workers::Workers;
 use crate::{Evaluation, Team, TrainConfig};
@@ -48,7 +49,7 @@ pub struct Report {
 pub struct Session<M: Method> {
     /// Empty only during an update, which must own the weights to change them in place.
     model: Option<Learnable<M>>,
-    pub(crate) optimiser: Optimiser,
+    pub(crate) optimiser: States,
     /// By shard and micro-batch.
     pub(crate) carries: Carries,
     pub(crate) team: Team,
@@ -100,17 +101,10 @@ impl<M: Method> Session<M> {
                 stages.len() - 1
             );
         }
+        config.groups.iter().try_for_each(|group| require_part(&names, &group.name, "train.groups"))?;
         for stage in &stages {
             let frozen = || config.frozen.iter().chain(&stage.frozen);
-            if let Some(part) = frozen().find(|part| !names.iter().any(|name| is_within(name, part))) {
-                let mut parts: Vec<_> =
-                    names.iter().map(|name| name.split('.').take(3).collect::<Vec<_>>().join(".")).collect();
-                parts.dedup();
-                return Err(Error::Input(format!(
-                    "train.frozen names {part:?}, which the model lacks; its parts are {}",
-                    parts.join(", ")
-                )));
-            }
+            frozen().try_for_each(|part| require_part(&names, part, "train.frozen"))?;
             let trains = names.iter().any(|name| !frozen().any(|part| is_within(name, part)));
             require!(trains, "train.frozen leaves nothing to train; take a part out of it");
         }
@@ -119,7 +113,7 @@ impl<M: Method> Session<M> {
         let position = Position::default();
         let mut session = Self {
             model,
-            optimiser: Optimiser::default(),
+            optimiser: States::default(),
             carries: Carries::new(),
             team: Team::default(),
             workers: Workers::Own(Team::default()),
@@ -318,6 +312,16 @@ impl<M: Method> Session<M> {
         };
         self.model = self.model.take().map(update);
     }
+}
+
+/// Refuses a `part`, named by the setting `key`, that holds none of the parameters that are trained.
+fn require_part(names: &[String], part: &str, key: &str) -> Result<()> {
+    if names.iter().any(|name| is_within(name, part)) {
+        return Ok(());
+    }
+    let mut parts: Vec<_> = names.iter().map(|name| name.split('.').take(3).collect::<Vec<_>>().join(".")).collect();
+    parts.dedup();
+    Err(Error::Input(format!("{key} names {part:?}, which the model lacks; its parts are {}", parts.join(", "))))
 }
 
 /// Removes the state that all micro-batches share. Between updates the first micro-batch holds it.

@@ -105,7 +105,7 @@ impl Trainer {
             .with_metric_logger(Unlogged)
             .metric_train(Loss(0.0))
             .renderer(Box::new(renderer));
-        // Burn's learner requires an optimiser and a learning rate. The strategy ignores them and uses our fused AdamW.
+        // Burn's learner requires an optimiser and a learning rate. The strategy ignores them and uses our own.
         let result = training.launch(Learner::new(
             Learnable { method: model },
             AdamWConfig::new().init(),
@@ -135,7 +135,7 @@ impl Trainer {
             }
             if let Some(latest) = Latest::find(&self.folder, |_| true)? {
                 let step = latest.step;
-                header = checkpoint::resume(latest, session, config.ema > 0.0)?;
+                header = checkpoint::resume(latest, session, config)?;
                 saved = Some(step);
                 header.best = checkpoint::stored_best(&self.folder)?;
                 log::info!("resuming from step {step}");

@@ -10,6 +10,9 @@ use rand::RngExt;
 use tacit_core::*;
 use tacit_train::*;
 
+#[path = "trainer/optimisers.rs"]
+mod optimisers;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Shape {
     /// Pulls the sum of its two weights to the mean answer token.
