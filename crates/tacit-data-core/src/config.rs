@@ -63,6 +63,9 @@ pub struct DataConfig {
     pub test_examples: usize,
     /// The fraction of a file that is held out for validation, and again for testing. Default 0.05.
     pub held_out: f64,
+    /// The most memory that a run's training rows may take, in MB. Past it they stay on disk, and their tokens in a mapped
+    /// file. Default 64.
+    pub memory_mb: f64,
     /// Whether each training example is changed by one of its task's symmetries. Default false.
     pub augment: bool,
     /// The fraction of training prompts that are replaced by the unconditional prompt, for classifier-free guidance.
@@ -186,6 +189,7 @@ impl Default for DataConfig {
             validation_examples: 500,
             test_examples: 1000,
             held_out: 0.05,
+            memory_mb: 64.0,
             augment: false,
             blank_prompts: 0.0,
             window: 128,
@@ -226,6 +230,7 @@ impl DataConfig {
         require_within!("data.train_examples", self.train_examples, 0..=10_000_000);
         require_within!("data.validation_examples", self.validation_examples, 1..=1_000_000);
         require_within!("data.test_examples", self.test_examples, 1..=1_000_000);
+        require_within!("data.memory_mb", self.memory_mb, 0.0..=1e9);
         require_within!("data.held_out", self.held_out, 0.0..=0.4);
         require_within!("data.blank_prompts", self.blank_prompts, 0.0..=1.0);
         require_within!("data.cuts", self.cuts, 0..=1000);

@@ -1,5 +1,6 @@
 use std::collections::HashSet;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use rand::RngExt;
@@ -10,9 +11,11 @@ use tacit_core::{
     Token, Tokenizer, require,
 };
 
-use crate::encoder::Encoder;
+use crate::encoder::{Encoder, Encoders};
+use crate::extremes::Extremes;
 use crate::files::{Place, Row};
 use crate::scoring::extract::THINK;
+use crate::training_set::{TokenCache, TrainingSet};
 use crate::{DataConfig, Split, Splits, TrainedTokenizer, images};
 
 /// Fresh problems that are drawn up front, to learn how long they are.
@@ -24,7 +27,7 @@ pub struct Dataset {
     task: Option<Arc<dyn Task>>,
     reward: Option<Arc<dyn Reward>>,
     /// Empty where the task gives fresh problems.
-    train: Vec<Sequence>,
+    train: TrainingSet,
     validation: Vec<Sequence>,
     test: Vec<Sequence>,
     /// With augmentation, the prompts that it must not turn a training example into.
@@ -62,26 +65,43 @@ impl Dataset {
         context: usize,
         seed: u64,
     ) -> Result<Self> {
+        let encoders = Encoders { tokenizer, images, texts: None };
+        Self::cached(splits, task, encoders, config, (context, seed), &TokenCache::default())
+    }
+
+    /// The same with a text encoder too, and a place for the tokens of a large training split.
+    #[doc(hidden)]
+    pub fn cached(
+        splits: &Splits,
+        task: Option<Arc<dyn Task>>,
+        Encoders { tokenizer, images, texts }: Encoders,
+        config: &DataConfig,
+        (context, seed): (usize, u64),
+        cache: &TokenCache,
+    ) -> Result<Self> {
         config.check()?;
-        let encoder = Encoder { tokenizer, images, texts: None, config: config.clone(), context };
-        let train = encoder.encode(splits.rows(Split::Train), "training split", true)?;
-        let validation = encoder.encode(splits.rows(Split::Validation), "validation split", false)?;
-        let test = encoder.encode(splits.rows(Split::Test), "test split", false)?;
+        let encoder = Encoder { tokenizer, images, texts, config: config.clone(), context };
+        let held_out = || -> Result<_> {
+            let validation = encoder.encode(splits.rows(Split::Validation), "validation split", false)?;
+            Ok((validation, encoder.encode(splits.rows(Split::Test), "test split", false)?))
+        };
+        // Before a long wait, a fault in the short splits should show. Their features are then also the ones remembered.
+        let early = splits.is_large().then(held_out).transpose()?;
+        let train = TrainingSet::new(splits, &encoder, cache)?;
+        let (validation, test) = early.map_or_else(held_out, Ok)?;
         require!(!validation.is_empty() && !test.is_empty(), "a held-out split is empty; give more examples");
 
         let mut sample = Vec::new();
-        if let (Some(task), true) = (&task, train.is_empty()) {
+        if let (Some(task), true) = (&task, train.extremes.count == 0) {
             let draw = |index| Ok(Row::new(Split::Train.draw(&**task, Streams::new(index))?, Place::generated()));
-            sample = encoder.encode(
+            sample = Encoder { texts: None, ..encoder.clone() }.encode(
                 &(0..SAMPLE).into_par_iter().map(draw).collect::<Result<Vec<_>>>()?,
                 "sample of the task",
                 true,
             )?;
         }
         // The limit comes from the training answers, so it says nothing about a held-out one.
-        let written = |sequence: &Sequence| sequence.answer.len() + sequence.steps.iter().map(Vec::len).sum::<usize>();
-        let is_answered = |sequence: &&Sequence| sequence.source.is_some() && !sequence.answer.is_empty();
-        let longest = train.iter().chain(&sample).filter(is_answered).map(written).max();
+        let longest = train.extremes.most_written.max(Extremes::of(&sample).most_written);
         let max_tokens = longest.map_or(config.window, |longest| longest + longest / 2 + 2);
         let streams = Streams::new(seed).named("data");
         let measured = [Split::Validation, Split::Test].into_iter().flat_map(|split| splits.examples(split));
@@ -108,15 +128,44 @@ impl Dataset {
     /// Gives each sequence the [features](Sequence::features) that `encoder` computes.
     pub fn with_text_encoder(mut self, encoder: Arc<dyn TextEncoder>) -> Result<Self> {
         self.encoder.texts = Some(encoder);
-        for split in [&mut self.train, &mut self.validation, &mut self.test] {
+        for split in self.train.all.get_mut().into_iter().chain([&mut self.validation, &mut self.test]) {
             *split = self.encoder.with_features(std::mem::take(split))?;
         }
         Ok(self)
     }
 
     /// The stored training sequences. Empty where a task gives fresh problems.
+    ///
+    /// Those of a run's large split are in a file, and this reads them all into memory. [`Data::training`] does not.
+    ///
+    /// # Panics
+    /// If that file can no longer be read.
     pub fn train(&self) -> &[Sequence] {
-        &self.train
+        self.train.all(&self.encoder)
+    }
+
+    /// The number of stored training sequences.
+    pub fn train_len(&self) -> usize {
+        self.train.extremes.count
+    }
+
+    /// Each of them in turn, with only one in memory.
+    #[doc(hidden)]
+    pub fn each_trained(&self) -> impl Iterator<Item = Result<Sequence>> {
+        (0..self.train_len()).map(|index| self.train.get(index, &self.encoder))
+    }
+
+    /// The longest of them without its steps, and the longest with them.
+    #[doc(hidden)]
+    pub fn longest_trained(&self) -> Result<Vec<Sequence>> {
+        let longest = self.train.extremes.longest.iter().filter(|_| self.train_len() > 0);
+        longest.map(|&(_, index)| self.train.get(index, &self.encoder)).collect()
+    }
+
+    /// Keeps the tokens of a large training split at `path`, for a later [`TokenCache`]. Says whether they were not there.
+    #[doc(hidden)]
+    pub fn save_tokens(&self, path: &Path) -> Result<bool> {
+        self.train.file.as_ref().map_or(Ok(false), |file| file.save(path))
     }
 
     /// Sets the most tokens that are generated for an answer, in validation and rollouts.
@@ -213,22 +262,22 @@ impl Dataset {
     }
 
     fn stream(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
-        if let (Some(task), true) = (&self.task, self.train.is_empty()) {
+        if let (Some(task), true) = (&self.task, self.train_len() == 0) {
             return range.into_par_iter().map(|index| self.fresh(&**task, index)).collect();
         }
-        require!(!self.train.is_empty(), "there is nothing to train on; give some examples");
-        let count = self.train.len() as u64;
+        require!(self.train_len() > 0, "there is nothing to train on; give some examples");
+        let count = self.train_len() as u64;
         let mut latest = self.order.lock().unwrap_or_else(PoisonError::into_inner);
         let sequence = |index: u64| {
             latest.take_if(|(epoch, _)| *epoch != index / count);
             let (_, order) = latest.get_or_insert_with(|| {
-                let mut order: Vec<_> = (0..self.train.len()).collect();
+                let mut order: Vec<_> = (0..self.train_len()).collect();
                 order.shuffle(&mut self.streams.at(index / count).rng());
                 (index / count, order)
             });
-            self.train[order[(index % count) as usize]].clone()
+            self.train.get(order[(index % count) as usize], &self.encoder)
         };
-        Ok(range.map(sequence).collect())
+        range.map(sequence).collect()
     }
 }
 
@@ -249,7 +298,8 @@ impl Data for Dataset {
     }
 
     fn decoding(&self) -> Option<Decoding> {
-        let has_answers = self.validation.iter().chain(&self.train).any(|sequence| sequence.source.is_some());
+        let has_answers =
+            self.train.extremes.has_questions || self.validation.iter().any(|sequence| sequence.source.is_some());
         has_answers.then(|| Decoding::greedy(self.max_tokens))
     }
 

@@ -3,12 +3,23 @@ use std::sync::Arc;
 
 use rand::seq::IndexedRandom;
 use rayon::prelude::*;
-use tacit_core::{Error, Example, ImageEncoder, Result, Sequence, Streams, TextEncoder, Tokenizer, require};
+use tacit_core::{Error, Example, ImageEncoder, Result, Sequence, Streams, TextEncoder, Tokenizer};
 
 use crate::files::Row;
-use crate::{DataConfig, TooLong, images};
+use crate::tally::{Overflow, Tally};
+use crate::{DataConfig, images};
 
 const ROWS_AT_ONCE: usize = 256;
+
+/// All that turns text and images into numbers.
+pub struct Encoders {
+    /// For text.
+    pub tokenizer: Arc<dyn Tokenizer>,
+    /// For images, if there are any.
+    pub images: Option<Arc<dyn ImageEncoder>>,
+    /// For a method that learns from its answers' features.
+    pub texts: Option<Arc<dyn TextEncoder>>,
+}
 
 /// Turns examples into sequences that fit a context.
 #[derive(Clone)]
@@ -23,47 +34,43 @@ pub struct Encoder {
 impl Encoder {
     /// The sequences of some rows. `what` names them in messages. Only training takes a conversation's earlier answers.
     pub fn encode(&self, rows: &[Row], what: &str, trains: bool) -> Result<Vec<Sequence>> {
-        let of_row = |row: &Row| self.sequences(&row.example, trains);
-        let mut encoded = Vec::new();
+        let mut sequences = Vec::new();
+        let mut tally = Tally::default();
         // In pieces, so that a bad row ends the work soon, and the first one is the one that is named.
         for piece in rows.chunks(ROWS_AT_ONCE) {
-            let done: Vec<_> = piece.par_iter().map(|row| of_row(row).map_err(|error| error.at(&row.place))).collect();
-            encoded.extend(done.into_iter().collect::<Result<Vec<_>>>()?);
-        }
-
-        let (cut, windows) = encoded
-            .iter()
-            .filter(|parts| parts.len() > 1 && parts[0].source.is_none())
-            .fold((0, 0), |(cut, sum), parts| (cut + 1, sum + parts.len()));
-        if cut > 0 {
-            log::info!(
-                "{what}: cut {cut} text(s) into {windows} windows of at most {} tokens; no token is lost",
-                self.window()
-            );
-        }
-        let too_long =
-            || rows.iter().zip(&encoded).filter(|(_, parts)| parts.iter().any(|part| self.length(part) > self.context));
-        if let Some((row, parts)) = too_long().next() {
-            let count = too_long().count();
-            let context = self.context;
-            let length = |parts: &Vec<Sequence>| parts.iter().map(|part| self.length(part)).max().unwrap_or(0);
-            let longest = too_long().map(|(_, parts)| length(parts)).max().unwrap_or(0);
-            if self.config.too_long == TooLong::Refuse || count == rows.len() {
-                return Err(Error::Input(format!(
-                    "{}: this example has {} tokens and the context holds {context} ({count} of {} in the {what} are too long); \
-                     set model.context to {longest}, or leave them out with data.too_long = \"drop\"",
-                    row.place,
-                    length(parts),
-                    rows.len()
-                )));
+            for done in piece.par_iter().map(|row| self.fitting(row, trains)).collect::<Vec<_>>() {
+                let (own, counted) = done?;
+                sequences.extend(own.into_iter().map(|(_, sequence)| sequence));
+                tally.add(counted);
             }
-            log::warn!(
-                "{what}: dropped {count} of {} examples that are longer than the context of {context} tokens",
-                rows.len()
-            );
         }
-        let fitting = encoded.into_iter().flatten().filter(|sequence| self.length(sequence) <= self.context);
-        self.with_features(self.cut_all(fitting.collect(), what)?)
+        self.report(tally, what)?;
+        self.with_features(sequences)
+    }
+
+    pub fn report(&self, tally: Tally, what: &str) -> Result<()> {
+        tally.report(what, self.window(), self.context, self.config.too_long)
+    }
+
+    /// A row's sequences that fit the context, each with the number of its answer among the row's.
+    pub fn fitting(&self, row: &Row, trains: bool) -> Result<(Vec<(usize, Sequence)>, Tally)> {
+        let all = self.sequences(&row.example, trains).map_err(|error| error.at(&row.place))?;
+        let longest = all.iter().map(|sequence| self.length(sequence)).max().unwrap_or(0);
+        let mut tally = Tally { rows: 1, ..Tally::default() };
+        if row.example.is_text() && all.len() > 1 {
+            tally.long_texts = [1, all.len()];
+        }
+        tally.too_long =
+            (longest > self.context).then(|| Overflow { first: (row.place.clone(), longest), rows: 1, longest });
+        let fitting: Vec<_> =
+            all.into_iter().enumerate().filter(|(_, sequence)| self.length(sequence) <= self.context).collect();
+        if self.config.cuts == 0 {
+            return Ok((fitting, tally));
+        }
+        let cut: Vec<_> = fitting.into_par_iter().map(|(number, sequence)| (number, self.cut(sequence))).collect();
+        tally.cut = [cut.len(), cut.iter().filter(|(_, parts)| parts.is_empty()).count()];
+        let numbered = |(number, parts): (usize, Vec<_>)| parts.into_iter().map(move |part| (number, part));
+        Ok((cut.into_iter().flat_map(numbered).collect(), tally))
     }
 
     /// Gives each sequence with an answer the text encoder's embedding of it. A whole window is encoded from its start.
@@ -77,23 +84,6 @@ impl Encoder {
         let features = encoder.encode(&answered.iter().map(text).collect::<Vec<_>>())?;
         answered.into_iter().zip(features).for_each(|(sequence, features)| sequence.features = Some(features));
         Ok(sequences)
-    }
-
-    fn cut_all(&self, sequences: Vec<Sequence>, what: &str) -> Result<Vec<Sequence>> {
-        if self.config.cuts == 0 || sequences.is_empty() {
-            return Ok(sequences);
-        }
-        let cut: Vec<_> = sequences.into_par_iter().map(|sequence| self.cut(sequence)).collect();
-        let short = cut.iter().filter(|parts| parts.is_empty()).count();
-        let all = cut.len();
-        require!(
-            short < all,
-            "every text of the {what} is too short for a prefix and a continuation; give longer ones"
-        );
-        if short > 0 {
-            log::warn!("{what}: left out {short} of {all} texts or windows, too short for a prefix and a continuation");
-        }
-        Ok(cut.concat())
     }
 
     /// A window's prefixes with their continuations, cut between words if it has any. The cuts are seeded by its text.
@@ -121,19 +111,24 @@ impl Encoder {
             return self.windows(&example.text);
         }
         let mut sequences = Vec::new();
-        for index in (1..example.history.len()).filter(|_| trains && self.config.all_turns) {
-            if example.history[index].is_learned() {
-                let mut earlier = Example::from_turns(example.history[..=index].into());
-                earlier.tools = example.tools.clone();
-                earlier.image = example.image.clone();
-                earlier.pixels = example.pixels.clone();
-                earlier.class = example.class.clone();
-                let templated = self.tokenizer.turn(&self.as_written(example), index)?;
-                sequences.push(self.sequence(earlier, templated)?);
-            }
+        for (index, earlier) in self.earlier_answers(example).filter(|_| trains) {
+            sequences.push(self.sequence(earlier, self.tokenizer.turn(&self.as_written(example), index)?)?);
         }
         sequences.push(self.pair(example.clone())?);
         Ok(sequences)
+    }
+
+    /// The answers before a conversation's last that are trained on, as examples, each with its place in the history.
+    pub fn earlier_answers(&self, example: &Example) -> impl Iterator<Item = (usize, Example)> {
+        let is_learned = |&index: &usize| self.config.all_turns && example.history[index].is_learned();
+        (1..example.history.len()).filter(is_learned).map(|index| {
+            let mut earlier = Example::from_turns(example.history[..=index].into());
+            earlier.tools = example.tools.clone();
+            earlier.image = example.image.clone();
+            earlier.pixels = example.pixels.clone();
+            earlier.class = example.class.clone();
+            (index, earlier)
+        })
     }
 
     /// A question's sequence. It has no answer tokens if the example has no answer.

@@ -19,6 +19,7 @@
 mod config;
 mod dataset;
 mod encoder;
+mod extremes;
 pub mod files;
 #[cfg(feature = "images")]
 mod image_formats;
@@ -26,13 +27,26 @@ pub mod images;
 mod patches;
 mod pattern;
 mod scoring;
+mod scratch;
 mod splits;
+mod symbols;
+mod tally;
 pub mod tasks;
+mod token_file;
 mod tokenizer;
+mod training_set;
+mod word_cache;
 
 pub use config::{ChoiceAnswers, DataConfig, TextFormat, TokenizerKind, TooLong, WorkedAnswers};
 pub use dataset::Dataset;
+#[doc(hidden)]
+pub use encoder::Encoders;
 pub use patches::Patches;
 pub use scoring::{Rouge, Scoring};
+pub use scratch::DataProgress;
+#[doc(hidden)]
+pub use scratch::Scratch;
 pub use splits::{Split, Splits};
 pub use tokenizer::TrainedTokenizer;
+#[doc(hidden)]
+pub use training_set::TokenCache;

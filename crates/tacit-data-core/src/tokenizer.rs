@@ -1,12 +1,14 @@
-use std::collections::HashMap;
 use std::path::Path;
 
+use rayon::prelude::*;
 use serde_json::json;
 use tacit_core::{Error, Example, Prompt, Result, Task, Token, Tokenizer, Vocabulary};
 use tokenizers::models::bpe::BpeTrainer;
 use tokenizers::{AddedToken, Model, ModelWrapper, models::TrainerWrapper, pre_tokenizers::byte_level::ByteLevel};
 
-use crate::TokenizerKind;
+use crate::symbols::{SymbolCounts, symbols};
+use crate::word_cache::WordCache;
+use crate::{DataConfig, Scratch, Splits, TokenizerKind};
 
 /// The first three tokens. A name with a space in it can be no character, word or byte-level token.
 const SPECIAL: [&str; 3] = ["<end of answer>", "<end of prompt>", "<unknown symbol>"];
@@ -23,6 +25,7 @@ const PIECE_BYTES: usize = 1 << 14;
 pub struct TrainedTokenizer {
     inner: tokenizers::Tokenizer,
     kind: TokenizerKind,
+    words: WordCache,
 }
 
 impl TrainedTokenizer {
@@ -43,29 +46,37 @@ impl TrainedTokenizer {
     /// A tokenizer of at most `size` tokens for these examples.
     pub fn train<'a>(kind: TokenizerKind, size: usize, examples: impl Iterator<Item = &'a Example>) -> Result<Self> {
         let examples: Vec<_> = examples.collect();
-        let mut special = SPECIAL;
-        if examples.iter().all(|example| example.is_text()) {
-            special[SEPARATOR] = NO_SEPARATOR;
-        }
-        let parts = |example: &Example| {
-            let steps = example.steps.iter().map(|step| format!("{step}\n"));
-            let parts = [example.plain_prompt(), example.plain_answer()].into_iter().chain(steps);
-            parts.chain(pieces(&example.text).map(String::from)).collect::<Vec<_>>()
-        };
-        let texts = examples.into_iter().flat_map(parts);
+        let special = special_tokens(examples.iter().copied());
         if kind == TokenizerKind::Bpe {
-            return Self::train_bpe(size, special, texts);
+            return Self::train_bpe(size, special, examples.into_iter().flat_map(texts_of));
         }
-        let mut counts: HashMap<String, usize> = HashMap::new();
-        texts.for_each(|text| {
-            symbols(kind, &text).into_iter().for_each(|symbol| *counts.entry(symbol.into()).or_default() += 1)
-        });
-        let mut ranked: Vec<_> = counts.into_iter().collect();
-        ranked.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
+        let mut counts = SymbolCounts::default();
+        examples.into_iter().flat_map(texts_of).for_each(|text| counts.add(kind, &text));
+        Self::of_symbols(kind, special, counts.commonest(size.saturating_sub(SPECIAL.len())))
+    }
+
+    /// The same for a training split of any size. BPE can write any text, so it learns from the split's sample.
+    #[doc(hidden)]
+    pub fn train_on(config: &DataConfig, splits: &Splits, scratch: &Scratch) -> Result<Self> {
+        let kind = config.tokenizer;
+        let sample = splits.sample().iter().map(|row| &row.example);
+        if kind == TokenizerKind::Bpe || !splits.is_large() {
+            return Self::train(kind, config.vocabulary, sample);
+        }
+        let mut counts = SymbolCounts::default();
+        let count = |texts: Vec<Vec<String>>| {
+            let of_part = |part: &[Vec<String>]| {
+                let mut own = SymbolCounts::default();
+                part.iter().flatten().for_each(|text| own.add(kind, text));
+                own
+            };
+            texts.par_chunks(1024).map(of_part).collect::<Vec<_>>().into_iter().for_each(|own| counts.merge(own));
+        };
+        splits.map_training(scratch, "counting symbols", |row| texts_of(&row.example), count)?;
         Self::of_symbols(
             kind,
-            special,
-            ranked.into_iter().map(|(symbol, _)| symbol).take(size.saturating_sub(SPECIAL.len())).collect(),
+            special_tokens(sample),
+            counts.commonest(config.vocabulary.saturating_sub(SPECIAL.len())),
         )
     }
 
@@ -111,7 +122,7 @@ impl TrainedTokenizer {
             (_, Some(_)) => TokenizerKind::Char,
             (_, None) => TokenizerKind::Word,
         };
-        Ok(Self { inner, kind })
+        Ok(Self { inner, kind, words: WordCache::default() })
     }
 
     fn of_symbols(kind: TokenizerKind, special: [&str; 3], symbols: Vec<String>) -> Result<Self> {
@@ -179,10 +190,10 @@ impl Tokenizer for TrainedTokenizer {
             return Ok(symbols(self.kind, text).into_iter().map(id).collect());
         }
         let mut tokens = Vec::new();
-        for piece in pieces(text) {
-            tokens
-                .extend(self.inner.encode_fast(piece, false).map_err(failure)?.get_ids().iter().map(|&id| id as Token));
-        }
+        let encode = |word: &str| {
+            Ok(self.inner.encode_fast(word, false).map_err(failure)?.get_ids().iter().map(|&id| id as Token).collect())
+        };
+        pieces(text).try_for_each(|piece| self.words.extend(&mut tokens, piece, encode))?;
         Ok(tokens)
     }
 
@@ -209,14 +220,19 @@ impl Tokenizer for TrainedTokenizer {
     }
 }
 
-fn symbols(kind: TokenizerKind, text: &str) -> Vec<&str> {
-    match kind {
-        TokenizerKind::Word => {
-            let lines = text.split_inclusive('\n');
-            lines.flat_map(|line| line.split_whitespace().chain(line.ends_with('\n').then_some("\n"))).collect()
-        }
-        _ => text.split_inclusive(|_| true).collect(),
+fn special_tokens<'a>(mut examples: impl Iterator<Item = &'a Example>) -> [&'static str; 3] {
+    let mut special = SPECIAL;
+    if examples.all(Example::is_text) {
+        special[SEPARATOR] = NO_SEPARATOR;
     }
+    special
+}
+
+/// All that is encoded of an example.
+fn texts_of(example: &Example) -> Vec<String> {
+    let steps = example.steps.iter().map(|step| format!("{step}\n"));
+    let parts = [example.plain_prompt(), example.plain_answer()].into_iter().chain(steps);
+    parts.chain(pieces(&example.text).map(String::from)).collect()
 }
 
 /// `text` in pieces of bounded size, cut before white space where there is any.
@@ -264,6 +280,41 @@ mod tests {
         assert_eq!(["the", "1234"].map(|text| tokenizer.text(text).unwrap().len()), [1, 4]);
         let unseen = "žluťoučký 中文 ".repeat(3000);
         assert_eq!(tokenizer.decode(&tokenizer.text(&unseen).unwrap()), unseen);
+    }
+
+    #[test]
+    fn remembered_words_have_the_tokens_of_the_whole_text() {
+        use rand::RngExt;
+        let parts = [
+            " ",
+            "  ",
+            "\n",
+            "\r\n",
+            "\t",
+            "\u{a0}",
+            "the",
+            "é",
+            "'s",
+            "'",
+            "12",
+            "²",
+            ".",
+            "!?",
+            "中",
+            "<end of answer>",
+        ];
+        let mut rng = tacit_core::Streams::new(0).rng();
+        let mut text = || (0..30).map(|_| parts[rng.random_range(0..parts.len())]).collect::<String>();
+        let examples: Vec<_> = (0..300).map(|_| Example::from_text(text())).collect();
+        let tokenizer = TrainedTokenizer::train(TokenizerKind::Bpe, 600, examples.iter()).unwrap();
+        for Example { text, .. } in &examples {
+            let whole = tokenizer.inner.encode(text.as_str(), false).unwrap();
+            assert_eq!(
+                tokenizer.text(text).unwrap(),
+                whole.get_ids().iter().map(|&id| id as Token).collect::<Vec<_>>(),
+                "{text:?}"
+            );
+        }
     }
 
     #[test]

@@ -46,7 +46,7 @@ impl Row {
 }
 
 /// A line or row of a file, for messages.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Place {
     file: Arc<str>,
     at: Option<(&'static str, u64)>,
@@ -63,6 +63,16 @@ impl Place {
 
     pub(crate) fn line(&self, number: u64) -> Self {
         Self { at: Some(("line", number)), ..self.clone() }
+    }
+
+    /// The number of its line or row; 0 if it has none.
+    pub(crate) fn number(&self) -> u64 {
+        self.at.map_or(0, |(_, number)| number)
+    }
+
+    /// Another line or row, counted as this one is.
+    pub(crate) fn numbered(&self, number: u64) -> Self {
+        Self { at: self.at.map(|(unit, _)| (unit, number)), ..self.clone() }
     }
 
     /// A named part of the file, such as a sheet.
