@@ -133,7 +133,7 @@ impl Export {
     /// Writes the folder, which must be absent or empty. It appears whole or not at all.
     pub fn write(&self, folder: &Path) -> Result<()> {
         for (name, flat) in &self.tensors {
-            let is_finite = tacit_ops::read(flat.values.clone()).iter().all(|value| value.is_finite());
+            let is_finite = tacit_ops::internal::are_finite(&tacit_ops::read(flat.values.clone()));
             require!(is_finite, "the tensor {name} holds a value that is not finite; export an earlier checkpoint");
         }
         storage::write_folder(folder, |draft| {
@@ -170,6 +170,11 @@ fn require_plain(backbone: &Backbone) -> Result<()> {
     require!(
         backbone.image_shape().is_none(),
         "this model reads images, which no language model of transformers does; use `tacit generate`"
+    );
+    require!(
+        !backbone.config().previous_token,
+        "this model also embeds each previous token, which transformers does not; \
+         use `tacit generate`, or train with model.previous_token = false"
     );
     require!(
         !backbone.config().bidirectional_prompt,

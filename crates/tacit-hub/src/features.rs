@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::ErrorKind;
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use safetensors::Dtype;
 use tacit_core::storage::{self, TensorReader};
@@ -13,12 +14,32 @@ use tacit_core::{Features, Result};
 
 const METADATA_KEY: &str = "tacit";
 
+/// The numbers that a bounded cache keeps (256 MiB).
+const MOST_VALUES: usize = 1 << 26;
+
 #[derive(Default)]
-pub struct Memory(Mutex<HashMap<u64, Features>>);
+pub struct Memory {
+    known: Mutex<HashMap<u64, Features>>,
+    /// Once it is bounded, how many more numbers it takes.
+    room: OnceLock<AtomicUsize>,
+}
 
 impl Memory {
+    pub fn bound(&self) {
+        let held = self.lock().values().map(|features| features.values().len()).sum();
+        let _ = self.room.set(MOST_VALUES.saturating_sub(held).into());
+    }
+
+    /// Keeps `features` if there is room, and says whether they were new.
+    pub fn remember(&self, key: u64, features: &Features) -> bool {
+        let take = |room: &AtomicUsize| {
+            room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(features.values().len())).is_ok()
+        };
+        self.room.get().is_none_or(take) && self.lock().insert(key, features.clone()).is_none()
+    }
+
     pub fn lock(&self) -> MutexGuard<'_, HashMap<u64, Features>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Loads a file's features, if it has this `label` and is not damaged.
@@ -27,9 +48,7 @@ impl Memory {
         reader.entry(METADATA_KEY).filter(|stored| *stored == label)?;
         let mut found = Vec::new();
         let take = |name: String, shape: &[usize], values: Vec<f32>| match (u64::from_str_radix(&name, 16), shape) {
-            (Ok(key), &[slots @ (1..), channels])
-                if channels == width && values.iter().all(|value| value.is_finite()) =>
-            {
+            (Ok(key), &[slots @ (1..), channels]) if channels == width && tacit_ops::internal::are_finite(&values) => {
                 found.push((key, Features::new(slots, values)));
                 Ok(())
             }

@@ -1,14 +1,14 @@
 use std::collections::BTreeMap;
 
 use burn::prelude::*;
-use tacit_backbone::{Backbone, BackboneConfig};
-use tacit_core::{Error, Result, Vocabulary};
+use tacit_backbone::{Backbone, BackboneConfig, WeightType};
+use tacit_core::{Error, Result, Vocabulary, require_memory_of};
 
 use crate::architecture::{self, Family};
 use crate::source::{Source, parse};
 use crate::tokenizer_files::{GENERATION, TokenizerFiles};
 use crate::weights::Weights;
-use crate::{Hub, PretrainedTokenizer, TokenizerOptions, require_memory};
+use crate::{Hub, PretrainedTokenizer, TokenizerOptions};
 
 /// The files besides the weights and the generation config. The first two are required.
 const SMALL_FILES: [&str; 5] =
@@ -93,11 +93,33 @@ impl Pretrained {
 
     /// Its backbone. `config` is [`Self::config`], perhaps with other settings for training.
     pub fn load(&self, config: &BackboneConfig, vocabulary: Vocabulary, device: &Device) -> Result<Backbone> {
+        self.load_as(WeightType::F32, config, vocabulary, device)
+    }
+
+    /// The same with its matrices in this type. Those that are not f32 are frozen, and are not among its parameters.
+    ///
+    /// A GPU holds the same values in f32.
+    pub fn load_as(
+        &self,
+        kind: WeightType,
+        config: &BackboneConfig,
+        vocabulary: Vocabulary,
+        device: &Device,
+    ) -> Result<Backbone> {
+        let kind = if kind == WeightType::Auto && !tacit_ops::is_cpu(device) { WeightType::F32 } else { kind };
+        let fit = |bytes, hint| require_memory_of(config.weights(vocabulary.size), bytes, device, hint);
         let load = || {
-            require_memory(config.weights(vocabulary.size), 1, device, "use a smaller model")?;
+            // Before the weights are fetched, only the least that they could take is known.
+            let hint = match kind {
+                WeightType::Int8 => "use a smaller model",
+                _ => "use a smaller model, or for a frozen one pretrained.weights = \"int8\"",
+            };
+            fit(if kind == WeightType::F32 { 4.0 } else { 1.0 }, hint)?;
             let mut weights = Weights::open(&self.source.weight_files()?, self.family)?;
-            let backbone = config.init_from(vocabulary, device, |name, shape| {
-                weights.parameter(name, shape, &device.clone().without_autodiff())
+            fit(weights.bytes_of_each(kind), hint)?;
+            let plain = device.clone().without_autodiff();
+            let backbone = config.load(vocabulary, device, |name, shape, may_be_compact| {
+                weights.parameter(name, shape, if may_be_compact { kind } else { WeightType::F32 }, &plain)
             })?;
             weights.require_all_used().map(|()| backbone)
         };

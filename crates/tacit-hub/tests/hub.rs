@@ -11,6 +11,8 @@ use tacit_hub::{Export, Hub, Pretrained};
 
 #[path = "hub/fetching.rs"]
 mod fetching;
+#[path = "hub/weights.rs"]
+mod weights;
 
 fn models() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/models")

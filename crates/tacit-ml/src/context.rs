@@ -1,10 +1,11 @@
 //! What the library takes from its caller, beside a recipe.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use burn::prelude::*;
-use tacit_core::{Result, require};
+use tacit_core::{Error, Result, require};
+use tacit_data_core::{DataProgress, Scratch};
 use tacit_train::{Interrupter, Progress, Team, TrainConfig, Trainer};
 
 use crate::devices;
@@ -25,6 +26,9 @@ pub struct Context {
     pub(crate) hub: Hub,
     interrupter: Interrupter,
     progress: Option<NewDisplay>,
+    data_progress: Option<Arc<dyn Fn(DataProgress) + Send + Sync>>,
+    /// The runs that were made in this context and its clones, each with a name for its data.
+    runs: Arc<Mutex<Vec<(String, PathBuf)>>>,
     pub(crate) runs_stored_programs: bool,
     pub(crate) runs_at_once: usize,
 }
@@ -45,6 +49,8 @@ impl From<&Device> for Context {
             hub: Hub::from_env(),
             interrupter: Interrupter::new(),
             progress: None,
+            data_progress: None,
+            runs: Arc::default(),
             runs_stored_programs: false,
             runs_at_once: 1,
         }
@@ -103,6 +109,11 @@ impl Context {
         Self { progress: Some(Arc::new(move |folder| Box::new(start(folder)))), ..self }
     }
 
+    /// The same, calling `display` now and then while a large file is read and tokenised.
+    pub fn with_data_progress(self, display: impl Fn(DataProgress) + Send + Sync + 'static) -> Self {
+        Self { data_progress: Some(Arc::new(display)), ..self }
+    }
+
     /// The same, running the `reward.program` that a run's folder names.
     ///
     /// That is any command, and the folder may be a stranger's. So by default it is not run.
@@ -133,6 +144,30 @@ impl Context {
     /// Whether training was told to stop.
     pub fn is_interrupted(&self) -> bool {
         self.interrupter.should_stop()
+    }
+
+    /// For work on large data, with its temporary files in `folder`.
+    pub(crate) fn scratch(&self, folder: &Path) -> Scratch {
+        let (display, interrupter) = (self.data_progress.clone(), self.interrupter.clone());
+        let watch = move |progress: DataProgress| {
+            display.iter().for_each(|display| display(progress));
+            match interrupter.should_stop() {
+                true => Err(Error::Failure(format!("stopped while {} the data", progress.task))),
+                false => Ok(()),
+            }
+        };
+        Scratch { folder: folder.into(), watch: Arc::new(watch) }
+    }
+
+    /// Lets later runs on the same `data` take this one's tokens and features.
+    pub(crate) fn note_run(&self, data: String, folder: &Path) {
+        self.runs.lock().unwrap_or_else(PoisonError::into_inner).push((data, folder.into()));
+    }
+
+    /// The folders of those runs, the latest first.
+    pub(crate) fn runs_on(&self, data: &str) -> Vec<PathBuf> {
+        let runs = self.runs.lock().unwrap_or_else(PoisonError::into_inner);
+        runs.iter().rev().filter(|run| run.0 == data).map(|run| run.1.clone()).collect()
     }
 
     /// A trainer that writes into `folder`, with this context's interrupter, progress display and devices.

@@ -70,19 +70,21 @@ mod absent {
         fn tokenizer_with(&TokenizerOptions) -> Result<TrainedTokenizer>;
         fn date_for_template() -> Option<String>;
         fn small_files() -> std::iter::Empty<(&str, &str)>;
-        fn load(&BackboneConfig, Vocabulary, &Device) -> Result<Backbone>;
+        fn load_as(tacit_backbone::WeightType, &BackboneConfig, Vocabulary, &Device) -> Result<Backbone>;
     });
     absent!(PretrainedText opened with (&str, Reading, &Hub, &Device) {
         fn name() -> &str;
         fn revision() -> &str;
         fn save_features(&Path) -> Result<()>;
         fn load_features(&Path) -> ();
+        fn bound_memory() -> ();
     });
     absent!(PretrainedVision opened with (&str, usize, &Hub, &Device) {
         fn name() -> &str;
         fn revision() -> &str;
         fn save_features(&Path) -> Result<()>;
         fn load_features(&Path) -> ();
+        fn bound_memory() -> ();
     });
     absent!(TextClassifier opened with (&Hub, &Device) {
         fn labels() -> &[String];

@@ -69,7 +69,7 @@ pub use run::open::Run;
 pub use run::plan::Plan;
 pub use run::training::{TrainResult, Training};
 pub use tacit_core::{Error, Result};
-pub use tacit_data_core::{Dataset, Split, Splits};
+pub use tacit_data_core::{DataProgress, Dataset, Split, Splits};
 pub use tacit_train::{Interrupter, Progress};
 pub use tasks::entry::TaskConfig;
 

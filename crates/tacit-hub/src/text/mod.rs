@@ -3,7 +3,7 @@
 mod bert;
 mod classifier;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -98,6 +98,12 @@ impl PretrainedText {
         }
     }
 
+    /// Bounds the features that it keeps, for a caller that keeps them on disk.
+    #[doc(hidden)]
+    pub fn bound_memory(&self) {
+        self.memory.bound();
+    }
+
     fn label(&self) -> String {
         json!({"format": FORMAT, "encoder": self.revision, "pooled": self.pooling.is_some()}).to_string()
     }
@@ -127,7 +133,8 @@ impl TextEncoder for PretrainedText {
 
     fn encode(&self, texts: &[String]) -> Result<Vec<Features>> {
         let key = |text: &String| stable_hash(text.as_bytes());
-        let mut memory = self.memory.lock();
+        let known = |text| Some((key(text), self.memory.lock().get(&key(text))?.clone()));
+        let mut memory: HashMap<_, _> = texts.iter().filter_map(known).collect();
         let mut seen = HashSet::new();
         let new: Vec<_> = texts.iter().filter(|text| !memory.contains_key(&key(text)) && seen.insert(*text)).collect();
         if new.len() > LOG_EVERY {
@@ -141,9 +148,10 @@ impl TextEncoder for PretrainedText {
                 log::info!("{} has encoded {} of {} texts", self.name, index * LOG_EVERY, new.len());
             }
             for (text, values) in part.iter().zip(self.encode_anew(part)?) {
-                memory.insert(key(text), Features::new(values.len() / self.width(), values));
+                let features = Features::new(values.len() / self.width(), values);
+                self.has_news.fetch_or(self.memory.remember(key(text), &features), Ordering::Relaxed);
+                memory.insert(key(text), features);
             }
-            self.has_news.store(true, Ordering::Relaxed);
         }
         Ok(texts.iter().map(|text| memory[&key(text)].clone()).collect())
     }

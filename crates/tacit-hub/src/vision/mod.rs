@@ -72,6 +72,12 @@ impl PretrainedVision {
         }
     }
 
+    /// Bounds the features that it keeps, for a caller that keeps them on disk.
+    #[doc(hidden)]
+    pub fn bound_memory(&self) {
+        self.memory.bound();
+    }
+
     fn label(&self) -> String {
         serde_json::json!({"format": FORMAT, "encoder": self.revision, "grid": self.grid}).to_string()
     }
@@ -94,9 +100,9 @@ impl ImageEncoder for PretrainedVision {
         let pooled = adaptive_avg_pool2d(square, [self.grid; 2]).reshape([width, slots - 1]).transpose();
         let values = tacit_ops::read(Tensor::cat(vec![states.narrow(0, 0, 1), pooled], 0));
         let features = Features::new(slots, values);
-        let mut memory = self.memory.lock();
-        if memory.insert(key, features.clone()).is_none() && memory.len().is_multiple_of(LOG_EVERY) {
-            log::info!("{} has encoded {} images", self.name, memory.len());
+        let known = self.memory.remember(key, &features).then(|| self.memory.lock().len());
+        if let Some(known) = known.filter(|known| known.is_multiple_of(LOG_EVERY)) {
+            log::info!("{} has encoded {known} images", self.name);
         }
         Ok(features)
     }

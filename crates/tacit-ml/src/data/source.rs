@@ -4,10 +4,18 @@ use std::path::Path;
 
 use tacit_core::{Example, Result, Task, require};
 use tacit_data_core::files::{self, Row};
-use tacit_data_core::{Split, Splits};
+use tacit_data_core::{Scratch, Split, Splits};
 
 use crate::context::Context;
 use crate::recipe::resolved::ResolvedRecipe;
+
+/// A text encoder's features take at least this many times the bytes of their rows.
+const FEATURE_BYTES: f64 = 16.0;
+
+/// Training examples of every kind that there is; see [`Splits::sample`].
+pub fn sampled(splits: &Splits) -> impl Iterator<Item = &Example> {
+    splits.sample().iter().map(|row| &row.example)
+}
 
 /// The path that `data` means: itself if it is there, or else a public set of that name, fetched.
 #[cfg(feature = "hub")]
@@ -59,7 +67,12 @@ pub fn keep_test_split(rows: &mut Vec<Row>, path: &Path) {
 }
 
 /// Reads or draws the recipe's examples, and fits the recipe to what they are.
-pub fn read_splits(recipe: &mut ResolvedRecipe, task: Option<&dyn Task>, context: &Context) -> Result<Splits> {
+pub fn read_splits(
+    recipe: &mut ResolvedRecipe,
+    task: Option<&dyn Task>,
+    context: &Context,
+    scratch: &Scratch,
+) -> Result<Splits> {
     let mut config = recipe.data.clone();
     let format = context.registry().file_format(recipe);
     let source = if recipe.task.is_empty() { "--task or --data" } else { "--data the files of this task" };
@@ -72,16 +85,19 @@ pub fn read_splits(recipe: &mut ResolvedRecipe, task: Option<&dyn Task>, context
     for file in [&mut config.file, &mut config.validation_file, &mut config.test_file] {
         *file = locate(file, context)?;
     }
-    let splits = format.map_or_else(|| Splits::from_files(&config), |format| format.splits(recipe, &config))?;
-    let has_steps = splits.examples(Split::Train).any(|example| !example.steps.is_empty());
+    if !recipe.encoder.model.is_empty() {
+        config.memory_mb /= FEATURE_BYTES;
+    }
+    let splits =
+        format.map_or_else(|| Splits::from_large_files(&config, scratch), |format| format.splits(recipe, &config))?;
+    let has_steps = sampled(&splits).any(|example| !example.steps.is_empty());
     require!(
         has_steps || !config.write_steps,
         "{} has no written steps to learn; add a steps column, or use a method without them",
         config.file
     );
     if config.marked_steps {
-        let count =
-            |has: &dyn Fn(&Example) -> bool| splits.examples(Split::Train).filter(|example| has(example)).count();
+        let count = |has: &dyn Fn(&Example) -> bool| sampled(&splits).filter(|example| has(example)).count();
         // A few stray brackets do not make a file of marks.
         recipe.data.marked_steps =
             2 * count(&|example| !config.steps(example).is_empty()) > count(&|example| !example.steps.is_empty());
@@ -96,7 +112,7 @@ pub fn read_splits(recipe: &mut ResolvedRecipe, task: Option<&dyn Task>, context
         log::info!("learning the answers alone; with --set write_steps=true the written steps are learned too");
     }
     // Plain text is trained from one token on, so a longer prompt must be read as it was then.
-    if splits.examples(Split::Train).all(Example::is_text) {
+    if sampled(&splits).all(Example::is_text) {
         log::info!("no column holds answers, so the data is learned as plain text");
         recipe.model.bidirectional_prompt = false;
         recipe.pretrained.chat_template = false;
@@ -107,13 +123,14 @@ pub fn read_splits(recipe: &mut ResolvedRecipe, task: Option<&dyn Task>, context
 impl ResolvedRecipe {
     /// Reads its data, and refuses data that its method cannot learn from. It trains and writes nothing.
     pub fn check_data(&self, context: impl Into<Context>) -> Result<Splits> {
-        self.clone().read_checked(&context.into())
+        let context = context.into();
+        self.clone().read_checked(&context, &context.scratch(&std::env::temp_dir()))
     }
 
     /// The same, fitting the recipe to what the examples are.
-    pub(crate) fn read_checked(&mut self, context: &Context) -> Result<Splits> {
+    pub(crate) fn read_checked(&mut self, context: &Context, scratch: &Scratch) -> Result<Splits> {
         let task = context.registry().build_task(self)?;
-        let splits = read_splits(self, task.as_deref(), context)?;
+        let splits = read_splits(self, task.as_deref(), context, scratch)?;
         for part in context.registry().parts(&self.method)? {
             (part.check_data)(self, &splits, task.as_deref())?;
         }

@@ -7,8 +7,8 @@ use burn::module::Module;
 use serde::Serialize;
 use serde_json::json;
 use tacit_core::{Method, Prediction, Prompt, Result, Sequence, require};
+use tacit_data_core::Dataset;
 use tacit_data_core::files::{self, Row};
-use tacit_data_core::{Dataset, Splits};
 use tacit_train::write_atomically;
 
 use super::arc;
@@ -96,9 +96,8 @@ impl Run {
             "a run knows the ARC tasks whose demonstrations it was trained on; train on these, and leave --data out"
         );
         let model = self.model()?;
-        let splits = self.splits()?;
-        let data = self.dataset(&splits.held_out())?;
-        let read = |file: &String| data.encode(&rows_of(self, file, &splits, options.predictions.is_some())?);
+        let data = self.dataset(&self.held_out()?)?;
+        let read = |file: &String| data.encode(&rows_of(self, file, options.predictions.is_some())?);
         let own = options.data.as_ref().map(read).transpose()?;
         let sequences = own.as_deref().unwrap_or(data.test());
         require_writable(self, options, sequences)?;
@@ -173,7 +172,7 @@ fn as_text(
 }
 
 /// A file's rows. Of a folder with a test split, that split alone.
-fn rows_of(run: &Run, data: &str, splits: &Splits, predicts: bool) -> Result<Vec<Row>> {
+fn rows_of(run: &Run, data: &str, predicts: bool) -> Result<Vec<Row>> {
     let path = PathBuf::from(locate(data, &run.context)?);
     let recipe = &run.recipe;
     let has_own_format = run.context.registry().file_format(recipe).is_some();
@@ -203,6 +202,6 @@ fn rows_of(run: &Run, data: &str, splits: &Splits, predicts: bool) -> Result<Vec
             open[0].place
         );
     }
-    splits.warn_of_overlap(&rows);
+    run.splits()?.warn_of_overlap(&rows);
     Ok(rows)
 }

@@ -7,6 +7,7 @@ use tacit_data_core::{Split, Splits};
 
 use super::config::{Combining, Exporting, MethodConfig};
 use super::data_checks::require_steps;
+use crate::data::source::sampled;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 
@@ -26,8 +27,8 @@ impl MethodConfig for DartConfig {
 
     fn check_data(&self, recipe: &ResolvedRecipe, splits: &Splits, _: Option<&dyn Task>) -> Result<()> {
         require_steps(Self::NAME, recipe, splits)?;
-        let rows = splits.rows(Split::Train).len();
-        let steps = || splits.examples(Split::Train).map(|example| recipe.data.steps(example));
+        let rows = splits.sample().len();
+        let steps = || sampled(splits).map(|example| recipe.data.steps(example));
         let empty = steps().filter(|steps| self.chain(steps).is_empty()).count();
         require!(
             rows == 0 || empty < rows,
@@ -35,7 +36,8 @@ impl MethodConfig for DartConfig {
         );
         if empty > 0 {
             let cause = if self.drop_last_step { " once the last step is dropped" } else { "" };
-            log::info!("{empty} of {rows} training examples have an empty chain{cause}; they are kept");
+            let which = if rows < splits.len(Split::Train) { "sampled" } else { "training" };
+            log::info!("{empty} of {rows} {which} examples have an empty chain{cause}; they are kept");
         }
         Ok(())
     }

@@ -1,14 +1,15 @@
 //! What several methods ask of their data.
 
 use tacit_core::{Result, require};
-use tacit_data_core::{Split, Splits};
+use tacit_data_core::Splits;
 
+use crate::data::source::sampled;
 use crate::recipe::resolved::ResolvedRecipe;
 
 /// For a method that learns from rewards.
 pub fn require_rewards(method: &str, recipe: &ResolvedRecipe, splits: &Splits) -> Result<()> {
     let file = &recipe.data.file;
-    let train = || splits.examples(Split::Train);
+    let train = || sampled(splits);
     require!(
         !train().any(|example| example.is_text()),
         "{method} learns from the rewards of answers, and {file} is plain text; give it a file of prompts and answers"
@@ -25,7 +26,7 @@ pub fn require_rewards(method: &str, recipe: &ResolvedRecipe, splits: &Splits) -
 /// For a method that learns from written reasoning.
 #[cfg(any(feature = "dart", feature = "ladi"))]
 pub fn require_steps(method: &str, recipe: &ResolvedRecipe, splits: &Splits) -> Result<()> {
-    let rows = splits.rows(Split::Train);
+    let rows = splits.sample();
     require!(
         !recipe.data.write_steps,
         "{method} learns its steps on a path of their own; leave data.write_steps false"

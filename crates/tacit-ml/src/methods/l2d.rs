@@ -29,8 +29,9 @@ impl MethodConfig for L2dConfig {
             self.warm_up || recipe.lora.rank > 0 || recipe.pretrained.model.is_empty(),
             "l2d leaves the base model as it is; leave lora.rank out, and train the whole path with l2d.path_rank = 0"
         );
+        let rows = |split| if split == Split::Train { splits.sample() } else { splits.rows(split) };
         let classes =
-            |split| splits.rows(split).iter().map(|row| (&row.example.class, &row.place)).filter(|it| !it.0.is_empty());
+            |split| rows(split).iter().map(|row| (&row.example.class, &row.place)).filter(|it| !it.0.is_empty());
         let known: BTreeSet<_> = match self.classes.is_empty() {
             true => classes(Split::Train).map(|it| it.0).collect(),
             false => self.classes.iter().collect(),

@@ -4,11 +4,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::Backbone;
 use tacit_core::{Data, Error, Example, Result, Sequence, Task, require};
-use tacit_data_core::{Dataset, Split, Splits};
+use tacit_data_core::{Dataset, Splits};
 use tacit_diladiff::{Diladiff, DiladiffConfig, Mdlm, MdlmConfig, STAGES};
 use toml::Table;
 
 use super::config::{Combining, MethodConfig};
+use crate::data::source::sampled;
 use crate::hub::Reading;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::recipe::tables::{table_of, typed};
@@ -77,7 +78,7 @@ impl MethodConfig for DiladiffSettings {
 
     fn check_data(&self, _: &ResolvedRecipe, splits: &Splits, task: Option<&dyn Task>) -> Result<()> {
         require!(
-            task.map_or_else(|| splits.examples(Split::Train).all(Example::is_text), |task| task.is_open()),
+            task.map_or_else(|| sampled(splits).all(Example::is_text), |task| task.is_open()),
             "diladiff's prior reads no prompt, so it cannot answer questions; give it plain text, or use mdlm"
         );
         Ok(())
@@ -103,7 +104,7 @@ impl MethodConfig for DiladiffSettings {
     fn fit_to_data(&mut self, recipe: &mut ResolvedRecipe, splits: &Splits, data: &Dataset) -> Result<()> {
         let mut decoder = self.part::<MdlmConfig>()?;
         fit_length(&mut decoder, recipe, splits, data)?;
-        let features = data.train().iter().chain(data.validation()).find_map(|sequence| sequence.features.as_ref());
+        let features = data.validation().iter().find_map(|sequence| sequence.features.as_ref());
         self.0["length"] = (decoder.length as i64).into();
         self.0["running_text"] = decoder.running_text.into();
         self.0["feature_width"] = features.map_or(0, |features| features.shape()[1] as i64).into();
@@ -117,22 +118,23 @@ impl MethodConfig for DiladiffSettings {
 
 /// Makes room for the longest text, and notes whether there are prompts.
 fn fit_length(config: &mut MdlmConfig, recipe: &mut ResolvedRecipe, splits: &Splits, data: &Dataset) -> Result<()> {
-    let texts = splits.examples(Split::Train).filter(|example| example.is_text()).count();
+    let texts = sampled(splits).filter(|example| example.is_text()).count();
     require!(
-        texts == 0 || texts == splits.rows(Split::Train).len(),
+        texts == 0 || texts == splits.sample().len(),
         "{} mixes plain text and questions; give one kind",
         recipe.data.file
     );
-    let fresh = if data.train().is_empty() { data.training(0..4096)? } else { Vec::new() };
-    let all = || [data.train(), &fresh, data.validation(), data.test()].into_iter().flatten();
+    let fresh = if data.train_len() == 0 { data.training(0..4096)? } else { Vec::new() };
     let length = |sequence: &Sequence| sequence.answer.len() + if texts > 0 { sequence.prompt.tokens.len() } else { 0 };
-    let longest = all().map(length).max().unwrap_or(1);
+    let mut lengths = data.each_trained().map(|sequence| Ok(length(&sequence?))).collect::<Result<Vec<_>>>()?;
+    lengths.extend([&fresh, data.validation(), data.test()].into_iter().flatten().map(length));
+    let longest = lengths.iter().copied().max().unwrap_or(1);
     let asked = config.length;
-    let too_long = all().filter(|sequence| asked > 0 && length(sequence) > asked).count();
+    let too_long = lengths.iter().filter(|&&length| asked > 0 && length > asked).count();
     require!(
         too_long == 0,
         "{too_long} of {} texts are longer than {}.length, which is {asked}; raise it to {longest}{}",
-        all().count(),
+        lengths.len(),
         recipe.method,
         if texts > 0 {
             format!(", or split them with data.window = {}", asked.saturating_sub(1))

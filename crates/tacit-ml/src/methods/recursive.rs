@@ -9,6 +9,7 @@ use tacit_data_core::{Dataset, Split, Splits};
 use tacit_gram::{Gram, GramConfig};
 
 use super::config::{Combining, MethodConfig};
+use crate::data::source::sampled;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 
@@ -83,8 +84,9 @@ fn require_boards(recipe: &ResolvedRecipe, splits: &Splits) -> Result<()> {
         recipe.pretrained.model.is_empty(),
         "{method} is a network of its own, and learns from scratch; leave --model out"
     );
+    require!(!recipe.model.previous_token, "{method} embeds a board's cells itself; leave model.previous_token false");
     require!(
-        !splits.examples(Split::Train).any(|example| example.is_text()),
+        !sampled(splits).any(|example| example.is_text()),
         "{method} learns from prompts with answers, and {} is plain text; give it such a file, or another method",
         recipe.data.file
     );
@@ -93,7 +95,7 @@ fn require_boards(recipe: &ResolvedRecipe, splits: &Splits) -> Result<()> {
 
 /// Sizes the board for the longest prompt or answer, and gives each puzzle an embedding.
 fn fit_board(config: &mut GramConfig, method: &str, splits: &Splits, data: &Dataset) -> Result<()> {
-    let rows = splits.rows(Split::Train).len();
+    let rows = splits.len(Split::Train);
     let train = data.training(0..if rows == 0 { 512 } else { rows as u64 })?;
     let all = || train.iter().chain(data.validation()).chain(data.test());
     let cells = |sequence: &Sequence| sequence.prompt.tokens.len().max(sequence.answer.len()) - 1;

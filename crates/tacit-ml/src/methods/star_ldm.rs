@@ -2,10 +2,11 @@
 
 use tacit_backbone::Backbone;
 use tacit_core::{Data, Example, Result, Task, require};
-use tacit_data_core::{Dataset, Split, Splits};
+use tacit_data_core::{Dataset, Splits};
 use tacit_star_ldm::{StarLdm, StarLdmConfig};
 
 use super::config::{Combining, MethodConfig};
+use crate::data::source::sampled;
 use crate::hub::Reading;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
@@ -28,7 +29,7 @@ impl MethodConfig for StarLdmConfig {
     fn check_data(&self, recipe: &ResolvedRecipe, splits: &Splits, _: Option<&dyn Task>) -> Result<()> {
         require!(!recipe.encoder.model.is_empty(), "star-ldm needs a sentence encoder; name one in encoder.model");
         require!(
-            recipe.data.cuts > 0 || !splits.examples(Split::Train).any(Example::is_text),
+            recipe.data.cuts > 0 || !sampled(splits).any(Example::is_text),
             "star-ldm needs plain text cut into prefix and continuation; set data.cuts to 1 or more"
         );
         Ok(())
@@ -38,7 +39,7 @@ impl MethodConfig for StarLdmConfig {
         if let Some(features) = data.validation().iter().find_map(|sequence| sequence.features.as_ref()) {
             self.channels = features.shape()[1];
         }
-        if !splits.examples(Split::Train).any(Example::is_text) {
+        if !sampled(splits).any(Example::is_text) {
             self.learn_prefix = false;
         }
         Ok(())

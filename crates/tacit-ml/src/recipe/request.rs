@@ -137,6 +137,6 @@ fn read_table(path: &Path) -> Result<Table> {
     let text = tacit_data_core::files::read_text(path)?;
     let table: Table = text.parse().map_err(|cause| Error::Input(format!("{shown}: {cause}")))?;
     let format = table.get("format").cloned().unwrap_or(FORMAT.into());
-    require!(format == FORMAT.into(), "{shown} has format {format}, and this tacit reads {FORMAT}; upgrade tacit");
+    tacit_core::storage::require_format(path, &format, toml::Value::from(FORMAT))?;
     Ok(table)
 }

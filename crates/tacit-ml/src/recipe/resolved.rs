@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{BackboneConfig, LoraConfig, Precision};
+use tacit_backbone::{BackboneConfig, LoraConfig, Precision, WeightType};
 use tacit_core::{Decoding, Result, require, require_within};
 use tacit_data_core::DataConfig;
 use tacit_rl::RewardConfig;
@@ -89,6 +89,8 @@ pub struct PretrainedConfig {
     pub model: String,
     /// A branch, tag or commit. A run stores the commit, or for a folder a checksum.
     pub revision: String,
+    /// How its matrices are held while they are frozen: under adapters, and to generate with the model as it is.
+    pub weights: WeightType,
     /// Whether prompts go through the model's chat template.
     pub chat_template: bool,
     /// The template's variables, such as `enable_thinking`.
@@ -109,6 +111,7 @@ impl Default for PretrainedConfig {
         Self {
             model: String::new(),
             revision: String::new(),
+            weights: WeightType::F32,
             chat_template: true,
             template_variables: Table::new(),
             date: String::new(),
@@ -251,6 +254,11 @@ impl ResolvedRecipe {
         leaves(&table_of(self)).into_iter().filter(|leaf| !theirs.contains(leaf)).map(|(key, _)| key).collect()
     }
 
+    /// Whether it asks for weights that cannot be trained.
+    pub(crate) fn has_compact_weights(&self) -> bool {
+        ![WeightType::Auto, WeightType::F32].contains(&self.pretrained.weights)
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
         self.data.check()?;
         self.model.check()?;
@@ -264,6 +272,10 @@ impl ResolvedRecipe {
         require!(
             self.lora.rank == 0 || !self.pretrained.model.is_empty(),
             "lora.rank needs a pretrained model; give --model, or leave it 0"
+        );
+        require!(
+            !self.has_compact_weights() || !self.pretrained.model.is_empty(),
+            "pretrained.weights needs a pretrained model; give --model, or leave it out"
         );
         let PretrainedConfig { template_variables, date, special_tokens, end_token, .. } = &self.pretrained;
         require!(

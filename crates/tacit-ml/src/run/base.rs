@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use tacit_backbone::{Backbone, BackboneConfig, Positions};
+use tacit_backbone::{Backbone, BackboneConfig, Positions, WeightType};
 use tacit_core::{Error, Result, Tokenizer, require, require_memory, storage};
 use tacit_data_core::TrainedTokenizer;
 
@@ -99,6 +99,16 @@ impl Base {
         let device = context.device();
         let vocabulary = tokenizer.vocabulary();
         let trains_all = recipe.lora.rank == 0;
+        require!(
+            !trains_all || purpose == Purpose::Generate || !recipe.has_compact_weights(),
+            "pretrained.weights is for frozen weights, and with lora.rank = 0 all are trained; leave it out. \
+             A finished run can be exported, and then given as --model"
+        );
+        let kind = if trains_all && purpose != Purpose::Generate { WeightType::F32 } else { recipe.pretrained.weights };
+        if recipe.has_compact_weights() && !tacit_ops::is_cpu(device) {
+            log::warn!("a GPU holds the values of pretrained.weights in f32, so that saves no memory here");
+        }
+        let load = |model: &Pretrained| model.load_as(kind, &recipe.model, vocabulary, device);
         if trains_all && [Purpose::Start, Purpose::Resume].contains(&purpose) {
             // The weights, their gradients and AdamW's two moments.
             let hint = if recipe.pretrained.model.is_empty() {
@@ -110,12 +120,10 @@ impl Base {
         }
         let backbone = match self {
             Self::Pretrained(model) if purpose == Purpose::Generate => {
-                return Ok(model.load(&recipe.model, vocabulary, device)?.with_precision(recipe.precision));
+                return Ok(load(model)?.with_precision(recipe.precision));
             }
-            Self::Pretrained(model) if purpose == Purpose::Start => model.load(&recipe.model, vocabulary, device)?,
-            Self::Pretrained(_) if !trains_all => {
-                pinned(recipe, &context.hub)?.load(&recipe.model, vocabulary, device)?
-            }
+            Self::Pretrained(model) if purpose == Purpose::Start => load(model)?,
+            Self::Pretrained(_) if !trains_all => load(&pinned(recipe, &context.hub)?)?,
             _ => recipe.model.init(vocabulary, recipe.seed, device)?,
         };
         Ok(backbone.with_lora(&recipe.lora, recipe.seed)?.with_precision(recipe.precision))

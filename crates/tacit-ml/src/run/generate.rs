@@ -112,10 +112,10 @@ impl PretrainedModel {
     }
 }
 
-/// The recipe's pretrained model with new adapters. It writes the model's shape into the recipe.
-pub fn pretrained_backbone(recipe: &mut ResolvedRecipe, context: &Context) -> Result<Backbone> {
+/// The recipe's pretrained model, with new adapters if it `trains`. It writes the model's shape into the recipe.
+pub fn pretrained_backbone(recipe: &mut ResolvedRecipe, trains: bool, context: &Context) -> Result<Backbone> {
     let base = Base::for_new_run(recipe, &context.hub)?;
-    base.backbone(recipe, &*base.tokenizer(recipe)?, Purpose::Start, context)
+    base.backbone(recipe, &*base.tokenizer(recipe)?, if trains { Purpose::Start } else { Purpose::Generate }, context)
 }
 
 fn require_text(query: &Query) -> Result<()> {

@@ -1,6 +1,7 @@
 //! A run: its recipe, tokenizer, data and model, and the folder that keeps them.
 
 pub mod base;
+mod dataset;
 #[cfg(feature = "hub")]
 pub mod export;
 pub mod folder;

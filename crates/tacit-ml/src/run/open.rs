@@ -5,25 +5,22 @@ use std::sync::{Arc, OnceLock};
 
 use tacit_backbone::{Backbone, Positions};
 use tacit_core::{Error, Result, Tokenizer, require};
-use tacit_data_core::{Dataset, Splits};
 
 use super::base::{Base, Purpose};
-use super::folder::{EMBEDDINGS, SPLITS};
-use super::text_encoder;
 use super::vision::Vision;
 use crate::context::Context;
-use crate::hub::PretrainedText;
 use crate::methods::config::MethodConfig;
 use crate::model::Model;
 use crate::recipe::resolved::ResolvedRecipe;
 
 /// Keys that change nothing that a run has learned, and so may always be set anew.
-pub const FREE_KEYS: [&str; 7] = [
+pub const FREE_KEYS: [&str; 8] = [
     "eval.",
     "reward.",
     "precision",
     "model.activation_checkpointing",
     "pretrained.model",
+    "pretrained.weights",
     "image.encoder",
     "encoder.model",
 ];
@@ -172,50 +169,6 @@ impl Run {
         }
         let best = tacit_train::load_best(self.new_model(Purpose::Load)?, &self.folder)?;
         Ok(self.best.get_or_init(|| best))
-    }
-
-    /// The examples that it was trained, validated and tested on.
-    pub fn splits(&self) -> Result<Splits> {
-        Splits::load(&self.folder.join(SPLITS))
-    }
-
-    /// Its splits, or some of them, as tokens and features.
-    pub fn dataset(&self, splits: &Splits) -> Result<Arc<Dataset>> {
-        self.vision.load_features(&self.folder);
-        let texts = self.text_encoder()?;
-        let data = self.dataset_with(splits, texts.clone())?;
-        if let Some(Err(error)) = texts.map(|texts| texts.save_features(&self.folder.join(EMBEDDINGS))) {
-            log::warn!("{error}; the texts will be encoded again next time");
-        }
-        Ok(data)
-    }
-
-    pub(crate) fn text_encoder(&self) -> Result<Option<Arc<PretrainedText>>> {
-        text_encoder::of_run(&self.recipe, &self.folder, &self.context)
-    }
-
-    pub(crate) fn dataset_with(&self, splits: &Splits, texts: Option<Arc<PretrainedText>>) -> Result<Arc<Dataset>> {
-        let recipe = &self.recipe;
-        let mut data = Dataset::new(
-            splits,
-            self.context.registry().build_task(recipe)?,
-            self.tokenizer.clone(),
-            self.vision.encoder(),
-            &recipe.data,
-            recipe.model.context,
-            recipe.seed,
-        )?;
-        if let Some(texts) = texts {
-            data = data.with_text_encoder(texts)?;
-        }
-        if recipe.eval.max_tokens > 0 {
-            data = data.with_max_tokens(recipe.eval.max_tokens);
-        }
-        if let Some(program) = recipe.reward.init()? {
-            log::info!("answers are judged by the program {:?}", recipe.reward.program);
-            data = data.with_reward(Arc::new(program));
-        }
-        Ok(Arc::new(data))
     }
 
     /// Its method, untrained.

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tacit_core::{Error, Example, Result, require, storage};
-use tacit_data_core::{Dataset, Split, Splits, TrainedTokenizer};
+use tacit_data_core::{Dataset, Scratch, Split, Splits, TrainedTokenizer};
 use tacit_train::{Session, TrainConfig};
 
 use super::base::{Base, Purpose};
@@ -15,6 +15,7 @@ use super::text_encoder;
 use super::training::Training;
 use super::vision::Vision;
 use crate::context::Context;
+use crate::data::source::sampled;
 use crate::hub::PretrainedText;
 use crate::model::Model;
 use crate::recipe::resolved::{RECIPE, ResolvedRecipe, Start};
@@ -61,8 +62,9 @@ impl Plan {
         let parts = context.registry().parts(&recipe.method)?;
         parts.iter().try_for_each(|part| (part.check_stages)(&recipe, recipe.start.run().is_some()))?;
 
-        let splits = recipe.read_checked(&context)?;
-        let mut seen = splits.examples(Split::Train).chain(splits.examples(Split::Validation));
+        let scratch = context.scratch(folder);
+        let splits = recipe.read_checked(&context, &scratch)?;
+        let mut seen = sampled(&splits).chain(splits.examples(Split::Validation));
         let vision = Vision::for_new_run(&mut recipe.image, seen.any(Example::has_image), &context)?;
         drop(seen);
         if let Some(from) = recipe.start.run().filter(|_| !recipe.pretrained.model.is_empty()) {
@@ -75,12 +77,12 @@ impl Plan {
                 recipe.pretrained.date = theirs.date;
             }
         }
-        let base = new_base(&mut recipe, &splits, &context)?;
+        let base = new_base(&mut recipe, &splits, &context, &scratch)?;
         let texts = text_encoder::for_new_run(&mut recipe, folder, &context)?;
         let mut run = Run::new(recipe, folder, base, vision, context.clone())?;
         if let Some(from) = run.recipe.start.run() {
             require_same_start(&run, from)?;
-            match Splits::load(&from.join(SPLITS)) {
+            match Splits::open(&from.join(SPLITS), &run.recipe.data) {
                 Ok(theirs) => {
                     theirs.warn_of_overlap(splits.rows(Split::Validation).iter().chain(splits.rows(Split::Test)))
                 }
@@ -88,6 +90,7 @@ impl Plan {
             }
         }
 
+        run.take_earlier_features(texts.as_deref());
         let data = run.dataset_with(&splits, texts.clone())?;
         parts.iter().try_for_each(|part| (part.fit_to_data)(&mut run.recipe, &splits, &data))?;
         let model = run.new_model(Purpose::Start)?;
@@ -145,6 +148,7 @@ impl Plan {
         // The images and the first weights may come from the run that is being replaced.
         owner.install(|draft| {
             splits.save(&draft.join(SPLITS))?;
+            data.save_tokens(&draft.join(SPLITS).join(Splits::TOKENS))?;
             let part = matches!(run.recipe.start, Start::Backbone(_)).then_some("backbone");
             run.recipe.start.run().map(|from| tacit_train::start_from(from, part, &model, draft)).transpose()?;
             texts.map(|texts| texts.save_features(&draft.join(EMBEDDINGS))).transpose()?;
@@ -155,12 +159,13 @@ impl Plan {
             storage::write(&draft.join(METRICS), "")?;
             storage::write(&draft.join(RECIPE), run.recipe.to_toml())
         })?;
+        run.context.note_run(run.data_name(), &run.folder);
         Ok(Training::new(run, data, model, owner, estimated_memory_mb))
     }
 }
 
 /// The pretrained model, or else the tokenizer that a model from scratch gets.
-fn new_base(recipe: &mut ResolvedRecipe, splits: &Splits, context: &Context) -> Result<Base> {
+fn new_base(recipe: &mut ResolvedRecipe, splits: &Splits, context: &Context, scratch: &Scratch) -> Result<Base> {
     if !recipe.pretrained.model.is_empty() {
         return Base::for_new_run(recipe, &context.hub);
     }
@@ -168,11 +173,10 @@ fn new_base(recipe: &mut ResolvedRecipe, splits: &Splits, context: &Context) -> 
         return Base::of_run(from, recipe, &context.hub);
     }
     let registry = context.registry();
-    let data = &recipe.data;
     let tokenizer = match (registry.build_task(recipe)?, registry.file_format(recipe).and_then(FileFormat::symbols)) {
         (Some(task), _) => TrainedTokenizer::for_task(&*task)?,
         (None, Some(symbols)) => TrainedTokenizer::for_characters(symbols)?,
-        (None, None) => TrainedTokenizer::train(data.tokenizer, data.vocabulary, splits.examples(Split::Train))?,
+        (None, None) => TrainedTokenizer::train_on(&recipe.data, splits, scratch)?,
     };
     Ok(Base::Scratch(tokenizer.into()))
 }

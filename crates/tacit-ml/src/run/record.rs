@@ -47,8 +47,7 @@ impl Record {
         }
         let shown = path.display();
         let stored = storage::read_json(&path, FIX)?;
-        let format = &stored["format"];
-        require!(*format == FORMAT, "{shown} has format {format}, and this tacit reads {FORMAT}; upgrade tacit");
+        storage::require_format(&path, &stored["format"], FORMAT)?;
         serde_json::from_value(stored)
             .map(Some)
             .map_err(|cause| Error::Input(format!("{shown} is damaged ({cause}); {FIX}")))

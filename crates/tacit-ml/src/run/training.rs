@@ -10,11 +10,11 @@ use std::time::{Instant, SystemTime};
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 use tacit_core::{Error, Result, require, storage};
-use tacit_data_core::Dataset;
-use tacit_train::Session;
+use tacit_data_core::{Dataset, Splits};
+use tacit_train::{Decay, Session};
 
 use super::base::{self, Base, Purpose};
-use super::folder::{CHECKPOINTS, Owner};
+use super::folder::{CHECKPOINTS, Owner, SPLITS};
 use super::memory::{self, Margin};
 use super::open::{FREE_KEYS, Run, first_fixed};
 use super::record::Record;
@@ -101,7 +101,11 @@ impl Training {
     pub fn resume(folder: impl AsRef<Path>, assignments: &[String], context: impl Into<Context>) -> Result<Self> {
         let folder = folder.as_ref();
         let owner = folder.is_dir().then(|| Owner::take(folder)).transpose()?;
-        let (run, stored) = Run::read(folder, assignments, context.into())?;
+        let context = context.into();
+        let taken = tacit_train::steps_taken(folder);
+        let shortened = shortened(folder, assignments, taken.clone().unwrap_or_default(), &context);
+        let (run, stored) = Run::read(folder, &[shortened, assignments.to_vec()].concat(), context)?;
+        let taken = taken?;
         require!(
             run.may_run_program(assignments),
             "{} is judged by the program {:?}; if you trust that, use Context::allow_stored_reward_programs",
@@ -115,12 +119,16 @@ impl Training {
             )));
         }
         run.context.team().check(&run.recipe.train)?;
-        require_steps_left(folder, &run.recipe, &stored)?;
+        require_steps_left(taken, &run.recipe, &stored)?;
         for part in run.context.registry().parts(&run.recipe.method)? {
             (part.check_stages)(&run.recipe, true)?;
         }
         let data = run.dataset(&run.splits()?)?;
-        let mut training = Self { owner, ..Self::reopened(run, data)? };
+        let tokens = folder.join(SPLITS).join(Splits::TOKENS);
+        if data.save_tokens(&tokens)? {
+            log::warn!("{} was missing, stale or damaged, so the data was tokenised again", tokens.display());
+        }
+        let mut training = Self { owner, ..Self::reopened(run, data, taken.is_some())? };
         training.estimated_memory_mb =
             memory::fit(&mut training.run, &training.model, &training.data, Margin::RESUMED)?;
         let changes = training.run.recipe.changes_from(&stored);
@@ -150,11 +158,12 @@ impl Training {
         let (run, _) = Run::read(&folder, &[], context.clone()).map_err(unseen)?;
         run.vision.load_features(&folder);
         let data = run.dataset_with(&run.splits()?, run.text_encoder()?)?;
-        Self::reopened(run, data)
+        let has_checkpoint = tacit_train::steps_taken(&folder)?.is_some();
+        Self::reopened(run, data, has_checkpoint)
     }
 
-    fn reopened(mut run: Run, data: Arc<Dataset>) -> Result<Self> {
-        let purpose = if tacit_train::steps_taken(&run.folder)?.is_some() { Purpose::Resume } else { Purpose::Start };
+    fn reopened(mut run: Run, data: Arc<Dataset>, has_checkpoint: bool) -> Result<Self> {
+        let purpose = if has_checkpoint { Purpose::Resume } else { Purpose::Start };
         if let (Base::Pretrained(_), Purpose::Start) = (&run.base, purpose) {
             run.base = Base::Pretrained(base::pinned(&run.recipe, &run.context.hub)?.into());
         }
@@ -240,9 +249,26 @@ fn checkpoint_times(folder: &Path) -> BTreeSet<(OsString, Option<SystemTime>)> {
     entries.map(|entry| (entry.file_name(), entry.metadata().and_then(|about| about.modified()).ok())).collect()
 }
 
+/// The assignment that lets a `wsd` schedule fall from where it is, when `assignments` change the steps.
+fn shortened(folder: &Path, assignments: &[String], taken: Option<(usize, u64)>, context: &Context) -> Vec<String> {
+    let train =
+        |assignments: &[String]| Some(ResolvedRecipe::of_run(folder, assignments, context.registry()).ok()?.train);
+    // A stored start may lie past the new end. What is wrong with a recipe is reported when it is read for the run.
+    let asked = train(&[&["train.decay_start=0".into()], assignments].concat());
+    let (Some(stored), Some(asked), Some((stage, taken))) = (train(&[]), asked, taken) else { return Vec::new() };
+    let start = match asked.decay {
+        Decay::Wsd if asked.steps == stored.steps => stored.decay_start,
+        Decay::Wsd if stage >= asked.stage_steps.len() => {
+            stored.cut_short(asked.steps, taken.min(asked.steps)).decay_start
+        }
+        _ => 0,
+    };
+    vec![format!("train.decay_start={start}")]
+}
+
 /// Refuses a schedule that ends before the run's latest checkpoint, or changes a stage that it has passed.
-fn require_steps_left(folder: &Path, recipe: &ResolvedRecipe, stored: &ResolvedRecipe) -> Result<()> {
-    let Some((stage, taken)) = tacit_train::steps_taken(folder)? else { return Ok(()) };
+fn require_steps_left(taken: Option<(usize, u64)>, recipe: &ResolvedRecipe, stored: &ResolvedRecipe) -> Result<()> {
+    let Some((stage, taken)) = taken else { return Ok(()) };
     let train = &recipe.train;
     let steps = train.of_stage(stage).steps;
     let key = if stage < train.stage_steps.len() { "its item of train.stage_steps" } else { "train.steps" };

@@ -76,6 +76,12 @@ impl Vision {
         if let Self::Pretrained(encoder) = self { encoder.save_features(&run.join(FEATURES)) } else { Ok(()) }
     }
 
+    pub fn bound_memory(&self) {
+        if let Self::Pretrained(encoder) = self {
+            encoder.bound_memory();
+        }
+    }
+
     pub fn load_features(&self, run: &Path) {
         if let Self::Pretrained(encoder) = self {
             encoder.load_features(&run.join(FEATURES));

@@ -48,7 +48,7 @@ pub fn choose(run: &Run, data: &str) -> Result<Choices> {
             row.place
         );
     }
-    let data = run.dataset(&run.splits()?.held_out())?;
+    let data = run.dataset(&run.held_out()?)?;
     let mut predictions = Vec::new();
     let mut verdicts = Vec::new();
     let is_plain_text = data.decoding().is_none();

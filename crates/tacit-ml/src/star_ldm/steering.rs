@@ -37,12 +37,7 @@ pub fn steer(mut run: Run, direction: Direction<'_>, strength: f64, classifier: 
     require!(path.is_file(), "{} holds no classifier; train one with `tacit classifier`", folder.display());
     let damaged = |cause| Error::Input(format!("{} is damaged ({cause}); train the classifier again", path.display()));
     let about = storage::read_json(&path, "train the classifier again")?;
-    require!(
-        about["format"] == CLASSIFIER_FORMAT,
-        "{} has format {}, and this tacit reads {CLASSIFIER_FORMAT}; upgrade tacit",
-        path.display(),
-        about["format"]
-    );
+    storage::require_format(&path, &about["format"], CLASSIFIER_FORMAT)?;
     let About { labels, layers, width, .. } = serde_json::from_value(about).map_err(damaged)?;
     let classifier = tacit_train::load_best(model.classifier(labels, [layers, width], 0)?, &folder)?.0;
     run.best = OnceLock::from((Model::new(model.steered(&classifier, direction, strength)?), run.step()?));

@@ -60,7 +60,7 @@ fn longest<'a>(sequences: impl IntoIterator<Item = &'a Sequence, IntoIter: Clone
     let sequences = sequences.into_iter();
     let mut found: Vec<_> =
         sequences.clone().max_by_key(plain).into_iter().chain(sequences.max_by_key(whole)).collect();
-    found.dedup_by(|a, b| std::ptr::eq(*a, *b));
+    found.dedup();
     found.into_iter().cloned().collect()
 }
 
@@ -68,10 +68,10 @@ fn longest<'a>(sequences: impl IntoIterator<Item = &'a Sequence, IntoIter: Clone
 impl Rehearsal<'_> {
     /// The longest of the first `examples` that training takes.
     pub fn longest_trained(&self, examples: u64) -> Result<Vec<Sequence>> {
-        Ok(match self.data.train().len() as u64 {
+        Ok(match self.data.train_len() as u64 {
             0 => longest(&self.data.training(0..examples.min(DRAWN))?),
             stored if examples < stored.min(100 * DRAWN) => longest(&self.data.training(0..examples)?),
-            _ => longest(self.data.train()),
+            _ => longest(&self.data.longest_trained()?),
         })
     }
 
