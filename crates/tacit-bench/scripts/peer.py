@@ -1,23 +1,15 @@
-"""The PyTorch side of `tacit bench speed`.
-
-It builds one workload, warms it up and prints a line. Then, for each number on its input, it times
-that many runs and prints their median as JSON. Staying alive lets it take turns with tacit without
-compiling again.
-"""
+"""The PyTorch side of `tacit bench speed`. It builds one workload, and takes turns with tacit."""
 
 import argparse
-import contextlib
+import itertools
 import json
-import statistics
-import sys
-import time
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from turns import take_turns
 
 WARM_UP_STEPS = 3
 
@@ -69,7 +61,9 @@ class AdaptedLoss(nn.Module):
 
         super().__init__()
         base = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
-        adapters = LoraConfig(r=8, lora_alpha=16, target_modules="all-linear", fan_in_fan_out=True)
+        adapters = LoraConfig(
+            r=8, lora_alpha=16, target_modules="all-linear", fan_in_fan_out=base.config.model_type == "gpt2"
+        )
         self.model = get_peft_model(base, adapters).eval()
 
     def forward(self, tokens: Tensor) -> Tensor:
@@ -77,21 +71,45 @@ class AdaptedLoss(nn.Module):
         return functional.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten())
 
 
-def training_step(options: argparse.Namespace) -> Callable[[], object]:
-    model = AdaptedLoss(options.model) if options.model else NextTokenLoss(options)
+def update(model: nn.Module, loss_of: Callable[[object], Tensor], precision: str) -> Callable[[object], None]:
     weights = [weight for weight in model.parameters() if weight.requires_grad]
-    loss_of = torch.compile(model) if options.compile else model
     adamw = torch.optim.AdamW(weights, lr=1e-4, fused=True)
 
-    def step() -> None:
-        with torch.autocast("cpu", torch.bfloat16, enabled=options.precision == "bf16"):
-            loss = loss_of(torch.randint(options.vocab, (options.batch, options.seq + 1)))
+    def step(batch: object) -> None:
+        with torch.autocast("cpu", torch.bfloat16, enabled=precision == "bf16"):
+            loss = loss_of(batch)
         loss.backward()
         nn.utils.clip_grad_norm_(weights, max_norm=1.0)
         adamw.step()
         adamw.zero_grad()
 
     return step
+
+
+def training_step(options: argparse.Namespace) -> Callable[[], object]:
+    model = AdaptedLoss(options.model) if options.model else NextTokenLoss(options)
+    step = update(model, torch.compile(model) if options.compile else model, options.precision)
+    return lambda: step(torch.randint(options.vocab, (options.batch, options.seq + 1)))
+
+
+def step_on_rows(options: argparse.Namespace) -> Callable[[], object]:
+    """LoRA on pairs of prompt and answer. Three steps take a short, a middling and a long batch of sorted rows."""
+    rows = sorted(json.loads(options.rows.read_text()), key=lambda row: len(row[0]) + len(row[1]))
+    starts = itertools.cycle([sixths * max(len(rows) - options.batch, 0) // 6 for sixths in (1, 3, 5)])
+    model = AdaptedLoss(options.model).model
+    step = update(model, lambda batch: model(**batch, use_cache=False).loss, options.precision)
+
+    def padded(lines: list[list[int]], padding: int) -> Tensor:
+        return nn.utils.rnn.pad_sequence([torch.tensor(line) for line in lines], True, padding)
+
+    def next_step() -> int:
+        batch = rows[next(starts) :][: options.batch]
+        # The padding comes last, so causal attention needs no mask.
+        tokens = padded([prompt + answer for prompt, answer in batch], 0)
+        step({"input_ids": tokens, "labels": padded([[-100] * len(prompt) + answer for prompt, answer in batch], -100)})
+        return sum(len(prompt) + len(answer) - 1 for prompt, answer in batch)
+
+    return next_step
 
 
 def generation(options: argparse.Namespace) -> Callable[[], object]:
@@ -112,42 +130,21 @@ def generation(options: argparse.Namespace) -> Callable[[], object]:
     return generate
 
 
-def peak_memory_mb() -> int | None:
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/status").read_text().splitlines():
-            if line.startswith("VmHWM:"):
-                return int(line.split()[1]) // 1024
-    return None
-
-
-def report(work: Callable[[], object], count: int) -> None:
-    seconds = []
-    for _ in range(count):
-        start = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - start)
-    versions = f"PyTorch {version('torch')}, transformers {version('transformers')}."
-    result = {"ms": 1000 * statistics.median(seconds), "peak_memory_mb": peak_memory_mb(), "versions": versions}
-    print(json.dumps(result), flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workload", choices=["step", "generate"])
+    parser.add_argument("workload", choices=["step", "rows", "generate"])
     for size in ["layers", "dim", "heads", "seq", "batch", "vocab", "threads"]:
-        parser.add_argument(f"--{size}", type=int, required=True)
+        parser.add_argument(f"--{size}", type=int)
     parser.add_argument("--prompt", type=int, default=1)
     parser.add_argument("--model")
+    parser.add_argument("--rows", type=Path)
     parser.add_argument("--precision", choices=["f32", "bf16"], default="f32")
     parser.add_argument("--compile", action="store_true")
     options = parser.parse_args()
 
     torch.set_num_threads(options.threads)
-    training = options.workload == "step"
-    work = training_step(options) if training else generation(options)
-    report(work, WARM_UP_STEPS if training else 1)
-    for line in sys.stdin:
-        report(work, int(line))
+    work = {"step": training_step, "rows": step_on_rows, "generate": generation}[options.workload](options)
+    take_turns(work, 1 if options.workload == "generate" else WARM_UP_STEPS, ["torch", "transformers", "peft"])
 
 
 if __name__ == "__main__":

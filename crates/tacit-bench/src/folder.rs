@@ -91,8 +91,7 @@ pub fn read(folder: &Path) -> Result<(Value, String)> {
         folder.display()
     );
     let results = storage::read_json(&path, FIX)?;
-    let format = &results["format"];
-    require!(*format == FORMAT, "{} has format {format}, and this tacit reads {FORMAT}; upgrade tacit", path.display());
+    storage::require_format(&path, &results["format"], FORMAT)?;
     let path = folder.join(TABLES);
     let tables = std::fs::read(&path).unwrap_or_default();
     require!(

@@ -63,7 +63,7 @@ pub fn run_suite(suite: &str, options: &Options, context: impl Into<Context>) ->
         ("l2d", ..) => l2d::run(runner)?,
         ("star-ldm", ..) => star_ldm::run(&runner)?,
         ("diladiff", ..) => diladiff::run(&runner)?,
-        ("speed", ..) => speed::run(options, &folder)?,
+        ("speed", ..) => speed::run(options, &context, &folder)?,
         ("scaling", ..) => scaling::run(options)?,
         ("agreement", ..) => devices::agreement(options, &context)?,
         ("traffic", ..) => devices::traffic(options, &context)?,

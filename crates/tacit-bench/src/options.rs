@@ -14,7 +14,7 @@ pub struct Options {
     pub overwrite: bool,
     /// The methods to compare, or the one to time.
     pub methods: Vec<String>,
-    /// A file to learn from.
+    /// A file to learn from, or for `step` and `speed` to time a pretrained model on.
     pub data: Option<String>,
     /// For `compare`: a generated task, in place of `data`.
     pub task: Option<String>,
@@ -38,7 +38,7 @@ pub struct Options {
     pub set: Vec<String>,
     /// The device, which takes the place of the context's. Default `cpu`.
     pub device: String,
-    /// For `speed`: a Python that has PyTorch; by default a new virtual environment.
+    /// For `speed`: a Python that has the peers' packages; by default a new virtual environment.
     pub python: Option<PathBuf>,
     /// For `speed` and `scaling`: the `tacit` command, which they start for each measurement. Default `tacit`.
     pub program: PathBuf,
@@ -77,7 +77,7 @@ impl Options {
         let flags = [
             ("--methods", !self.methods.is_empty(), suite == "compare" || is_timing || is_tiny),
             ("--task", self.task.is_some(), suite == "compare"),
-            ("--model", self.model.is_some(), trains || is_timing),
+            ("--model", self.model.is_some(), trains || is_timing || suite == "speed"),
             ("--seconds", self.seconds.is_some(), trains),
         ];
         for (flag, is_given, applies) in flags {

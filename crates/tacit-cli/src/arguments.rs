@@ -384,7 +384,8 @@ pub struct Bench {
     /// Only the suite's tables whose title holds this text
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub only: String,
-    /// Learn from this file, which compare, digits and star-ldm need; for sudoku, test on it too
+    /// Learn from this file, which compare, digits and star-ldm need; for sudoku, test on it too; for step and speed, time
+    /// a pretrained model on it
     #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
     /// The methods to compare, such as mutor,lookahead+mutor; or the one to time
@@ -430,6 +431,9 @@ pub struct Shape {
     /// How many of a sequence's tokens are its prompt
     #[arg(long, default_value_t = 1)]
     pub prompt: usize,
+    /// For step: makes a batch's rows uneven, from this many tokens up, with --seq as their mean
+    #[arg(long, value_name = "N")]
+    pub shortest: Option<usize>,
 }
 
 fn assignment(key: &str, value: Option<impl std::fmt::Debug>) -> Option<String> {

@@ -9,7 +9,7 @@ use indicatif::{HumanBytes, HumanDuration, MultiProgress, ProgressBar, ProgressS
 use log::{Level, LevelFilter, Metadata, Record};
 use serde::Serialize;
 use serde_json::{Value, json};
-use tacit::{Context, Error, Progress, Result};
+use tacit::{Context, DataProgress, Error, Progress, Result};
 use tacit_hub::{Hub, Transfer};
 
 use crate::escape;
@@ -115,7 +115,7 @@ pub fn keep_quiet() {
 /// `context`, showing downloads and training, and calling `on_training` when that begins.
 pub fn attached(context: Context, on_training: fn()) -> Context {
     let hub = Hub::from_env().with_progress(download_display());
-    context.with_hub(hub).with_progress(move |folder| {
+    context.with_hub(hub).with_data_progress(data_display()).with_progress(move |folder| {
         on_training();
         progress_display(&escape::text(&folder.file_name().unwrap_or_default().to_string_lossy()))
     })
@@ -138,6 +138,29 @@ fn download_display() -> impl Fn(Transfer<'_>) + Send + Sync {
         };
         bar.get_or_insert_with(start).set_position(transfer.done);
         bar.take_if(|_| transfer.ended).iter().for_each(ProgressBar::finish_and_clear);
+    }
+}
+
+/// Shows a pass over large data: as a bar on a terminal, and otherwise as a line now and then.
+fn data_display() -> impl Fn(DataProgress) + Send + Sync {
+    let shown = Mutex::new(None::<(ProgressBar, Option<Instant>)>);
+    move |DataProgress { task, done, total, .. }| {
+        let mut shown = shown.lock().unwrap_or_else(PoisonError::into_inner);
+        if total == Some(done) {
+            return shown.take().iter().for_each(|(bar, _)| bar.finish_and_clear());
+        }
+        let (bar, last_line) = shown.get_or_insert_with(|| (BARS.add(ProgressBar::no_length()), None));
+        if io::stderr().is_terminal() {
+            let template =
+                total.map_or("{msg}: {human_pos} rows", |_| "{msg} {bar:24} {human_pos}/{human_len} rows, {eta} left");
+            bar.set_style(ProgressStyle::with_template(template).expect("the template is valid"));
+            bar.set_message(task);
+            bar.set_length(total.unwrap_or(0));
+            bar.set_position(done);
+        } else if last_line.is_none_or(|last| last.elapsed() >= LINE_EVERY) && !QUIET.load(Relaxed) {
+            *last_line = Some(Instant::now());
+            say(&format!("{task}: {done}{} rows", total.map_or(String::new(), |total| format!("/{total}"))));
+        }
     }
 }
 

@@ -20,7 +20,7 @@ pub fn of_run(folder: &Path, context: &Context) -> Result<Value> {
     let run = Run::open(folder, context)?;
     let had_program = run.withheld_reward_program().is_some();
     let model = run.model()?.valid();
-    let data = run.dataset(&run.splits()?.held_out())?;
+    let data = run.dataset(&run.held_out()?)?;
     let decoding = run.recipe().decoding();
     let count = if data.decoding().is_some() { ANSWERED } else { SHOWN };
     let sequences = &data.test()[..count.min(data.test().len())];

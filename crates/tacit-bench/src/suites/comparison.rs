@@ -4,8 +4,8 @@ use std::path::Path;
 
 use serde_json::json;
 use tacit::internal::{FORMAT, mean, spread};
-use tacit::{BASELINE, Recipe, Split};
-use tacit_core::{Error, Example, Result, require};
+use tacit::{BASELINE, Recipe};
+use tacit_core::{Error, Result, require};
 
 use super::file::{Suite, Table};
 use crate::budget::Budget;
@@ -65,7 +65,7 @@ pub fn compare(runner: &Runner<'_>) -> Result<Results> {
         let splits = jobs[0].recipe.check_data(runner.context)?;
         // Where there are answers, a perplexity covers the written steps for some methods and not for others.
         let is_generated = runner.context.registry().generated_tasks().any(|task| task == jobs[0].recipe.task);
-        if rows.is_empty() && !is_generated && splits.examples(Split::Train).all(Example::is_text) {
+        if rows.is_empty() && !is_generated && splits.sample().iter().all(|row| row.example.is_text()) {
             columns.push(("Perplexity".into(), "perplexity".into()));
         }
         rows.push(PlannedRow { label: method.into(), recipe: method.into(), set: Vec::new(), jobs });

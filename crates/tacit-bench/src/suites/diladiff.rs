@@ -26,7 +26,7 @@ const SAMPLES: usize = 320;
 /// The figures of one run's samples, at each number of steps.
 fn measure(runner: &Runner<'_>, job: &Job, settings: &[&str]) -> Result<Vec<Value>> {
     let mut options = SampleOptions::default();
-    options.count = SAMPLES.min(runner.open(job, &[])?.splits()?.rows(Split::Test).len());
+    options.count = SAMPLES.min(runner.open(job, &[])?.held_out()?.len(Split::Test));
     let at = |steps| {
         let assignments =
             settings.iter().map(|&it| it.into()).chain([format!("decode_steps={steps}"), "eval.batch_size=32".into()]);

@@ -82,7 +82,7 @@ impl Suite {
         let invalid = |cause: toml::de::Error| Error::Input(format!("{shown}: {cause}"));
         let keys: toml::Table = text.parse().map_err(invalid)?;
         let format = keys.get("format").cloned().unwrap_or(FORMAT.into());
-        require!(format == FORMAT.into(), "{shown} has format {format}, and this tacit reads {FORMAT}; upgrade tacit");
+        tacit_core::storage::require_format(path, &format, toml::Value::from(FORMAT))?;
         require!(
             keys.get("tables").is_some_and(|tables| tables.as_array().is_none_or(|tables| !tables.is_empty())),
             "{shown} has no tables; add a [[tables]] with a title and rows, or train a recipe with `tacit train`"

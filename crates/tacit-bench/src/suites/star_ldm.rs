@@ -18,7 +18,7 @@ const TIMINGS: usize = 5;
 fn planning_ms(runner: &Runner<'_>, job: &Job, batch: usize, cached: bool) -> Result<f64> {
     let run = runner.open(job, &[format!("star-ldm.cache_prefix={cached}")])?;
     let model = run.method::<StarLdmConfig>()?;
-    let data = run.dataset(&run.splits()?.held_out())?;
+    let data = run.dataset(&run.held_out()?)?;
     let mut text = data.test().iter().flat_map(|sequence| &sequence.answer).copied().cycle();
     let prompts: Vec<_> = (0..batch).map(|_| Prompt::new(text.by_ref().take(PREFIX).collect())).collect();
     let time = |_| {
@@ -32,7 +32,7 @@ fn planning_ms(runner: &Runner<'_>, job: &Job, batch: usize, cached: bool) -> Re
 /// The loss of a model without plans on the continuations that the planning one is tested on.
 fn plain_loss(runner: &Runner<'_>, job: &Job, cuts: usize) -> Result<f64> {
     let run = runner.open(job, &[format!("data.cuts={cuts}")])?;
-    let data = run.dataset(&run.splits()?.held_out())?;
+    let data = run.dataset(&run.held_out()?)?;
     Ok(tacit_train::evaluate(run.model()?, &*data, data.test(), None, run.recipe().eval.batch_size)?.terms[NEXT_TOKEN])
 }
 

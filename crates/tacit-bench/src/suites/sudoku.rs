@@ -67,7 +67,7 @@ pub fn run(options: &Options, context: &Context, folder: &Path) -> Result<Result
         let run =
             Run::open_with(&folder, &[format!("gram.depth={depth}"), format!("gram.trajectories={width}")], context)?;
         let model = run.model()?;
-        let data = run.dataset(&run.splits()?.held_out())?;
+        let data = run.dataset(&run.held_out()?)?;
         for ((name, rows), line) in sets.iter().zip(&mut lines) {
             let sequences = data.encode(rows)?;
             let start = Instant::now();

@@ -2,5 +2,7 @@
 
 pub mod once;
 mod peer;
+mod pretrained;
+mod rows;
 pub mod scaling;
 pub mod speed;

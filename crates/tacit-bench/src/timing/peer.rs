@@ -1,5 +1,6 @@
-//! The processes that the speed suites time: the `tacit` command, and PyTorch.
+//! The processes that the speed suites time: the `tacit` command, PyTorch and llama.cpp.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -7,8 +8,24 @@ use std::process::{Child, Command, Stdio};
 use serde_json::Value;
 use tacit_core::{Error, Result};
 
-const SCRIPT: &str = include_str!("../../scripts/peer.py");
-const PACKAGES: [&str; 4] = ["torch", "transformers", "peft", "numpy"];
+const TURNS: (&str, &str) = ("turns.py", include_str!("../../scripts/turns.py"));
+
+/// Another program that does the same work: its script, and what pip installs for it.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Rival {
+    script: (&'static str, &'static str),
+    packages: &'static [&'static str],
+}
+
+pub const PYTORCH: Rival = Rival {
+    script: ("peer.py", include_str!("../../scripts/peer.py")),
+    packages: &["torch", "transformers", "peft", "numpy"],
+};
+/// Built from its source, which makes it for this processor. A generic build is several times slower.
+pub const LLAMA_CPP: Rival = Rival {
+    script: ("llama_peer.py", include_str!("../../scripts/llama_peer.py")),
+    packages: &["torch", "transformers", "gguf", "llama-cpp-python", "--no-binary=llama-cpp-python"],
+};
 
 fn failed(what: &str, cause: impl std::fmt::Display) -> Error {
     Error::Failure(format!("{what} failed: {cause}"))
@@ -21,48 +38,69 @@ pub fn run_tacit<'a>(program: &Path, arguments: impl IntoIterator<Item = &'a str
     serde_json::from_slice(&output.stdout).map_err(|_| failed("a measurement", String::from_utf8_lossy(&output.stderr)))
 }
 
-/// A Python with the peer's packages, and the peer's script.
-pub struct Python {
-    program: PathBuf,
-    script: PathBuf,
+/// The Python that runs the peers: one that was given, or else a virtual environment that is made when it is needed.
+pub struct Python<'a> {
+    given: Option<&'a Path>,
+    folder: &'a Path,
+    prepared: Vec<Rival>,
+    /// Of the packages that were measured.
+    pub versions: BTreeSet<String>,
 }
 
-impl Python {
-    /// Uses `given`, or else makes a virtual environment in `folder`.
-    pub fn prepare(given: Option<&Path>, folder: &Path) -> Result<Self> {
-        let script = folder.join("peer.py");
-        let environment = folder.join("venv");
-        tacit_train::write_atomically(&script, SCRIPT)?;
-        let program = given
-            .map_or(environment.join(if cfg!(windows) { "Scripts/python.exe" } else { "bin/python" }), PathBuf::from);
+impl<'a> Python<'a> {
+    pub fn new(given: Option<&'a Path>, folder: &'a Path) -> Self {
+        Self { given, folder, prepared: Vec::new(), versions: BTreeSet::new() }
+    }
+
+    fn program(&self) -> PathBuf {
+        let own = if cfg!(windows) { "venv/Scripts/python.exe" } else { "venv/bin/python" };
+        self.given.map_or(self.folder.join(own), PathBuf::from)
+    }
+
+    fn prepare(&mut self, rival: Rival) -> Result<()> {
+        [TURNS, rival.script]
+            .iter()
+            .try_for_each(|(name, text)| tacit_train::write_atomically(&self.folder.join(name), text))?;
         let run = |command: &mut Command| match command.stdout(std::io::stderr()).status() {
             Ok(status) if status.success() => Ok(()),
             other => Err(Error::Input(format!(
-                "cannot set up PyTorch ({other:?}); install python3 with venv, or give --python"
+                "cannot set up the peer ({other:?}); install python3 with venv and a C++ compiler, or give --python"
             ))),
         };
-        if given.is_none() {
-            log::info!("installing {} from PyPI into {}", PACKAGES.join(", "), environment.display());
+        if self.given.is_none() {
+            let environment = self.folder.join("venv");
+            log::info!("running pip install {} in {}", rival.packages.join(" "), environment.display());
             run(Command::new("python3").args(["-m", "venv"]).arg(&environment))?;
-            run(Command::new(&program).args(["-m", "pip", "install", "--quiet"]).args(PACKAGES))?;
+            run(Command::new(self.program()).args(["-m", "pip", "install", "--quiet"]).args(rival.packages))?;
         }
-        Ok(Self { program, script })
+        self.prepared.push(rival);
+        Ok(())
     }
 
     /// Starts a peer and waits until it is warm. It stays alive, so that it compiles only once.
-    pub fn start(&self, arguments: &str) -> Result<Peer> {
-        let mut command = Command::new(&self.program);
+    pub fn start(&mut self, rival: Rival, arguments: &[String]) -> Result<Peer> {
+        if !self.prepared.contains(&rival) {
+            self.prepare(rival)?;
+        }
+        log::info!("starting {} {}", rival.script.0, arguments.join(" "));
+        let mut command = Command::new(self.program());
         command
-            .arg(&self.script)
-            .args(arguments.split(' '))
-            .args(["--threads", &rayon::current_num_threads().to_string()]);
+            .arg(self.folder.join(rival.script.0))
+            .args(arguments)
+            .arg(format!("--threads={}", rayon::current_num_threads()));
         let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
         let mut peer = Peer(child.map_err(|cause| {
-            Error::Input(format!("cannot start {}: {cause}; check --python", self.program.display()))
+            Error::Input(format!("cannot start {}: {cause}; check --python", self.program().display()))
         })?);
-        peer.answer()?;
+        self.versions
+            .extend(peer.answer()?["versions"].as_str().into_iter().flat_map(|all| all.split(", ")).map(String::from));
         Ok(peer)
     }
+}
+
+/// A command's arguments: `words`, which hold no text of a user's, and then each of `more` as one.
+pub fn arguments(words: &str, more: &[&str]) -> Vec<String> {
+    words.split_whitespace().chain(more.iter().copied()).map(String::from).collect()
 }
 
 pub struct Peer(Child);
@@ -70,7 +108,7 @@ pub struct Peer(Child);
 impl Peer {
     /// Has the peer time `count` runs.
     pub fn measure(&mut self, count: usize) -> Result<Value> {
-        writeln!(self.0.stdin.as_mut().expect("piped"), "{count}").map_err(|cause| failed("PyTorch", cause))?;
+        writeln!(self.0.stdin.as_mut().expect("piped"), "{count}").map_err(|cause| failed("the peer", cause))?;
         self.answer()
     }
 
@@ -78,9 +116,9 @@ impl Peer {
         let mut line = String::new();
         BufReader::new(self.0.stdout.as_mut().expect("piped"))
             .read_line(&mut line)
-            .map_err(|cause| failed("PyTorch", cause))?;
+            .map_err(|cause| failed("the peer", cause))?;
         serde_json::from_str(&line)
-            .map_err(|_| failed("PyTorch", "see its message above (torch.compile needs a C++ compiler)"))
+            .map_err(|_| failed("the peer", "see its message above (torch.compile needs a C++ compiler)"))
     }
 }
 

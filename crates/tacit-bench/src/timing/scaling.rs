@@ -7,7 +7,7 @@ use rand::RngExt;
 use serde_json::{Value, json};
 use tacit_core::{Error, Result, Streams, require};
 
-use super::peer::run_tacit;
+use super::peer::{arguments, run_tacit};
 use super::speed::{SMALL, Size, alternate};
 use crate::options::Options;
 use crate::results::Results;
@@ -30,7 +30,7 @@ pub fn run(options: &Options) -> Result<Results> {
         large.0[index] *= 10;
         let sides = alternate(
             &options.program,
-            &[SMALL, large].map(|size: Size| format!("step {}", size.flags())),
+            &[SMALL, large].map(|size: Size| arguments(&format!("step {}", size.flags()), &[])),
             &mut [],
             5,
         )?;

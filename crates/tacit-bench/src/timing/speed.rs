@@ -1,14 +1,16 @@
-//! The speed suite: tacit and PyTorch in turn, and each method beside next-token training.
+//! The speed suite: tacit and its peers in turn, and each method beside next-token training.
 
 use std::path::Path;
 
 use burn::prelude::*;
 use serde_json::Value;
+use tacit::Context;
 use tacit::internal::median;
 use tacit_backbone::Precision;
 use tacit_core::{Result, require};
 
-use super::peer::{Peer, Python, run_tacit};
+use super::peer::{PYTORCH, Peer, Python, arguments, run_tacit};
+use super::pretrained::Pretrained;
 use crate::options::Options;
 use crate::results::Results;
 use crate::table::Tables;
@@ -57,17 +59,24 @@ impl Size {
 #[derive(Default)]
 pub struct Turns {
     times: Vec<f64>,
+    results: Vec<Value>,
     pub memory_mb: Option<u64>,
 }
 
 impl Turns {
     pub fn add(&mut self, result: &Value) {
         self.times.extend(["step_ms", "generate_ms", "ms"].iter().find_map(|key| result[key].as_f64()));
+        self.results.push(result.clone());
         self.memory_mb = self.memory_mb.max(result["peak_memory_mb"].as_u64());
     }
 
     pub fn ms(&self) -> f64 {
         median(&self.times)
+    }
+
+    /// The median of another of its figures.
+    pub fn figure(&self, key: &str) -> f64 {
+        median(&self.results.iter().filter_map(|result| result[key].as_f64()).collect::<Vec<_>>())
     }
 
     pub fn memory(&self) -> String {
@@ -76,11 +85,12 @@ impl Turns {
 }
 
 /// Times each of our `commands` in turn, and after them each peer.
-pub fn alternate(program: &Path, commands: &[String], peers: &mut [Peer], count: usize) -> Result<Vec<Turns>> {
+pub fn alternate(program: &Path, commands: &[Vec<String>], peers: &mut [Peer], count: usize) -> Result<Vec<Turns>> {
     let mut sides: Vec<Turns> = (0..commands.len() + peers.len()).map(|_| Turns::default()).collect();
+    let steps = format!("--steps={count}");
     for _ in 0..ROUNDS {
         for (side, command) in sides.iter_mut().zip(commands) {
-            side.add(&run_tacit(program, format!("bench {command} --steps {count}").split_whitespace())?);
+            side.add(&run_tacit(program, ["bench", &steps].into_iter().chain(command.iter().map(String::as_str)))?);
         }
         for (side, peer) in sides[commands.len()..].iter_mut().zip(&mut *peers) {
             side.add(&peer.measure(count)?);
@@ -89,44 +99,35 @@ pub fn alternate(program: &Path, commands: &[String], peers: &mut [Peer], count:
     Ok(sides)
 }
 
-pub fn run(options: &Options, folder: &Path) -> Result<Results> {
+pub fn run(options: &Options, context: &Context, folder: &Path) -> Result<Results> {
     require!(options.device == "cpu", "the speed suite measures the CPU; use `tacit bench step` on other devices");
     let mut tables = Tables::default();
-    let mut python = None;
-    let mut version = String::new();
-    let mut start = |flags: String| {
-        log::info!("starting PyTorch: {flags}");
-        if python.is_none() {
-            python = Some(Python::prepare(options.python.as_deref(), folder)?);
-        }
-        let mut peer = python.as_ref().expect("just prepared").start(&flags)?;
-        version = peer.measure(1)?["versions"].as_str().unwrap_or_default().to_owned();
-        Ok(peer)
-    };
+    let python = &mut Python::new(options.python.as_deref(), folder);
     let limits = (tacit_ops::peak_gflops(), tacit_ops::peak_gigabytes_per_second());
     for (title, precision) in [("Training step in f32", "f32"), ("Training step in bf16", "bf16")] {
         if precision == "bf16" && !Precision::Bf16.is_available(&Device::flex()) {
             log::warn!("this processor has no bf16 instructions, so that table is left out");
         } else if options.wants(title) {
-            training(&options.program, &mut tables, title, precision, limits.0, &mut start)?;
+            training(&options.program, &mut tables, title, precision, limits.0, python)?;
         }
     }
     if options.wants(GENERATION) {
-        generation(&options.program, &mut tables, limits, &mut start)?;
+        generation(&options.program, &mut tables, limits, python)?;
     }
     if options.wants(METHODS) {
         methods(&options.program, &mut tables)?;
     }
+    Pretrained { options, context, folder, limits, tables: &mut tables }.run(python)?;
+    let versions: Vec<_> = python.versions.iter().map(String::as_str).collect();
     Ok(tables.with_note(&format!(
         "A shape is layers/width/heads/sequence/batch/vocabulary. Times are in ms, and memory is a whole process's peak in MB.\n\
-         {} threads on each side; measured peaks {:.0} GFLOPS in f32 and {:.0} GB/s of reading. {version}",
+         {} threads on each side; measured peaks {:.0} GFLOPS in f32 and {:.0} GB/s of reading. {}",
         rayon::current_num_threads(),
         limits.0,
-        limits.1
+        limits.1,
+        versions.join(", ")
     )))
 }
-
-type Start<'a> = &'a mut dyn FnMut(String) -> Result<Peer>;
 
 fn training(
     program: &Path,
@@ -134,7 +135,7 @@ fn training(
     title: &str,
     precision: &str,
     peak: f64,
-    start: Start<'_>,
+    python: &mut Python<'_>,
 ) -> Result<()> {
     let mut rows = Vec::new();
     let lora = (precision == "f32").then_some((DISTILGPT2, " --model distilbert/distilgpt2"));
@@ -146,10 +147,13 @@ fn training(
             ("the same, LoRA on distilgpt2".into(), size.gflop() * 2.0 / 3.0)
         };
         let flags = format!("step {}{model} --precision {precision}", size.flags());
-        let mut peers = [start(flags.clone())?, start(flags + " --compile")?];
+        let mut peers = [
+            python.start(PYTORCH, &arguments(&flags, &[]))?,
+            python.start(PYTORCH, &arguments(&flags, &["--compile"]))?,
+        ];
         let sides = alternate(
             program,
-            &[format!("step {}{model} --set precision={precision}", size.flags())],
+            &[arguments(&format!("step {}{model} --set precision={precision}", size.flags()), &[])],
             &mut peers,
             size.steps(),
         )?;
@@ -170,7 +174,12 @@ fn training(
 
 const GENERATION: &str = "Greedy generation of 48 tokens after 16, in f32";
 
-fn generation(program: &Path, tables: &mut Tables, (gflops, bandwidth): (f64, f64), start: Start<'_>) -> Result<()> {
+fn generation(
+    program: &Path,
+    tables: &mut Tables,
+    (gflops, bandwidth): (f64, f64),
+    python: &mut Python<'_>,
+) -> Result<()> {
     let mut rows = Vec::new();
     for batch in [1, 32] {
         let mut size = DISTILGPT2;
@@ -178,8 +187,8 @@ fn generation(program: &Path, tables: &mut Tables, (gflops, bandwidth): (f64, f6
         let prompt = 16.0;
         let new = 48.0;
         size.0[4] = batch;
-        let flags = format!("generate {} --prompt {prompt}", size.flags());
-        let sides = alternate(program, std::slice::from_ref(&flags), &mut [start(flags.clone())?], 2)?;
+        let flags = arguments(&format!("generate {} --prompt {prompt}", size.flags()), &[]);
+        let sides = alternate(program, std::slice::from_ref(&flags), &mut [python.start(PYTORCH, &flags)?], 2)?;
         // A pass takes at least as long as its arithmetic, and as reading every weight once.
         let least_ms = |slots: f64| {
             (2.0 * batch as f64 * (slots * blocks + head) / gflops).max(4.0 * (blocks + head) / bandwidth) / 1e6
@@ -222,7 +231,8 @@ fn methods(program: &Path, tables: &mut Tables) -> Result<()> {
     let mut rows: Vec<Vec<String>> = methods.iter().map(|(label, _)| vec![(*label).into()]).collect();
     for flags in [SMALL.flags(), format!("{} --prompt 128", Size([2, 128, 4, 136, 16, 16]).flags())] {
         log::info!("timing each method: {flags}");
-        let commands: Vec<_> = methods.iter().map(|(_, method)| format!("step {flags} --method {method}")).collect();
+        let commands: Vec<_> =
+            methods.iter().map(|(_, method)| arguments(&format!("step {flags} --method {method}"), &[])).collect();
         let sides = alternate(program, &commands, &mut [], 9)?;
         rows.iter_mut().zip(&sides).for_each(|(row, side)| {
             row.extend([format!("{:.1}", side.ms()), format!("{:.2}", side.ms() / sides[0].ms())])

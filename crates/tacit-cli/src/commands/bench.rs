@@ -16,6 +16,7 @@ pub fn run(arguments: Bench, context: Context) -> Result<Answer> {
     shape.batch = arguments.shape.batch;
     shape.vocab = arguments.shape.vocab;
     shape.prompt = arguments.shape.prompt;
+    shape.shortest = arguments.shape.shortest;
 
     let mut options = Options::default();
     options.out = arguments.out;

@@ -12,6 +12,7 @@ mod images;
 mod import_circles;
 #[cfg(target_os = "linux")]
 mod kills;
+mod large_data;
 mod library;
 mod memory;
 mod ownership;

@@ -81,3 +81,24 @@ fn a_lora_run_holds_its_adapter_alone_and_insists_on_its_base() {
     place.write("moved/model.safetensors", weights);
     place.fails(2, "eval lora", "not those that this run started from");
 }
+
+#[test]
+fn adapters_train_on_small_weights_and_export_what_they_computed() {
+    let place = Place::new().with_model("qwen3");
+    let loss = |weights: &str| {
+        let run = format!("{FINE_TUNE} --method mutor --steps 4 --set pretrained.weights={weights} --out {weights}");
+        place.json(&run.replace("--steps 30", ""))["loss"].as_f64().unwrap()
+    };
+    let [exact, stored, rounded] = ["f32", "auto", "int8"].map(loss);
+    assert!(
+        (stored - exact).abs() < 1e-3 && (1e-6..0.1).contains(&(rounded - exact).abs()),
+        "{exact} {stored} {rounded}"
+    );
+
+    place.json("export int8 --to merged");
+    let write = |source: &str| place.json(&format!("generate {source} --prompt twice --max-tokens 8"));
+    assert_eq!(write("int8"), write("--model merged"));
+    place.json("eval f32 --set pretrained.weights=int8");
+    place.fails(2, &format!("{FINE_TUNE} --method ntp --set rank=0 --set weights=int8"), "is for frozen weights");
+    place.fails(2, "train --method ntp --task star --set weights=bf16", "needs a pretrained model");
+}

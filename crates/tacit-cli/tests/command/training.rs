@@ -232,3 +232,29 @@ fn chosen_methods_are_compared_on_a_file_with_the_same_updates_or_the_same_time(
     place.fails(2, "bench speed --seconds 5", "takes no --seconds");
     assert!(place.text("completions bash").contains("--checkpoint-every"));
 }
+
+#[test]
+fn a_stable_schedule_that_is_cut_short_decays_from_where_it_is() {
+    let place = Place::new();
+    let schedule = "--set decay=wsd --set warmup_steps=0 --set final_rate=0 --set learning_rate=0.01 --set log_every=1";
+    let mut child =
+        place.start(&format!("train ntp-star {TINY} {schedule} --steps 10000000 --set checkpoint_every=10"), "run");
+    child.kill().and_then(|()| child.wait()).unwrap();
+    let names = place.tree("run/checkpoints").into_keys();
+    let taken: u64 =
+        names.filter_map(|name| name.strip_prefix("step-")?.strip_suffix(".safetensors")?.parse().ok()).max().unwrap();
+    place.json(&format!("train --resume run --steps {}", taken + 2));
+
+    let lines = String::from_utf8(place.read("run/metrics.jsonl")).unwrap();
+    let rates: Vec<_> =
+        lines.lines().filter_map(|line| line.parse::<Value>().unwrap()["learning_rate"].as_f64()).collect();
+    assert_eq!(rates[rates.len() - 3..], [0.01, 0.005, 0.0]);
+}
+
+#[test]
+fn a_model_that_embeds_the_previous_token_runs_but_cannot_be_exported() {
+    let place = Place::new();
+    place.json(&format!("train mutor-star {TINY} --steps 2 --set previous_token=true --set optimiser=muon --out run"));
+    assert!(place.json("eval run")["accuracy"].is_f64());
+    place.fails(2, "export run --to out", "previous_token");
+}
