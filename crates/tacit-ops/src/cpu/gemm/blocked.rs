@@ -27,18 +27,26 @@ thread_local! {
     static PACKED: RefCell<Vec<CacheLine>> = const { RefCell::new(Vec::new()) };
 }
 
+/// Lends this thread's scratch memory, as parts of these numbers of words that each start a cache line.
+pub fn with_space<const N: usize>(words: [usize; N], work: impl FnOnce([*mut f32; N])) {
+    PACKED.with_borrow_mut(|packed| {
+        let lines = words.map(|words| words.div_ceil(16));
+        if packed.len() < lines.iter().sum() {
+            packed.resize(lines.iter().sum(), CacheLine([0.0; 16]));
+        }
+        let mut next = packed.as_mut_ptr();
+        work(lines.map(|lines| {
+            let start = next;
+            next = next.wrapping_add(lines);
+            start.cast()
+        }));
+    });
+}
+
 /// # Safety
 /// The processor has `I`, and nothing else touches the job's result.
 pub unsafe fn multiply<I: Isa, E: Element>(job: &Job<'_, E>) {
-    PACKED.with_borrow_mut(|packed| {
-        let left_lines = BAND * MAX_PACKED_WORDS / 16;
-        let lines = left_lines + I::CACHED_WORDS / 16;
-        if packed.len() < lines {
-            packed.resize(lines, CacheLine([0.0; 16]));
-        }
-        let start = packed.as_mut_ptr();
-        in_blocks::<I, E>(job, start.cast(), start.add(left_lines).cast());
-    });
+    with_space([BAND * MAX_PACKED_WORDS, I::CACHED_WORDS], |[left, right]| in_blocks::<I, E>(job, left, right));
 }
 
 unsafe fn in_blocks<I: Isa, E: Element>(job: &Job<'_, E>, left_space: *mut f32, right_space: *mut f32) {

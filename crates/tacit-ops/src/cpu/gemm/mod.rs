@@ -9,6 +9,7 @@ mod job;
 mod matrix;
 mod pack;
 mod peak;
+mod swapped;
 #[cfg(test)]
 mod tests;
 mod thin;
@@ -132,7 +133,11 @@ impl<'a, E: Element> Product<'a, E> {
     fn kernel_for<I: Isa>(&self, general: Kernel<E>) -> Kernel<E> {
         let both_along_depth = self.left.column_stride == 1 && self.right.row_stride == 1;
         let large_right = self.right.rows * self.right.columns >= 1 << 16;
-        let most_rows = if large_right { 64 } else { 4 };
-        if both_along_depth && self.left.rows <= most_rows { thin::multiply::<I, E> } else { general }
+        match self.left.rows {
+            ..=4 if both_along_depth => thin::multiply::<I, E>,
+            ..=8 if both_along_depth && large_right => thin::multiply::<I, E>,
+            ..=64 if both_along_depth && large_right => swapped::multiply::<I, E>,
+            _ => general,
+        }
     }
 }

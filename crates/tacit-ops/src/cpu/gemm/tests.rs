@@ -94,7 +94,16 @@ fn small_odd_shapes() {
 #[test]
 fn shapes_that_span_several_blocks() {
     let mut rng = ChaCha8Rng::seed_from_u64(2);
-    for shape in [[1, 300, 1701], [3, 77, 48], [33, 130, 1601], [101, 801, 403], [1601, 33, 64], [70, 4501, 17]] {
+    for shape in [
+        [1, 300, 1701],
+        [3, 77, 48],
+        [7, 301, 223],
+        [33, 130, 1601],
+        [59, 1701, 67],
+        [101, 801, 403],
+        [1601, 33, 64],
+        [70, 4501, 17],
+    ] {
         for by_columns in [[false, false], [false, true], [true, false], [true, true]] {
             check(&mut rng, shape, by_columns);
         }
@@ -109,4 +118,28 @@ fn bf16_rounds_the_factors_where_the_processor_can() {
         .write_to(MatrixMut::new(&mut result, 8, 8, 8));
     let expected = if has_bf16() { 8.0 } else { 8.008 };
     assert!(result.iter().all(|value| (value - expected).abs() < 1e-5), "{result:?}");
+}
+
+#[test]
+fn a_factor_that_is_stored_in_bf16_gives_what_its_values_do_in_f32() {
+    let mut rng = ChaCha8Rng::seed_from_u64(3);
+    for [m, k, n] in [[1, 301, 223], [7, 301, 223], [16, 576, 401], [59, 1701, 67], [70, 301, 223]] {
+        for by_columns in [false, true] {
+            let (left, right) =
+                (Stored::new(&mut rng, [m, k], false, false), Stored::new(&mut rng, [k, n], by_columns, true));
+            let narrow: Vec<_> = right.values.iter().copied().map(bf16::from_f32).collect();
+            let narrow = match by_columns {
+                true => Matrix::new(&narrow, n, k, right.stride).transposed(),
+                false => Matrix::new(&narrow, k, n, right.stride),
+            };
+            for (instructions, precision) in runnable() {
+                let [mut found, mut expected] = [vec![0.0; m * n], vec![1.0; m * n]];
+                Product { instructions, ..Product::threaded(left.view(), narrow, precision) }
+                    .write_to(MatrixMut::new(&mut found, m, n, n));
+                Product { instructions, ..Product::threaded(left.view(), right.view(), precision) }
+                    .write_to(MatrixMut::new(&mut expected, m, n, n));
+                assert!(found == expected, "{instructions:?} {m}x{k}x{n} {by_columns}");
+            }
+        }
+    }
 }

@@ -4,7 +4,10 @@
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::*;
 
-use super::{PAIR, PANEL};
+/// Outputs that are stored together.
+pub const PANEL: usize = 16;
+/// The bytes of a panel for two neighbouring inputs.
+pub const PAIR: usize = 2 * PANEL;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Instructions {

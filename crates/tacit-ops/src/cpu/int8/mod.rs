@@ -11,17 +11,14 @@ mod tests;
 
 use std::ops::Range;
 
-use lanes::Instructions;
+pub use lanes::PANEL;
+use lanes::{Instructions, PAIR};
 use rayon::prelude::*;
 use rounded::{Rounded, largest, nearest};
 
 use super::gemm::{Matrix, MatrixMut};
 use super::vectorised;
 
-/// Outputs that are stored together.
-pub const PANEL: usize = 16;
-/// The bytes of a panel for two neighbouring inputs.
-const PAIR: usize = 2 * PANEL;
 /// Outputs that are transposed at once for the backward pass, which bounds its extra memory.
 const TRANSPOSED: usize = 2048;
 

@@ -3,9 +3,9 @@
 
 use std::ops::Range;
 
-use super::lanes::{self, Instructions, Lanes};
+use super::Int8Matrix;
+use super::lanes::{self, Instructions, Lanes, PAIR, PANEL};
 use super::rounded::{BLOCK, Rounded};
-use super::{Int8Matrix, PAIR, PANEL};
 use crate::cpu::gemm::{Matrix, MatrixMut};
 use crate::cpu::prefetch;
 

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::PANEL;
+use super::lanes::PANEL;
 use crate::cpu::gemm::Matrix;
 use crate::cpu::threads::rows_per_chunk;
 use crate::cpu::vectorised;
