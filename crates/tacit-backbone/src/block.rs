@@ -5,6 +5,7 @@ use tacit_ops::{Dropout, KeyValues, Precision, Rotation, gather_rows, gelu, gelu
 
 use crate::grid::Queries;
 use crate::layers::{Linear, Norm};
+use crate::optional::Optional;
 use crate::table::Maker;
 use crate::{Activation, BackboneConfig, Bias, Hooks, NormPlacement, Projection, SidePath, Sublayer};
 
@@ -24,7 +25,7 @@ pub struct Block {
 #[derive(Module, Debug)]
 pub struct Mlp {
     norm: Norm,
-    gate: Option<Linear>,
+    gate: Optional<Linear>,
     up: Linear,
     down: Linear,
 }
@@ -75,7 +76,7 @@ impl Block {
         let Self { query, key, value, output, mlp: Mlp { gate, up, down, .. }, .. } = self;
         [(Query, query), (Key, key), (Value, value), (Output, output), (Up, up), (Down, down)]
             .into_iter()
-            .chain(gate.iter_mut().map(|gate| (Gate, gate)))
+            .chain(gate.0.iter_mut().map(|gate| (Gate, gate)))
     }
 
     /// Takes `[batch, slots, width]`. Returns `[batch, queries, width]`, and the slots' keys and values.
@@ -161,7 +162,7 @@ impl Mlp {
         let mut layer = |name, dims| Linear::of(make(name, dims), bias);
         Self {
             norm: Norm::new(width, config, device),
-            gate: config.activation.is_gated().then(|| layer("gate", [inner, width])),
+            gate: Optional(config.activation.is_gated().then(|| layer("gate", [inner, width]))),
             up: layer("up", [inner, width]),
             down: layer("down", [width, inner]),
         }
@@ -174,7 +175,7 @@ impl Mlp {
         project: impl Fn(Projection, &Linear) -> Tensor<3>,
     ) -> (Tensor<3>, Option<Again>) {
         let up = project(Projection::Up, &self.up);
-        match (self.gate.as_ref().map(|gate| project(Projection::Gate, gate)), settings.config.activation) {
+        match (self.gate.0.as_ref().map(|gate| project(Projection::Gate, gate)), settings.config.activation) {
             (Some(gate), Activation::Swiglu) => {
                 let rounds = settings.precision == Precision::Bf16 && settings.precision.is_available(&up.device());
                 let (inner, again) = lean_swiglu(gate, up, rounds);

@@ -34,6 +34,7 @@ mod layers;
 mod loading;
 mod lora;
 mod model;
+mod optional;
 mod packing;
 mod pass;
 mod previous;

@@ -8,6 +8,7 @@ use tacit_ops::internal::Weight;
 use crate::block::Block;
 use crate::custom::{DynCustomModel, checked_width, int_tensor};
 use crate::layers::Norm;
+use crate::optional::Optional;
 use crate::projector::Projector;
 use crate::table::Table;
 use crate::{BackboneConfig, CustomModel, NormPlacement, Positions};
@@ -17,12 +18,12 @@ use crate::{BackboneConfig, CustomModel, NormPlacement, Positions};
 #[derive(Module, Debug)]
 pub struct Backbone {
     /// There is either this and the blocks, or `custom`. The fields are flat as checkpoints store their names.
-    tokens: Option<Table>,
+    tokens: Optional<Table>,
     pub(crate) previous_tokens: Option<Param<Tensor<2>>>,
     pub(crate) positions: Option<Param<Tensor<2>>>,
     pub(crate) blocks: Vec<Block>,
     pub(crate) final_norm: Option<Norm>,
-    unembedding: Option<Table>,
+    unembedding: Optional<Table>,
     pub(crate) projector: Option<Projector>,
     pub(crate) custom: Option<Boxed<dyn DynCustomModel>>,
     #[module(skip)]
@@ -60,12 +61,12 @@ impl BackboneConfig {
         let width = checked_width(&model, vocabulary)?;
         let config = Self { width, heads: 1, key_value_heads: 0, positions: Positions::Learned, ..self.clone() };
         Ok(Backbone {
-            tokens: None,
+            tokens: Optional(None),
             previous_tokens: None,
             positions: None,
             blocks: Vec::new(),
             final_norm: None,
-            unembedding: None,
+            unembedding: Optional(None),
             projector: None,
             custom: Some(Boxed::new(model, |any| Some(any.downcast_ref::<M>()?))),
             config,
@@ -90,14 +91,14 @@ impl BackboneConfig {
         let size = [vocabulary.size, self.width];
         let has_positions = self.positions == Positions::Learned;
         Ok(Backbone {
-            tokens: Some(make(None, "tokens", size)),
+            tokens: Optional(Some(make(None, "tokens", size))),
             previous_tokens: self.previous_token.then(|| make(None, "previous_tokens", size).into_param()),
             positions: has_positions.then(|| make(None, "positions", [self.context, self.width]).into_param()),
             blocks: (0..self.layers)
                 .map(|layer| Block::new(self, &mut |name, dims| make(Some(layer), name, dims), device))
                 .collect(),
             final_norm: (self.norm_placement == NormPlacement::Pre).then(|| Norm::new(self.width, self, device)),
-            unembedding: (!self.tied_embeddings).then(|| make(None, "unembedding", size)),
+            unembedding: Optional((!self.tied_embeddings).then(|| make(None, "unembedding", size))),
             projector: None,
             custom: None,
             config: self.clone(),
@@ -120,7 +121,7 @@ impl Backbone {
 
     /// The device that holds it.
     pub fn device(&self) -> Device {
-        match &self.tokens {
+        match &self.tokens.0 {
             Some(tokens) => tokens.device(),
             None => self.custom.devices().swap_remove(0),
         }
@@ -138,15 +139,15 @@ impl Backbone {
     }
 
     fn token_table(&self) -> &Table {
-        self.tokens.as_ref().expect("the built-in transformer has token embeddings")
+        self.tokens.0.as_ref().expect("the built-in transformer has token embeddings")
     }
 
     fn output_table(&self) -> &Table {
-        self.unembedding.as_ref().unwrap_or_else(|| self.token_table())
+        self.unembedding.0.as_ref().unwrap_or_else(|| self.token_table())
     }
 
     pub(crate) fn widen_embeddings(&mut self) {
-        self.tokens.iter_mut().chain(&mut self.unembedding).for_each(Table::widen);
+        self.tokens.0.iter_mut().chain(&mut self.unembedding.0).for_each(Table::widen);
     }
 
     pub(crate) fn head(&self) -> Head<'_> {
@@ -214,8 +215,8 @@ impl Backbone {
         let [tokens, outputs] =
             [backbone.token_table(), backbone.output_table()].map(|table| table.clone().into_param().val());
         // Its logit is then the mean of all logits, which never wins.
-        backbone.unembedding = Some(put(outputs.clone(), outputs.mean_dim(0)));
-        backbone.tokens = Some(put(tokens, input.without_autodiff() / self.config.embedding_scale));
+        backbone.unembedding.0 = Some(put(outputs.clone(), outputs.mean_dim(0)));
+        backbone.tokens.0 = Some(put(tokens, input.without_autodiff() / self.config.embedding_scale));
         backbone.config.tied_embeddings = false;
         backbone.vocabulary.size = size.max(token + 1);
         Ok(backbone)

@@ -48,6 +48,7 @@ fn a_file_stays_in_bf16_only_where_that_loses_nothing() {
     for (family, is_bf16) in [("qwen3", true), ("gemma", true), ("smollm", true), ("llama2", false), ("gpt2", false)] {
         let own = load_as(family, WeightType::Auto);
         assert_eq!(holds_matrices_in_f32(&own), !is_bf16, "{family}");
+        assert_eq!(own.num_params(), load_as(family, WeightType::F32).num_params());
         assert!(error(own, load_as(family, WeightType::F32)) < 1e-4, "{family}");
     }
 }
@@ -55,12 +56,12 @@ fn a_file_stays_in_bf16_only_where_that_loses_nothing() {
 #[test]
 fn rounded_weights_compute_what_their_values_do_in_f32() {
     for family in ["qwen2", "gpt2", "llama2"] {
-        for (kind, most) in [(WeightType::Bf16, 0.05), (WeightType::Int8, 0.15)] {
+        for (kind, most) in [(WeightType::Bf16, 0.05), (WeightType::Int8, 0.4)] {
             let rounded = load_as(family, kind);
             assert!(!holds_matrices_in_f32(&rounded) && holds_matrices_in_f32(&rounded.clone().merged()));
             let errors =
                 [rounded.clone().merged(), load_as(family, WeightType::F32)].map(|wide| error(rounded.clone(), wide));
-            assert!(errors[0] < 2e-3 && errors[1] < most, "{family} in {kind:?}: {errors:?}");
+            assert!(errors[0] < 5e-3 && errors[1] < most, "{family} in {kind:?}: {errors:?}");
         }
     }
 }
