@@ -148,6 +148,10 @@ impl<'a> Draft<'a> {
         if self.is_pretrained() && leaves(&given).contains(&("lora.rank".into(), 0.into())) {
             merge(&mut table, nested("train.learning_rate", FULL_FINE_TUNING_RATE.into()));
         }
+        // A whole recipe that names no optimiser was written for AdamW.
+        if self.table.get("train").is_some_and(|train| train.get("epsilon").is_some()) {
+            merge(&mut table, nested("train.optimiser", "adamw".into()));
+        }
         if !self.is_stored {
             let mut settings = table.clone();
             merge(&mut settings, given.clone());

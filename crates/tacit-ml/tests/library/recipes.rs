@@ -66,3 +66,14 @@ fn the_order_of_a_recipes_calls_does_not_matter() {
     assert_eq!((resolved.train.steps, resolved.lora.rank, resolved.data.file.as_str()), (9, 8, "rows.jsonl"));
     assert_refused(first.set("dart.weight", "heavy").resolve(&registry), "dart.weight: invalid type");
 }
+
+#[test]
+fn muon_is_the_default_on_a_file_from_scratch_but_not_for_a_recipe_that_was_written_for_adamw() {
+    let is_muon = |recipe: Recipe| {
+        let resolved = recipe.with_data("rows.jsonl").resolve(&tacit::Registry::default()).unwrap();
+        resolved.train.optimiser == tacit_train::Optimiser::Muon
+    };
+    assert!(is_muon(Recipe::new("mutor")) && !is_muon(Recipe::new("mutor").with_model("any/model")));
+    let whole = Recipe::new("mutor").with_toml("train.epsilon = 1e-8");
+    assert!(!is_muon(whole.clone()) && is_muon(whole.set("train.optimiser", "muon")));
+}
