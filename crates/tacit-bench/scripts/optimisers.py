@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("--tacit", default="tacit")
     parser.add_argument("--target", type=float, default=0.9)
     parser.add_argument("--seconds", type=float, default=60)
-    parser.add_argument("--rates", type=float, nargs="+", default=[0.001, 0.003, 0.01])
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.0003, 0.001, 0.003, 0.01])
     parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
     parser.add_argument("run", nargs="+", help="after --, the arguments of `tacit train`")
     options = parser.parse_args()
@@ -60,6 +60,8 @@ def main() -> None:
             zip(trials, pool.map(lambda trial: time_to_target(options, *trial, TUNING_SEED), trials), strict=True)
         )
         best = [min((trial for trial in trials if trial[0] == own), key=tuned.__getitem__) for own in OPTIMISERS]
+        if any(math.isinf(tuned[trial][0]) for trial in best):
+            raise SystemExit("an optimiser reached the target at no rate; raise --seconds, or lower --target")
         runs = [(*trial, seed) for seed in options.seeds for trial in best]
         results = list(pool.map(lambda run: time_to_target(options, *run), runs))
     for index, (optimiser, rate) in enumerate(best):

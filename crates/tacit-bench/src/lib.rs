@@ -11,6 +11,7 @@
 //! ```
 
 mod budget;
+mod description;
 mod folder;
 mod options;
 mod report;

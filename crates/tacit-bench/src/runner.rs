@@ -1,7 +1,7 @@
 //! Trains the runs of a suite side by side, and remembers those that have finished.
 
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, Once, PoisonError};
 
 use serde_json::{Value, json};
 use tacit::internal::Record;
@@ -9,6 +9,7 @@ use tacit::{Context, Plan, Recipe, ResolvedRecipe, Run};
 use tacit_core::{Error, Result, require};
 
 use crate::budget::Budget;
+use crate::description::is_same_job;
 use crate::options::Options;
 
 /// Recipes were tuned on lower seeds.
@@ -110,16 +111,25 @@ impl<'a> Runner<'a> {
     }
 
     fn finished(&self, job: &Job) -> Option<Record> {
-        let record = Record::read(&self.folder.join(&job.name));
+        let folder = self.folder.join(&job.name);
+        let record = Record::read(&folder);
         let record = record.inspect_err(|error| log::warn!("{} is trained again, as {error}", job.name));
-        record.ok().flatten().filter(|finished| finished.job == self.description(job))
+        let wanted = self.description(job);
+        let stored = || Some(ResolvedRecipe::of_run(&folder, &[], self.context.registry()).ok()?.to_toml());
+        record.ok().flatten().filter(|finished| is_same_job(&wanted, &finished.job, stored))
     }
 
     /// A run that was cut short starts again, since its time would otherwise be wrong.
-    fn train(&self, job: &Job, at_once: usize) -> Result<()> {
+    fn train(&self, job: &Job, at_once: usize, has_data: &Once) -> Result<()> {
         let folder = self.folder.join(&job.name);
         let context = self.context.clone().side_by_side(at_once);
-        let training = job.budget.fit(Plan::overwriting(&job.recipe, &folder, context)?)?.create()?;
+        let create = || job.budget.fit(Plan::overwriting(&job.recipe, &folder, context.clone())?)?.create();
+        // The others wait for the first run's tokens and features. But steps are timed as they will run, side by side.
+        let mut first = None;
+        if !matches!(job.budget, Budget::Seconds(_)) {
+            has_data.call_once(|| first = Some(create()));
+        }
+        let training = first.unwrap_or_else(create)?;
         if let Some(trunk) = &job.trunk {
             tacit_train::branch(&self.folder.join(&trunk.name), &folder)?;
         }
@@ -142,6 +152,7 @@ impl<'a> Runner<'a> {
         jobs.sort_by_key(|job| job.recipe.train.steps + job.recipe.train.stage_steps.iter().sum::<u64>());
         let at_once = if on_cpu { cores.min(jobs.len()) } else { 1 };
         let queue = Mutex::new(jobs);
+        let has_data = Once::new();
         let next =
             || queue.lock().unwrap_or_else(PoisonError::into_inner).pop().filter(|_| !self.context.is_interrupted());
         let work = || {
@@ -153,7 +164,7 @@ impl<'a> Runner<'a> {
                     .build();
                 let trained = pool
                     .map_err(|cause| Error::Failure(format!("cannot start a thread: {cause}")))?
-                    .install(|| self.train(&job, at_once));
+                    .install(|| self.train(&job, at_once, &has_data));
                 trained
                     .map_err(|error| error.at(&job.name))
                     .inspect_err(|_| queue.lock().unwrap_or_else(PoisonError::into_inner).clear())?;
