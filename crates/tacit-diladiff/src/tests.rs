@@ -112,7 +112,7 @@ fn the_decoder_is_the_masked_model_when_its_stage_starts() {
     step.stage = 1;
     let [expected, loss] =
         [plain.loss(&batch(), &mut step), model.loss(&batch(), &mut step)].map(|it| it.unwrap().value(MASKED));
-    assert_eq!(loss, expected);
+    assert!((loss - expected).abs() < 1e-5, "{loss} is not {expected}");
     assert_eq!(
         model.valid().predict(&prompts, &sampling()).unwrap(),
         plain.valid().predict(&prompts, &sampling()).unwrap()

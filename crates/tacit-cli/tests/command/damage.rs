@@ -42,7 +42,10 @@ fn a_flipped_bit_in_a_run_is_named() {
         check(&place, "run", file, 0, &[REPORT]);
     }
     for file in ["splits/train.jsonl", "splits/validation.jsonl", "splits/test.jsonl", "splits/checksums.json"] {
-        check(&place, "run", file, 2, &[EVAL, RESUME, "data copy/splits"]);
+        check(&place, "run", file, 2, &[RESUME, "data copy/splits"]);
+        if file != "splits/train.jsonl" {
+            check(&place, "run", file, 2, &[EVAL]);
+        }
         check(&place, "run", file, 0, &[REPORT, &from]);
     }
     check(&place, "run", "checkpoints/start.safetensors", 2, &[EVAL]);

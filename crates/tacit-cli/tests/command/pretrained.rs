@@ -99,6 +99,10 @@ fn adapters_train_on_small_weights_and_export_what_they_computed() {
     let write = |source: &str| place.json(&format!("generate {source} --prompt twice --max-tokens 8"));
     assert_eq!(write("int8"), write("--model merged"));
     place.json("eval f32 --set pretrained.weights=int8");
-    place.fails(2, &format!("{FINE_TUNE} --method ntp --set rank=0 --set weights=int8"), "is for frozen weights");
-    place.fails(2, "train --method ntp --task star --set weights=bf16", "needs a pretrained model");
+    place.fails(
+        2,
+        &format!("{FINE_TUNE} --method ntp --set rank=0 --set pretrained.weights=int8"),
+        "is for frozen weights",
+    );
+    place.fails(2, "train --method ntp --task star --set pretrained.weights=bf16", "needs a pretrained model");
 }

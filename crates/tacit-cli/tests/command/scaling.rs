@@ -85,6 +85,6 @@ fn reads_and_shapes_grow_with_neither_steps_nor_weights() {
         assert!(reads > 0.0 && longer <= reads + 0.2 && larger <= reads + 0.2, "{row}");
         assert!(row["Method"] == "gram" || reads == 0.1, "{row}");
         let shapes = ["Shapes", "Shapes, longer", "Shapes, larger"].map(|key| row[key].as_f64().unwrap());
-        assert!(shapes[0] > 0.0 && shapes[1] <= shapes[0] + 3.0 && shapes[2] == shapes[0], "{row}");
+        assert!(shapes[0] > 0.0 && shapes[1] <= 1.25 * shapes[0] && shapes[2] == shapes[0], "{row}");
     }
 }

@@ -254,7 +254,9 @@ fn a_stable_schedule_that_is_cut_short_decays_from_where_it_is() {
 #[test]
 fn a_model_that_embeds_the_previous_token_runs_but_cannot_be_exported() {
     let place = Place::new();
-    place.json(&format!("train mutor-star {TINY} --steps 2 --set previous_token=true --set optimiser=muon --out run"));
+    place.json(&format!(
+        "train mutor-star {TINY} --steps 2 --set model.previous_token=true --set train.optimiser=muon --out run"
+    ));
     assert!(place.json("eval run")["accuracy"].is_f64());
     place.fails(2, "export run --to out", "previous_token");
 }
