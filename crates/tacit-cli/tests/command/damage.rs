@@ -41,13 +41,12 @@ fn a_flipped_bit_in_a_run_is_named() {
         check(&place, "run", file, 2, &[EVAL, GENERATE, EXPORT, RESUME, &from]);
         check(&place, "run", file, 0, &[REPORT]);
     }
-    for file in ["splits/train.jsonl", "splits/validation.jsonl", "splits/test.jsonl", "splits/checksums.json"] {
-        check(&place, "run", file, 2, &[RESUME, "data copy/splits"]);
-        if file != "splits/train.jsonl" {
-            check(&place, "run", file, 2, &[EVAL]);
-        }
+    for file in ["splits/validation.jsonl", "splits/test.jsonl", "splits/checksums.json"] {
+        check(&place, "run", file, 2, &[EVAL, RESUME, "data copy/splits"]);
         check(&place, "run", file, 0, &[REPORT, &from]);
     }
+    check(&place, "run", "splits/train.jsonl", 2, &[RESUME, "data copy/splits"]);
+    check(&place, "run", "splits/train.jsonl", 0, &[&from]);
     check(&place, "run", "checkpoints/start.safetensors", 2, &[EVAL]);
     check(&place, "run", "checkpoints/step-00000006.safetensors", 0, &[RESUME]);
     check(&place, "run", "metrics.jsonl", 0, &[REPORT, RESUME]);

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::sync::OnceLock;
 
 use rayon::prelude::*;
@@ -10,8 +10,8 @@ use tacit_core::storage::Summed;
 use tacit_core::{Example, Result, Streams, stable_hash};
 
 use super::FEW_TEXTS;
+use super::line::{self, Entry, Originals};
 use super::spool::{Source, Spool};
-use super::stored::{self, Originals};
 use crate::files::{Place, Row};
 use crate::scratch::{Scratch, SharedFile};
 
@@ -22,31 +22,6 @@ const IMAGE_BYTES: usize = 64_000;
 const PIECE_BYTES: usize = 4 << 20;
 /// The most rows that join the sample for being the first of their kind.
 const MOST_KINDS: usize = 4096;
-
-/// What is known of a row on disk without parsing it.
-pub struct Entry {
-    key: u64,
-    kind: u64,
-    origin: u64,
-    number: u64,
-}
-
-impl Entry {
-    fn write(&self, to: &mut impl Write) -> io::Result<()> {
-        to.write_all([self.key, self.kind, self.origin, self.number].map(u64::to_le_bytes).as_flattened())
-    }
-
-    pub fn read(from: &mut impl Read) -> io::Result<Self> {
-        let mut bytes = [[0; 8]; 4];
-        from.read_exact(bytes.as_flattened_mut())?;
-        let [key, kind, origin, number] = bytes.map(u64::from_le_bytes);
-        Ok(Self { key, kind, origin, number })
-    }
-
-    pub fn place(&self, origins: &[Place]) -> Place {
-        origins[self.origin as usize].numbered(self.number)
-    }
-}
 
 /// Equal for examples that have the same parts and class.
 fn kind(example: &Example) -> u64 {
@@ -138,7 +113,7 @@ impl OnDisk {
     fn append(&mut self, rows: Vec<Row>, bytes: usize) -> Result<()> {
         self.rows += rows.len() as u64;
         self.bytes += bytes;
-        let described = |row: Row| (stored::line_of(&row), row.key(), kind(&row.example), row.place);
+        let described = |row: Row| (line::line_of(&row), row.key(), kind(&row.example), row.place);
         let mut lines = Vec::new();
         let mut entries = Vec::new();
         for ((line, copy), key, kind, place) in rows.into_par_iter().map(described).collect::<Vec<_>>() {
@@ -185,7 +160,7 @@ impl OnDisk {
                 all_lines.read_until(b'\n', &mut line).and_then(|_| Entry::read(&mut all_entries)).map_err(failed)?;
             let row = || {
                 let place = entry.place(&origins);
-                let mut example = stored::parse(&line, &place)?;
+                let mut example = line::parse(&line, &place)?;
                 example.image = originals.get(&example.image).cloned().unwrap_or(example.image);
                 Result::Ok(Row::new(example, place))
             };

@@ -1,4 +1,5 @@
 mod gathering;
+mod line;
 mod split;
 mod spool;
 mod stored;

@@ -10,8 +10,7 @@ use rayon::prelude::*;
 use tacit_core::storage::Summed;
 use tacit_core::{Error, Example, Result};
 
-use super::gathering::Entry;
-use super::stored::{self, Originals};
+use super::line::{self, Entry, Originals};
 use crate::files::{Place, Row};
 use crate::images;
 use crate::scratch::{Scratch, SharedFile};
@@ -113,7 +112,7 @@ impl Spool {
     }
 
     fn parse(&self, line: &[u8], place: &Place) -> Result<Example> {
-        let mut example = stored::parse(line, place)?;
+        let mut example = line::parse(line, place)?;
         example.image = match self.source.as_ref().and_then(|source| source.originals.get(&example.image)) {
             Some(original) => original.clone(),
             None => images::resolve(&example.image, &self.path),
@@ -150,7 +149,7 @@ impl Spool {
             originals.extend(copies.into_iter().flatten());
             Ok(())
         };
-        self.map((&Scratch::default(), "reading"), |row, _| Ok(stored::line_of(&row).1), take).map(|()| originals)
+        self.map((&Scratch::default(), "reading"), |row, _| Ok(line::line_of(&row).1), take).map(|()| originals)
     }
 
     pub fn copy_to(&self, target: &mut File) -> io::Result<()> {

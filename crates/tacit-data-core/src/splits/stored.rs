@@ -1,40 +1,16 @@
 //! A run's splits as files: JSON Lines, with a copy of each image file.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use tacit_core::{Error, Example, Result, storage};
+use tacit_core::{Error, Result, storage};
 
+use super::line::{Originals, line_of, parse};
 use super::spool::Spool;
 use super::{Split, Splits};
 use crate::files::{Place, Row};
 use crate::{DataConfig, images};
-
-/// The files that rows' images come from, by the names of their copies.
-pub type Originals = BTreeMap<String, String>;
-
-/// A row's line, and the name and the original of its image file if it has one.
-pub fn line_of(row: &Row) -> (String, Option<(String, String)>) {
-    let line = |example: &Example| serde_json::to_string(example).expect("an example is plain text") + "\n";
-    if !row.example.has_image() {
-        return (line(&row.example), None);
-    }
-    let mut example = images::inlined(row.example.clone());
-    let copy = (!images::is_inline(&example.image)).then(|| {
-        let extension = Path::new(&example.image).extension().unwrap_or_default().to_string_lossy();
-        let name = format!("images/{:016x}.{extension}", row.image_key());
-        (name.clone(), std::mem::replace(&mut example.image, name))
-    });
-    (line(&example), copy)
-}
-
-pub fn parse(line: &[u8], place: &Place) -> Result<Example> {
-    let damaged =
-        |cause| Error::Input(format!("the run's data is damaged ({cause}); restore it from a copy")).at(place);
-    serde_json::from_slice(line).map_err(damaged)
-}
 
 impl Split {
     fn file_name(self) -> String {

@@ -6,16 +6,12 @@ use tacit_core::{Example, Result, Task, require};
 use tacit_data_core::files::{self, Row};
 use tacit_data_core::{Scratch, Split, Splits};
 
+use super::sample::sampled;
 use crate::context::Context;
 use crate::recipe::resolved::ResolvedRecipe;
 
 /// A text encoder's features take at least this many times the bytes of their rows.
 const FEATURE_BYTES: f64 = 16.0;
-
-/// Training examples of every kind that there is; see [`Splits::sample`].
-pub fn sampled(splits: &Splits) -> impl Iterator<Item = &Example> {
-    splits.sample().iter().map(|row| &row.example)
-}
 
 /// The path that `data` means: itself if it is there, or else a public set of that name, fetched.
 #[cfg(feature = "hub")]

@@ -7,7 +7,7 @@ use tacit_data_core::{Split, Splits};
 
 use super::config::{Combining, Exporting, MethodConfig};
 use super::data_checks::require_steps;
-use crate::data::source::sampled;
+use crate::data::sample::sampled;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 

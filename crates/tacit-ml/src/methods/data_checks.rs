@@ -3,7 +3,7 @@
 use tacit_core::{Result, require};
 use tacit_data_core::Splits;
 
-use crate::data::source::sampled;
+use crate::data::sample::sampled;
 use crate::recipe::resolved::ResolvedRecipe;
 
 /// For a method that learns from rewards.

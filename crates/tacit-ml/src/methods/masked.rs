@@ -9,7 +9,7 @@ use tacit_diladiff::{Diladiff, DiladiffConfig, Mdlm, MdlmConfig, STAGES};
 use toml::Table;
 
 use super::config::{Combining, MethodConfig};
-use crate::data::source::sampled;
+use crate::data::sample::sampled;
 use crate::hub::Reading;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::recipe::tables::{table_of, typed};

@@ -9,7 +9,7 @@ use tacit_data_core::{Dataset, Split, Splits};
 use tacit_gram::{Gram, GramConfig};
 
 use super::config::{Combining, MethodConfig};
-use crate::data::source::sampled;
+use crate::data::sample::sampled;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 

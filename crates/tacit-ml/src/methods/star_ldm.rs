@@ -6,7 +6,7 @@ use tacit_data_core::{Dataset, Splits};
 use tacit_star_ldm::{StarLdm, StarLdmConfig};
 
 use super::config::{Combining, MethodConfig};
-use crate::data::source::sampled;
+use crate::data::sample::sampled;
 use crate::hub::Reading;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;

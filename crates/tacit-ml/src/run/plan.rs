@@ -15,7 +15,7 @@ use super::text_encoder;
 use super::training::Training;
 use super::vision::Vision;
 use crate::context::Context;
-use crate::data::source::sampled;
+use crate::data::sample::sampled;
 use crate::hub::PretrainedText;
 use crate::model::Model;
 use crate::recipe::resolved::{RECIPE, ResolvedRecipe, Start};
