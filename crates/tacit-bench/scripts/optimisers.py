@@ -57,7 +57,11 @@ def main() -> None:
     with ThreadPoolExecutor(2) as pool:
         trials = [(optimiser, rate) for rate in options.rates for optimiser in OPTIMISERS]
         tuned = dict(
-            zip(trials, pool.map(lambda trial: time_to_target(options, *trial, TUNING_SEED), trials), strict=True)
+            zip(
+                trials,
+                pool.map(lambda trial: time_to_target(options, trial[0], trial[1], TUNING_SEED), trials),
+                strict=True,
+            )
         )
         best = [min((trial for trial in trials if trial[0] == own), key=tuned.__getitem__) for own in OPTIMISERS]
         if any(math.isinf(tuned[trial][0]) for trial in best):

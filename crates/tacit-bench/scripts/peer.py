@@ -5,6 +5,7 @@ import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -71,7 +72,7 @@ class AdaptedLoss(nn.Module):
         return functional.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten())
 
 
-def update(model: nn.Module, loss_of: Callable[[object], Tensor], precision: str) -> Callable[[object], None]:
+def update(model: nn.Module, loss_of: Callable[[Any], Tensor], precision: str) -> Callable[[object], None]:
     weights = [weight for weight in model.parameters() if weight.requires_grad]
     adamw = torch.optim.AdamW(weights, lr=1e-4, fused=True)
 
