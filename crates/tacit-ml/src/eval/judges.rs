@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use tacit_backbone::{Cache, Pass};
+use tacit_backbone::{Cache, Pass, WeightType};
 use tacit_core::{NEXT_TOKEN, Result, Sequence, Token, Tokenizer};
 
 use crate::context::Context;
@@ -14,7 +14,7 @@ pub fn perplexity(scorer: &str, pairs: &[(String, String)], context: &Context) -
     let tokenizer = model.tokenizer(false)?;
     let mut sum = 0.0;
     let mut count = 0;
-    let backbone = model.load(model.config(), tokenizer.vocabulary(), context.device())?;
+    let backbone = model.load_as(WeightType::F32, model.config(), tokenizer.vocabulary(), context.device())?;
     let mut sequences = Vec::new();
     for (prefix, text) in pairs {
         // The end token stands for the start of a document. A token that spans the joint counts as the text's.
