@@ -76,6 +76,6 @@ impl KeyValues {
     }
 
     fn slots_of(&self, row: usize, slots: usize) -> std::ops::Range<usize> {
-        self.rows.as_ref().map_or(row * slots..(row + 1) * slots, |rows| rows.rows()[row].clone())
+        Ragged::slots_of(self.rows.as_ref(), row, slots)
     }
 }

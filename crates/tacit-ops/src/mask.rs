@@ -75,8 +75,7 @@ impl Mask {
 
     /// Where a row's queries are among all.
     pub(crate) fn queries_of(&self, row: usize) -> Range<usize> {
-        let count = self.dims()[1];
-        self.queries().map_or(row * count..(row + 1) * count, |queries| queries.rows()[row].clone())
+        Ragged::slots_of(self.queries(), row, self.dims()[1])
     }
 
     /// The mask as Burn's attention modules take it: `true` hides a key.

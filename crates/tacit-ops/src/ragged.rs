@@ -27,6 +27,11 @@ impl Ragged {
         &self.rows
     }
 
+    /// The slots of `row`: packed as `rows` say, or else padded to `length`.
+    pub(crate) fn slots_of(rows: Option<&Self>, row: usize, length: usize) -> Range<usize> {
+        rows.map_or(row * length..(row + 1) * length, |rows| rows.rows[row].clone())
+    }
+
     /// The padded length of a row.
     pub fn length(&self) -> usize {
         self.length

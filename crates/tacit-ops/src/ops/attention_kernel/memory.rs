@@ -45,8 +45,7 @@ impl Part {
 
     /// Where a row of the batch is among all its slots.
     fn slots_of(&self, row: usize) -> Range<usize> {
-        let slots = self.dims()[1];
-        self.rows.as_ref().map_or(row * slots..(row + 1) * slots, |rows| rows.rows()[row].clone())
+        Ragged::slots_of(self.rows.as_ref(), row, self.dims()[1])
     }
 
     /// The keys (`side` 0) or the values (1) of a row of the batch.
