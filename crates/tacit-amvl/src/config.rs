@@ -1,5 +1,5 @@
 use serde::{Deserialize, Serialize};
-use tacit_core::{Result, require, require_within};
+use tacit_core::{Result, Token, require, require_within};
 
 /// The settings of [`Amvl`](crate::Amvl). The defaults are the paper's, except for `warm_up`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -32,6 +32,9 @@ pub struct AmvlConfig {
     pub latent_temperature: f64,
     /// Whether a first stage trains without latents, as a model from scratch needs. Default true.
     pub warm_up: bool,
+    /// The ids of tokens whose mean embedding the markers start from. A pretrained model is less
+    /// disturbed by a token that it knows. Default none: they are random.
+    pub start_like: Vec<Token>,
 }
 
 /// The KL terms that have their stop-gradient.
@@ -64,6 +67,7 @@ impl Default for AmvlConfig {
             deterministic: false,
             latent_temperature: 0.0,
             warm_up: true,
+            start_like: Vec::new(),
         }
     }
 }

@@ -32,7 +32,8 @@ impl AmvlConfig {
     /// The latents alone, to add to another method on `backbone` with [`Host::with`](tacit_backbone::Host::with).
     pub fn latents(&self, backbone: &Backbone, seed: u64) -> Result<Latents> {
         let head = self.new_head(backbone.config().width, backbone.config().init_std, seed, &backbone.device())?;
-        let markers = backbone.new_embedding(self.slots + 2, Streams::new(seed).named(MARKER));
+        let like = ("amvl.start_like", &self.start_like[..]);
+        let markers = backbone.new_embedding_like(self.slots + 2, like, Streams::new(seed).named(MARKER))?;
         Ok(Latents { markers, head, config: self.clone() })
     }
 

@@ -100,7 +100,8 @@ impl Backbone {
         let key_rows = grid.packing.rows.as_ref();
         let wanted = grid.chosen(pass.read);
         let depth = self.blocks.len() * pass.loops;
-        let prunes = !pass.keep_layers && hooks.is_none() && wanted != grid.chosen(Read::All) && depth > 0;
+        let needs_all = pass.keep_layers || hooks.is_some() || pass.loop_gate.is_some();
+        let prunes = !needs_all && wanted != grid.chosen(Read::All) && depth > 0;
 
         let mut x = self.embed(&grid, pass)?; // [batch, slots, width], or packed [1, all slots, width]
         let mut latest = cache.latest.clone();
@@ -137,7 +138,11 @@ impl Backbone {
             let settings = BlockSettings { config, precision: self.precision(), layer, dropout, rows, hooks };
             x = hooks.into_iter().fold(x, |x, hooks| hooks.block_input(layer, x));
             let own;
+            let gated = pass.loop_gate.as_ref().filter(|_| layer >= self.blocks.len()).map(|gate| (gate, x.clone()));
             (x, own) = block.forward(x, &inputs, settings);
+            if let Some((gate, before)) = gated {
+                x = before.clone() + gate.clone() * (x - before);
+            }
             memory.push(own);
             layers.extend(pass.keep_layers.then(|| kept(x.clone(), &grid, pass)));
         }

@@ -184,6 +184,24 @@ impl Backbone {
         Param::from_tensor(self.embeddings(tokens).detach())
     }
 
+    /// A table of `rows` that each start as the mean embedding of the tokens `like`; without any, a
+    /// [new one](Self::new_embedding). `key` names the setting for an error.
+    #[doc(hidden)]
+    pub fn new_embedding_like(
+        &self,
+        rows: usize,
+        (key, like): (&str, &[Token]),
+        streams: Streams,
+    ) -> Result<Param<Tensor<2>>> {
+        for &token in like {
+            tacit_core::require_within!(format!("an item of {key}"), token, 0..self.vocabulary().size);
+        }
+        Ok(match like {
+            [] => self.new_embedding(rows, streams),
+            _ => Param::from_tensor(self.embeddings(like).detach().mean_dim(0).repeat_dim(0, rows)),
+        })
+    }
+
     /// These tokens' input vectors, `[tokens, width]`.
     pub fn embeddings(&self, tokens: &[Token]) -> Tensor<2> {
         match &self.custom {

@@ -16,6 +16,8 @@ pub struct Pass<'a> {
     pub dropout: Option<Streams>,
     /// How often the stack of blocks runs. Default 1.
     pub loops: usize,
+    /// `[1, 1, width]`: multiplies what each block adds after the first loop. Default none.
+    pub loop_gate: Option<Tensor<3>>,
     /// Whether to fill [`Output::layers`].
     pub keep_layers: bool,
     /// With `keep_layers`, the index of the one slot of each row whose states are kept. Default: all are.
@@ -33,6 +35,7 @@ impl Default for Pass<'_> {
             read: Read::Targets,
             dropout: None,
             loops: 1,
+            loop_gate: None,
             keep_layers: false,
             layers_at: None,
             hooks: None,

@@ -1,3 +1,4 @@
+use burn::module::Param;
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::{Backbone, Continuation, Pass};
@@ -10,11 +11,14 @@ use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence,
 pub struct LoopedConfig {
     /// How often the stack of blocks runs, 1 to 128. Default 2.
     pub loops: usize,
+    /// Whether the later loops act through a learned gate that starts closed, so that a pretrained model starts as it
+    /// was. Default false.
+    pub gated: bool,
 }
 
 impl Default for LoopedConfig {
     fn default() -> Self {
-        Self { loops: 2 }
+        Self { loops: 2, gated: false }
     }
 }
 
@@ -22,7 +26,8 @@ impl LoopedConfig {
     /// Loops `backbone`.
     pub fn init(&self, backbone: Backbone) -> Result<Looped> {
         require_within!("looped.loops", self.loops, 1..=128);
-        Ok(Looped { backbone, loops: self.loops })
+        let closed = || Param::from_tensor(Tensor::zeros([backbone.config().width], &backbone.device()));
+        Ok(Looped { gate: self.gated.then(closed), backbone, loops: self.loops })
     }
 }
 
@@ -30,6 +35,7 @@ impl LoopedConfig {
 #[derive(Module, Debug)]
 pub struct Looped {
     backbone: Backbone,
+    gate: Option<Param<Tensor<1>>>,
     #[module(skip)]
     loops: usize,
 }
@@ -38,6 +44,7 @@ impl Looped {
     fn pass(&self, prompts: &[impl AsRef<Prompt>], dropout: Option<Streams>) -> Result<Pass<'static>> {
         let mut pass = self.backbone.pass_over(prompts, dropout)?;
         pass.loops = self.loops;
+        pass.loop_gate = self.gate.as_ref().map(|gate| gate.val().unsqueeze());
         Ok(pass)
     }
 }

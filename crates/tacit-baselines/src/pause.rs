@@ -3,7 +3,8 @@ use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::{Backbone, Guests, Host, Pass};
 use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, View, require_within,
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, Token, View,
+    require_within,
 };
 
 const PAUSE: &str = "pause";
@@ -15,11 +16,14 @@ const PAUSE: &str = "pause";
 pub struct PauseConfig {
     /// Pause tokens between prompt and answer, 1 to 1024. Default 4.
     pub tokens: usize,
+    /// The ids of tokens whose mean embedding the pause token starts from. A pretrained model is less
+    /// disturbed by a token that it knows. Default none: it is random.
+    pub start_like: Vec<Token>,
 }
 
 impl Default for PauseConfig {
     fn default() -> Self {
-        Self { tokens: 4 }
+        Self { tokens: 4, start_like: Vec::new() }
     }
 }
 
@@ -27,7 +31,8 @@ impl PauseConfig {
     /// Gives `backbone` a pause token, whose embedding follows from `seed`.
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Pause> {
         require_within!("pause.tokens", self.tokens, 1..=1024);
-        let pause = backbone.new_embedding(1, Streams::new(seed).named(PAUSE));
+        let pause =
+            backbone.new_embedding_like(1, ("pause.start_like", &self.start_like), Streams::new(seed).named(PAUSE))?;
         Ok(Pause { backbone, pause, tokens: self.tokens })
     }
 }

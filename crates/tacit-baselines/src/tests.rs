@@ -47,12 +47,24 @@ fn next_token() {
 
 #[test]
 fn pause() {
-    check(PauseConfig { tokens: 3 }.init(backbone(&config()), 1).unwrap(), 3, 1);
+    check(PauseConfig { tokens: 3, ..PauseConfig::default() }.init(backbone(&config()), 1).unwrap(), 3, 1);
 }
 
 #[test]
 fn looped() {
-    check(LoopedConfig { loops: 3 }.init(backbone(&config())).unwrap(), 0, 3);
+    check(LoopedConfig { loops: 3, gated: false }.init(backbone(&config())).unwrap(), 0, 3);
+}
+
+#[test]
+fn gated_loops_start_as_one_pass() {
+    check(LoopedConfig { loops: 3, gated: true }.init(backbone(&config())).unwrap(), 0, 1);
+}
+
+#[test]
+fn a_pause_can_start_as_a_known_token() {
+    let model = PauseConfig { tokens: 2, start_like: vec![5] }.init(backbone(&config()), 1).unwrap();
+    let reference = Reference::of(&model, &config());
+    assert_eq!(reference.row("pause", 0), reference.row("tokens", 5));
 }
 
 #[test]

@@ -15,7 +15,10 @@ pub enum Budget {
     /// The recipe's own steps.
     Recipe,
     Steps(u64),
+    /// The steps that the first few say will take this long.
     Seconds(f64),
+    /// This long by the clock, which the recipe's length says too.
+    Clock(f64),
 }
 
 impl Budget {
@@ -24,7 +27,7 @@ impl Budget {
         let stages = 0..plan.model().stages().len();
         let lengths: Vec<_> = stages.map(|stage| plan.recipe().train.of_stage(stage).steps).collect();
         let factor = match self {
-            Self::Recipe => return Ok(plan),
+            Self::Recipe | Self::Clock(_) => return Ok(plan),
             Self::Steps(all) => all as f64 / lengths.iter().sum::<u64>() as f64,
             Self::Seconds(all) => all / seconds(&plan, &lengths)?,
         };

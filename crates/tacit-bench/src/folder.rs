@@ -52,7 +52,9 @@ impl SuiteFolder {
                 FolderLock::acquire(&own)?
             }
         };
-        storage::clear_drafts(lock.folder(), |name| [RESULTS, TABLES, REPORT].contains(&name))?;
+        storage::clear_drafts(lock.folder(), |name| {
+            [RESULTS, TABLES, REPORT, "best.toml"].contains(&name) || name.starts_with("tuning-")
+        })?;
         Ok(Self { lock, subject })
     }
 
@@ -62,6 +64,10 @@ impl SuiteFolder {
 
     pub fn report(&self) -> PathBuf {
         self.path().join(REPORT)
+    }
+
+    pub fn store_tuning(&self, markdown: &str, trials: &impl serde::Serialize) -> Result<()> {
+        self.store(&Results::new(markdown.into(), json!({"format": FORMAT, "trials": trials})))
     }
 
     pub fn store(&self, results: &Results) -> Result<()> {

@@ -1,4 +1,5 @@
-//! Suites that compare methods, measurements of speed, and the report: all that `tacit bench` and `tacit report` do.
+//! Suites that compare methods, tuning, measurements of speed, and the report: all that `tacit bench`, `tacit tune` and
+//! `tacit report` do.
 //!
 //! ```no_run
 //! let mut options = tacit_bench::Options::default();
@@ -11,15 +12,19 @@
 //! ```
 
 mod budget;
+mod command;
 mod description;
 mod folder;
 mod options;
 mod report;
 mod results;
 mod runner;
+mod side_by_side;
 mod suites;
 mod table;
 mod timing;
+mod tuning;
+mod verdict;
 
 use std::path::Path;
 
@@ -29,12 +34,16 @@ pub use report::write_report;
 pub use results::{Compared, Results};
 use runner::Runner;
 use suites::file::{BUILT_IN, Suite};
-use suites::{comparison, devices, diladiff, l2d, star_ldm, sudoku};
+use suites::{compare, comparison, devices, diladiff, l2d, star_ldm, sudoku};
 use tacit::Context;
 use tacit::internal::unknown;
 use tacit_core::{Result, require};
 pub use timing::once::{GenerationTime, Shape, StepTime, time_generation, time_step};
 use timing::{scaling, speed};
+#[doc(hidden)]
+pub use tuning::search::TRIAL;
+pub use tuning::{Trial, Tuned, tune};
+pub use verdict::{Outcome, Verdict};
 
 /// The names of the built-in suites.
 pub fn suite_names() -> impl Iterator<Item = &'static str> {
@@ -47,6 +56,7 @@ pub fn suite_names() -> impl Iterator<Item = &'static str> {
 /// Runs that an earlier call finished with the same settings are kept. If the folder holds the results on other data,
 /// those stay, and these go into a subfolder.
 pub fn run_suite(suite: &str, options: &Options, context: impl Into<Context>) -> Result<Results> {
+    let began = std::time::Instant::now();
     let file = Some(Path::new(suite)).filter(|_| suite.to_lowercase().ends_with(".toml"));
     options.check(suite)?;
     let name = file.and_then(Path::file_stem).unwrap_or(suite.as_ref());
@@ -59,7 +69,7 @@ pub fn run_suite(suite: &str, options: &Options, context: impl Into<Context>) ->
     let mut results = match (suite, file, BUILT_IN.iter().find(|known| known.0 == suite)) {
         (_, Some(path), _) => comparison::run(&Suite::read(path)?, &runner).map_err(|error| error.at(suite))?,
         (_, _, Some((_, text))) => comparison::run(&Suite::built_in(text), &runner)?,
-        ("compare", ..) => comparison::compare(&runner)?,
+        ("compare", ..) => compare::run(runner, began)?,
         ("sudoku", ..) => sudoku::run(options, &context, &folder)?,
         ("l2d", ..) => l2d::run(runner)?,
         ("star-ldm", ..) => star_ldm::run(&runner)?,

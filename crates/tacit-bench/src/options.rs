@@ -12,7 +12,7 @@ pub struct Options {
     pub out: Option<PathBuf>,
     /// Whether to train again what the suite has finished before.
     pub overwrite: bool,
-    /// The methods to compare, or the one to time.
+    /// The methods to compare, or the one to time or tune. With none, `compare` takes those that suit the data.
     pub methods: Vec<String>,
     /// A file to learn from, or for `step` and `speed` to time a pretrained model on.
     pub data: Option<String>,
@@ -24,10 +24,14 @@ pub struct Options {
     pub only: String,
     /// How many seeds to train, where the suite does not say. Default 3.
     pub seeds: u64,
+    /// Whether `seeds` holds for every row of a built-in suite too, as it does when the flag is given.
+    pub seeds_for_every_row: bool,
     /// The first seed, in place of the suite's own.
     pub seed: Option<u64>,
     /// The training time of every run, in place of its steps.
     pub seconds: Option<f64>,
+    /// For `compare`, the time of the whole call, which then tunes every method first; and for [`tune`](crate::tune).
+    pub minutes: Option<f64>,
     /// The updates in each stage.
     pub steps: Option<u64>,
     /// The sequences in a forward pass.
@@ -55,8 +59,10 @@ impl Default for Options {
             model: None,
             only: String::new(),
             seeds: 3,
+            seeds_for_every_row: false,
             seed: None,
             seconds: None,
+            minutes: None,
             steps: None,
             batch_size: None,
             checkpoint_every: None,
@@ -74,9 +80,11 @@ impl Options {
         let is_timing = ["step", "generate"].contains(&suite);
         let is_tiny = ["agreement", "traffic"].contains(&suite);
         let trains = !is_timing && !is_tiny && !["speed", "scaling", "sudoku"].contains(&suite);
+        let is_own = ["compare", "tune"].contains(&suite);
         let flags = [
-            ("--methods", !self.methods.is_empty(), suite == "compare" || is_timing || is_tiny),
-            ("--task", self.task.is_some(), suite == "compare"),
+            ("--methods", !self.methods.is_empty(), is_own || is_timing || is_tiny),
+            ("--task", self.task.is_some(), is_own),
+            ("--minutes", self.minutes.is_some(), is_own),
             ("--model", self.model.is_some(), trains || is_timing || suite == "speed"),
             ("--seconds", self.seconds.is_some(), trains),
         ];
@@ -87,6 +95,11 @@ impl Options {
             );
         }
         require_within!("--seconds", self.seconds.unwrap_or(1.0), 0.001..=1e8);
+        require_within!("--minutes", self.minutes.unwrap_or(1.0), 0.01..=1e6);
+        require!(
+            self.minutes.is_none() || (self.seconds.is_none() && self.steps.is_none()),
+            "--minutes decides how long each run is; leave --steps and --seconds out"
+        );
         require_within!("--seeds", self.seeds, 1..=100);
         Ok(())
     }

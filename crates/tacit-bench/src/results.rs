@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
+use crate::verdict::Verdict;
+
 /// A suite's results. They serialise to what `tacit bench --json` prints.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -13,6 +15,10 @@ pub struct Results {
     pub markdown: String,
     /// For a suite that compares recipes, the rows of all its tables.
     pub rows: Vec<Compared>,
+    /// For `compare`, its conclusion.
+    pub verdict: Option<Verdict>,
+    /// For `compare`, the highest score that takes no training.
+    pub floor: Option<f64>,
     /// The web page that was written.
     pub report: Option<PathBuf>,
     /// Whether it was told to stop. The same call then goes on from the runs that have finished.
@@ -23,7 +29,7 @@ pub struct Results {
 
 impl Results {
     pub(crate) fn new(markdown: String, stored: Value) -> Self {
-        Self { markdown, rows: Vec::new(), report: None, interrupted: false, stored }
+        Self { markdown, rows: Vec::new(), verdict: None, floor: None, report: None, interrupted: false, stored }
     }
 
     pub(crate) fn interrupted() -> Self {
@@ -79,6 +85,12 @@ pub struct Compared {
     pub parameters: u64,
     /// The mean time of one answer; `None` for plain text.
     pub latency_ms: Option<f64>,
+    /// For `compare`: its mean score less that of next-token training.
+    pub difference: Option<f64>,
+    /// The interval of that difference; `None` for next-token training itself, and for one seed.
+    pub interval: Option<[f64; 2]>,
+    /// Whether validation had levelled off in all of its runs.
+    pub converged: bool,
     pub(crate) runs: Vec<Value>,
 }
 

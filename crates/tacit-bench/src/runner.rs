@@ -1,19 +1,23 @@
 //! Trains the runs of a suite side by side, and remembers those that have finished.
 
 use std::path::Path;
-use std::sync::{Mutex, Once, PoisonError};
+use std::sync::Once;
 
 use serde_json::{Value, json};
-use tacit::internal::Record;
+use tacit::internal::{Record, Scored};
 use tacit::{Context, Plan, Recipe, ResolvedRecipe, Run};
 use tacit_core::{Error, Result, require};
 
 use crate::budget::Budget;
 use crate::description::is_same_job;
 use crate::options::Options;
+use crate::side_by_side::Sharing;
 
 /// Recipes were tuned on lower seeds.
 pub const FIRST_SEED: u64 = 11;
+/// Names the rules that choose settings from a file. A verdict must not mix runs from before and after they change.
+const RULES: &str = " by rules 1";
+const SCORES: &str = "by_example";
 
 /// One run of a suite.
 #[derive(Clone, PartialEq)]
@@ -28,35 +32,71 @@ pub struct Job {
 pub struct Runner<'a> {
     pub options: &'a Options,
     pub context: &'a Context,
-    folder: &'a Path,
+    pub folder: &'a Path,
+    /// Whether its runs are for a verdict. Each then keeps its score on every test example.
+    pub is_judged: bool,
     /// Adds to a trained run's figures, on the thread that trained it.
     pub after: fn(&Run, &mut Value) -> Result<()>,
 }
 
 impl<'a> Runner<'a> {
     pub fn new(options: &'a Options, context: &'a Context, folder: &'a Path) -> Self {
-        Self { options, context, folder, after: |_, _| Ok(()) }
+        Self { options, context, folder, is_judged: false, after: |_, _| Ok(()) }
     }
 
     /// `recipe` with `own` assignments and then those of the options.
-    pub fn job(&self, name: &str, mut recipe: Recipe, own: &[String], seed: u64) -> Result<Job> {
+    pub fn job(&self, name: &str, recipe: Recipe, own: &[String], seed: u64) -> Result<Job> {
+        Ok(Job {
+            name: format!("{name}-seed-{seed}"),
+            recipe: self.recipe(recipe, own).set("seed", seed).resolve(self.context.registry())?,
+            trunk: None,
+            budget: self.options.seconds.map_or(Budget::Recipe, Budget::Seconds),
+        })
+    }
+
+    pub fn recipe(&self, mut recipe: Recipe, own: &[String]) -> Recipe {
         let options = self.options;
         // A setting of one of the compared methods is for the runs that have that method.
         let is_part = |method: &str, section: &str| method.split('+').any(|part| part.trim() == section);
         let mut given = options.assignments_with_length();
         given.retain(|assignment| {
             let section = assignment.split('.').next().unwrap_or_default();
-            is_part(recipe.method(), section) || !options.methods.iter().any(|method| is_part(method, section))
+            is_part(recipe.method(), section) || !(self.is_judged && self.is_of_a_method(assignment))
         });
-        recipe = recipe.set_all(own).set_all(options.schedule().for_all_stages()).set_all(given).set("seed", seed);
+        recipe = recipe.set_all(own).set_all(options.schedule().for_all_stages()).set_all(given);
         recipe = options.data.iter().fold(recipe, Recipe::with_data);
-        recipe = options.model.iter().fold(recipe, Recipe::with_model);
-        Ok(Job {
-            name: format!("{name}-seed-{seed}"),
-            recipe: recipe.resolve(self.context.registry())?,
-            trunk: None,
-            budget: options.seconds.map_or(Budget::Recipe, Budget::Seconds),
-        })
+        options.model.iter().fold(recipe, Recipe::with_model)
+    }
+
+    /// Whether `assignment` is to a key in some method's own section.
+    pub fn is_of_a_method(&self, assignment: &str) -> bool {
+        let section = assignment.split_once('.').map(|parts| parts.0);
+        self.context.registry().methods().any(|method| Some(method) == section)
+    }
+
+    /// A method on the options' task or file.
+    pub fn method(&self, method: &str) -> Recipe {
+        let options = self.options;
+        let recipe = Recipe::new(method).with_task(options.task.as_deref().unwrap_or_default());
+        // Reinforcement learning is evaluated by sampling, which would count against it beside a greedy baseline.
+        let is_sampled = self.context.registry().learns_from_rewards(method).unwrap_or(false);
+        let is_greedy = options.task.is_none() && options.set.iter().all(|set| !set.contains("samples="));
+        if self.is_judged && is_sampled && is_greedy { recipe.set("eval.temperature", 0.0) } else { recipe }
+    }
+
+    /// A plan that is only looked at, made with the threads of a run of this name.
+    pub fn preview<T: Send>(
+        &self,
+        name: &str,
+        recipe: &ResolvedRecipe,
+        sharing: Sharing,
+        look: impl FnOnce(&Plan) -> Result<T> + Send,
+    ) -> Result<T> {
+        let context = self.context.clone().side_by_side(sharing.at_once);
+        // A plan removes the folder that it has made, but not one that a killed plan has left.
+        let folder = self.folder.join(".preview");
+        tacit_core::storage::remove(&folder)?;
+        sharing.install(name, || look(&Plan::new(recipe, folder, context)?))
     }
 
     /// A built-in recipe, for each of the options' seeds.
@@ -80,8 +120,8 @@ impl<'a> Runner<'a> {
             count - jobs.len()
         );
         let (trunks, branches) = jobs.into_iter().partition(|job| job.trunk.is_none());
-        self.train_all(trunks)?;
-        self.train_all(branches)?;
+        self.train_all(trunks, count)?;
+        self.train_all(branches, count)?;
         if self.context.is_interrupted() {
             log::info!("the same command goes on from the runs that have finished");
         }
@@ -95,19 +135,33 @@ impl<'a> Runner<'a> {
 
     /// Each job's figures.
     pub fn figures(&self, jobs: &[Job]) -> Result<Vec<Value>> {
-        jobs.iter().map(|job| Ok(self.result(job)?.figures)).collect()
+        let of_job = |job| {
+            let mut figures = self.result(job)?.figures;
+            figures.as_object_mut().map(|figures| figures.shift_remove(SCORES));
+            Ok(figures)
+        };
+        jobs.iter().map(of_job).collect()
+    }
+
+    /// A finished job's score on each test example. One that did not keep them is evaluated again.
+    pub fn scores(&self, job: &Job) -> Result<Vec<Scored>> {
+        match serde_json::from_value(self.result(job)?.figures[SCORES].take()) {
+            Ok(scores) => Ok(scores),
+            Err(_) => self.open(job, &[])?.by_example(),
+        }
     }
 
     pub fn open(&self, job: &Job, assignments: &[String]) -> Result<Run> {
         Run::open_with(self.folder.join(&job.name), assignments, self.context)
     }
 
-    fn description(&self, job: &Job) -> String {
+    pub fn description(&self, job: &Job) -> String {
         let data = &job.recipe.data;
         let device = &self.options.device;
         let inputs = [&data.file, &data.validation_file, &data.test_file].into_iter().chain(&self.options.model);
         let stamps: Vec<_> = inputs.map(|input| stamp(Path::new(input))).collect();
-        format!("{:?} on {device} from {stamps:x?}\n{}", job.budget, job.recipe.to_toml())
+        let rules = if self.is_judged && job.recipe.task.is_empty() { RULES } else { "" };
+        format!("{:?} on {device} from {stamps:x?}{rules}\n{}", job.budget, job.recipe.to_toml())
     }
 
     fn finished(&self, job: &Job) -> Option<Record> {
@@ -126,7 +180,7 @@ impl<'a> Runner<'a> {
         let create = || job.budget.fit(Plan::overwriting(&job.recipe, &folder, context.clone())?)?.create();
         // The others wait for the first run's tokens and features. But steps are timed as they will run, side by side.
         let mut first = None;
-        if !matches!(job.budget, Budget::Seconds(_)) {
+        if !matches!(job.budget, Budget::Seconds(_) | Budget::Clock(_)) {
             has_data.call_once(|| first = Some(create()));
         }
         let training = first.unwrap_or_else(create)?;
@@ -138,45 +192,25 @@ impl<'a> Runner<'a> {
         result.peak_memory_mb = None;
         result.estimated_memory_mb = None;
         let mut figures = json!(result);
+        if let Some(test) = result.test.filter(|test| self.is_judged && !test.by_example.is_empty()) {
+            figures[SCORES] = json!(test.by_example);
+        }
         if figures["interrupted"] != true {
             (self.after)(&self.open(job, &[])?, &mut figures)?;
         }
         if figures["interrupted"] == true { Ok(()) } else { Record::write(&folder, self.description(job), &figures) }
     }
 
-    /// Small models use cores best as one run on each, so a CPU trains several at once.
-    fn train_all(&self, mut jobs: Vec<Job>) -> Result<()> {
-        let cores = rayon::current_num_threads();
-        let on_cpu = self.options.device == "cpu";
+    fn train_all(&self, mut jobs: Vec<Job>, all: usize) -> Result<()> {
         // The longest go first, so that no core waits at the end.
         jobs.sort_by_key(|job| job.recipe.train.steps + job.recipe.train.stage_steps.iter().sum::<u64>());
-        let at_once = if on_cpu { cores.min(jobs.len()) } else { 1 };
-        let queue = Mutex::new(jobs);
-        let has_data = Once::new();
-        let next =
-            || queue.lock().unwrap_or_else(PoisonError::into_inner).pop().filter(|_| !self.context.is_interrupted());
-        let work = || {
-            while let Some(job) = next() {
-                let name = job.name.clone();
-                let pool = rayon::ThreadPoolBuilder::new()
-                    .num_threads(if on_cpu { 1 } else { cores })
-                    .thread_name(move |_| name.clone())
-                    .build();
-                let trained = pool
-                    .map_err(|cause| Error::Failure(format!("cannot start a thread: {cause}")))?
-                    .install(|| self.train(&job, at_once, &has_data));
-                trained
-                    .map_err(|error| error.at(&job.name))
-                    .inspect_err(|_| queue.lock().unwrap_or_else(PoisonError::into_inner).clear())?;
-            }
-            Ok(())
+        let sharing = match jobs.iter().any(|job| matches!(job.budget, Budget::Clock(_))) {
+            true => Sharing::fully(all, self.context),
+            false => Sharing::thinly(jobs.len(), self.context),
         };
-        std::thread::scope(|scope| {
-            let workers: Vec<_> = (0..at_once).map(|_| scope.spawn(work)).collect();
-            workers
-                .into_iter()
-                .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-        })
+        let has_data = Once::new();
+        let named = jobs.into_iter().map(|job| (job.name.clone(), job)).collect();
+        sharing.each(named, self.context, |job| self.train(job, sharing.at_once, &has_data))
     }
 }
 

@@ -23,14 +23,16 @@ impl Arguments {
         let tasks = format!("The generated task: {}", list(registry.generated_tasks().collect()));
         let suites = list(tacit_bench::suite_names().collect());
         let suites = format!("A suite's TOML file, or one of {suites}. Or one measurement: step or generate");
-        Self::command()
-            .mut_subcommand("train", |train| {
-                train.mut_args(|argument| match argument.get_id().as_str() {
-                    "method" => argument.help(&methods),
-                    "task" => argument.help(&tasks),
-                    _ => argument,
-                })
+        let named = |command: clap::Command| {
+            command.mut_args(|argument| match argument.get_id().as_str() {
+                "method" => argument.help(&methods),
+                "task" => argument.help(&tasks),
+                _ => argument,
             })
+        };
+        Self::command()
+            .mut_subcommand("train", named)
+            .mut_subcommand("tune", named)
             .mut_subcommand("bench", |bench| bench.mut_arg("suite", |suite| suite.help(suites)))
     }
 }
@@ -44,7 +46,9 @@ pub enum Command {
     },
     /// Train a model, and report on the test split
     Train(Train),
-    /// Evaluate a run's best checkpoint
+    /// Search a method's settings on the validation split, and write the best recipe
+    Tune(Tune),
+    /// Evaluate a run's best checkpoint, or a pretrained model
     Eval(Eval),
     /// Judge a file of predictions against the answers, with no model
     Score(Score),
@@ -104,7 +108,8 @@ pub struct Length {
 }
 
 #[derive(Args)]
-#[command(group(ArgGroup::new("what").required(true).args(["recipe", "method", "resume"])))]
+#[command(group(ArgGroup::new("what").args(["recipe", "method", "resume"])))]
+#[command(group(ArgGroup::new("any").required(true).multiple(true).args(["recipe", "method", "resume", "from"])))]
 pub struct Train {
     /// A built-in recipe, such as lookahead-star, or a TOML file
     pub recipe: Option<String>,
@@ -116,12 +121,12 @@ pub struct Train {
     #[arg(long, value_name = "HUB_ID|DIR|RUN", conflicts_with = "resume")]
     pub model: Option<String>,
     /// A file or folder of your own examples, or the name of a public set
-    #[arg(long, value_name = "FILE", conflicts_with = "resume")]
+    #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
     /// Go on with this run from its latest checkpoint
     #[arg(long, value_name = "RUN", conflicts_with_all = ["out", "overwrite"])]
     pub resume: Option<PathBuf>,
-    /// Start from the weights of this run, such as one that trained the earlier stages
+    /// Start from the weights of this run. Without a method or recipe, go on with its settings, such as on new --data
     #[arg(long, value_name = "RUN", conflicts_with = "resume")]
     pub from: Option<PathBuf>,
     /// The run folder; by default a new one under runs/
@@ -130,6 +135,18 @@ pub struct Train {
     /// Replace the run that is in --out
     #[arg(long, requires = "out")]
     pub overwrite: bool,
+    /// Train for this many passes over the training split, in place of --steps
+    #[arg(long, value_name = "N", conflicts_with_all = ["steps", "minutes"], allow_negative_numbers = true)]
+    pub epochs: Option<f64>,
+    /// Take this long, from reading the data to testing, in place of --steps
+    #[arg(long, value_name = "M", conflicts_with = "steps", allow_negative_numbers = true)]
+    pub minutes: Option<f64>,
+    /// Stop early after this many validations without a new best; 0 never does
+    #[arg(long, value_name = "N")]
+    pub patience: Option<u64>,
+    /// Print the steps, tokens, time and memory that training would take, and write nothing
+    #[arg(long, conflicts_with = "resume")]
+    pub dry_run: bool,
     #[command(flatten)]
     pub length: Length,
     #[command(flatten)]
@@ -139,9 +156,44 @@ pub struct Train {
 }
 
 #[derive(Args)]
+#[command(group(ArgGroup::new("source").required(true).args(["data", "task"])))]
+pub struct Tune {
+    #[arg(long)]
+    pub method: String,
+    #[arg(long)]
+    pub task: Option<String>,
+    /// A file or folder of your own examples, or the name of a public set
+    #[arg(long, value_name = "FILE")]
+    pub data: Option<String>,
+    /// Fine-tune this pretrained model, or the backbone of this run
+    #[arg(long, value_name = "HUB_ID|DIR|RUN")]
+    pub model: Option<String>,
+    /// The time of the whole search
+    #[arg(long, value_name = "M", allow_negative_numbers = true)]
+    pub minutes: f64,
+    /// The folder of the trials and the recipe; by default runs/tune/METHOD
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Start anew, and do not go on from the trials that have finished
+    #[arg(long)]
+    pub overwrite: bool,
+    /// Sequences in a forward pass
+    #[arg(long, value_name = "N")]
+    pub batch_size: Option<usize>,
+    #[command(flatten)]
+    pub settings: Settings,
+    #[command(flatten)]
+    pub hardware: Hardware,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("source").required(true).args(["run", "model"])))]
 pub struct Eval {
     /// The run folder
-    pub run: PathBuf,
+    pub run: Option<PathBuf>,
+    /// A pretrained model, in place of a run
+    #[arg(long, value_name = "HUB_ID|DIR", requires = "data")]
+    pub model: Option<String>,
     /// Evaluate on all of this file; by default the run's test split
     #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
@@ -375,10 +427,13 @@ pub struct Bench {
     /// Give every run this much training time, in place of its steps
     #[arg(long, value_name = "S", conflicts_with = "steps", allow_negative_numbers = true)]
     pub seconds: Option<f64>,
+    /// For compare: tune every method, train it on new seeds and give a verdict, all in this time
+    #[arg(long, value_name = "M", conflicts_with_all = ["steps", "seconds"], allow_negative_numbers = true)]
+    pub minutes: Option<f64>,
     /// For compare: a generated task, in place of --data
     #[arg(long, conflicts_with = "data")]
     pub task: Option<String>,
-    /// For compare, l2d, star-ldm, diladiff and a suite's file: the seeds to train
+    /// The seeds to train. Without it, a built-in suite of recipes has its own
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=100))]
     pub seeds: u64,
     /// Only the suite's tables whose title holds this text
@@ -388,7 +443,7 @@ pub struct Bench {
     /// a pretrained model on it
     #[arg(long, value_name = "FILE")]
     pub data: Option<String>,
-    /// The methods to compare, such as mutor,lookahead+mutor; or the one to time
+    /// The methods to compare, such as mutor,lookahead+mutor, by default those that suit the data; or the one to time
     #[arg(long, visible_alias = "method", value_name = "A,B", value_delimiter = ',')]
     pub methods: Vec<String>,
     /// Fine-tune this pretrained model. For step and generate, its shape replaces --layers, --dim and --heads
@@ -405,6 +460,9 @@ pub struct Bench {
     pub hardware: Hardware,
     #[command(flatten)]
     pub shape: Shape,
+    /// The ids of the flags that were typed.
+    #[arg(skip)]
+    pub given: Vec<String>,
 }
 
 #[derive(Args, Clone)]
@@ -454,6 +512,13 @@ impl Length {
 }
 
 impl Sampling {
+    /// The likeliest token is among any top ones, so at temperature 0 those flags are followed but change nothing.
+    pub fn warn_if_greedy(&self, temperature: f64) {
+        if temperature == 0.0 && (self.top_k.is_some() || self.top_p.is_some()) {
+            log::warn!("--top-k and --top-p change nothing at temperature 0; add --temperature 1 to sample");
+        }
+    }
+
     pub fn assignments(&self) -> Vec<String> {
         let limits = [assignment("eval.max_tokens", self.max_tokens), assignment("eval.top_k", self.top_k)];
         limits

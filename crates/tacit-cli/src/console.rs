@@ -1,5 +1,6 @@
 //! All that reaches the terminal: results, logs and the progress display.
 
+use std::collections::BTreeSet;
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex, PoisonError};
@@ -17,6 +18,7 @@ use crate::escape;
 /// The time between plain progress lines.
 const LINE_EVERY: Duration = Duration::from_secs(10);
 
+static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 static QUIET: AtomicBool = AtomicBool::new(false);
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
@@ -76,17 +78,23 @@ impl log::Log for Logger {
     }
 
     fn log(&self, record: &Record<'_>) {
-        let label = match record.level() {
-            Level::Error => "error: ".into(),
-            Level::Warn => "warning: ".into(),
-            // A suite names each of its threads after the run that it trains.
-            _ => std::thread::current()
-                .name()
-                .filter(|&name| name != "main")
-                .map_or(String::new(), |name| format!("{name}: ")),
-        };
-        if self.enabled(record.metadata()) {
-            say(&format!("{label}{}", record.args()));
+        // A suite names each of its threads after the run that it trains.
+        let thread = std::thread::current();
+        let run = thread.name().filter(|&name| name != "main");
+        let is_trial = run.is_some_and(|name| name.starts_with(tacit_bench::TRIAL));
+        if !self.enabled(record.metadata()) || (is_trial && record.level() != Level::Error) {
+            return;
+        }
+        let text = record.args().to_string();
+        // Its runs share their data, and so most of what they say before and after their steps.
+        let is_new = || SAID.lock().unwrap_or_else(PoisonError::into_inner).insert(text.clone());
+        match (record.level(), run) {
+            (Level::Error, _) => say(&format!("error: {text}")),
+            (_, Some(_)) if !text.starts_with("step ") && !is_new() => {}
+            (Level::Warn, Some(run)) => say(&format!("warning: {run}: {text}")),
+            (Level::Warn, None) => say(&format!("warning: {text}")),
+            (_, Some(run)) => say(&format!("{run}: {text}")),
+            (_, None) => say(&text),
         }
     }
 

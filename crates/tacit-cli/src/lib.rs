@@ -21,6 +21,7 @@ use std::process::ExitCode;
 
 use arguments::{Arguments, Command};
 use clap::FromArgMatches;
+use clap::parser::ValueSource;
 use console::Answer;
 use tacit::{Context, Error, Registry, Result};
 pub use tacit::{MethodConfig, TaskConfig};
@@ -52,7 +53,12 @@ impl Cli {
             Err(error) => return report(Err(error), false).into(),
         };
         let matches = Arguments::described(&registry).get_matches();
-        let Arguments { command, json } = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        let Arguments { mut command, json } =
+            Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        if let (Command::Bench(bench), Some((_, flags))) = (&mut command, matches.subcommand()) {
+            let typed = flags.ids().filter(|id| flags.value_source(id.as_str()) == Some(ValueSource::CommandLine));
+            bench.given = typed.map(|id| id.to_string()).collect();
+        }
         let can_share =
             matches!(&command, Command::Train(_)) || matches!(&command, Command::Bench(bench) if bench.suite == "step");
         let is_listing = matches!(&command, Command::Devices | Command::Recipes { .. } | Command::Completions { .. });

@@ -146,6 +146,9 @@ pub enum TokenizerKind {
     Word,
     /// Byte-level byte-pair encoding, with each digit on its own. It can write any text.
     Bpe,
+    /// Common words are one token each, and all others are spelled byte by byte. Words that all prompts begin with
+    /// are one token together. It can write any text.
+    Spelled,
 }
 
 /// What becomes of an example that is longer than the context.
@@ -223,8 +226,8 @@ impl DataConfig {
     pub fn check(&self) -> Result<()> {
         require_within!("data.vocabulary", self.vocabulary, 4..=1 << 20);
         tacit_core::require!(
-            self.tokenizer != TokenizerKind::Bpe || self.vocabulary >= 259,
-            "data.vocabulary is {}; the bpe tokenizer needs at least 259, for every byte",
+            !matches!(self.tokenizer, TokenizerKind::Bpe | TokenizerKind::Spelled) || self.vocabulary >= 259,
+            "data.vocabulary is {}; this tokenizer needs at least 259, for every byte",
             self.vocabulary
         );
         require_within!("data.train_examples", self.train_examples, 0..=10_000_000);

@@ -155,6 +155,17 @@ impl Dataset {
         (0..self.train_len()).map(|index| self.train.get(index, &self.encoder))
     }
 
+    /// At most `count` of them, from all over the split and the same for any seed. For a task's fresh problems, the
+    /// validation split.
+    #[doc(hidden)]
+    pub fn sample(&self, count: usize) -> Result<Vec<Sequence>> {
+        let stored = self.train_len();
+        if stored == 0 {
+            return Ok(self.validation.iter().take(count).cloned().collect());
+        }
+        (0..stored).step_by(stored.div_ceil(count)).map(|index| self.train.get(index, &self.encoder)).collect()
+    }
+
     /// The longest of them without its steps, and the longest with them.
     #[doc(hidden)]
     pub fn longest_trained(&self) -> Result<Vec<Sequence>> {

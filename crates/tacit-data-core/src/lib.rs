@@ -34,6 +34,7 @@ mod tally;
 pub mod tasks;
 mod token_file;
 mod tokenizer;
+mod tokenizer_choice;
 mod training_set;
 mod word_cache;
 
@@ -48,5 +49,7 @@ pub use scratch::DataProgress;
 pub use scratch::Scratch;
 pub use splits::{Split, Splits};
 pub use tokenizer::TrainedTokenizer;
+#[doc(hidden)]
+pub use tokenizer_choice::suited_tokenizer;
 #[doc(hidden)]
 pub use training_set::TokenCache;

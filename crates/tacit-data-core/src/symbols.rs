@@ -39,6 +39,11 @@ impl SymbolCounts {
         }
     }
 
+    pub fn at_least(mut self, times: usize) -> Self {
+        self.0.retain(|_, count| *count >= times);
+        self
+    }
+
     pub fn commonest(self, most: usize) -> Vec<String> {
         let mut ranked: Vec<_> = self.0.into_iter().collect();
         ranked.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));

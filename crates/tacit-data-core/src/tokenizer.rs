@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use rayon::prelude::*;
@@ -5,6 +6,7 @@ use serde_json::json;
 use tacit_core::{Error, Example, Prompt, Result, Task, Token, Tokenizer, Vocabulary};
 use tokenizers::models::bpe::BpeTrainer;
 use tokenizers::{AddedToken, Model, ModelWrapper, models::TrainerWrapper, pre_tokenizers::byte_level::ByteLevel};
+use tokenizers::{OffsetReferential, OffsetType, PreTokenizedString, PreTokenizer};
 
 use crate::symbols::{SymbolCounts, symbols};
 use crate::word_cache::WordCache;
@@ -19,6 +21,9 @@ const SEPARATOR: Token = 1;
 const UNKNOWN: Token = 2;
 /// Long text goes to the `tokenizers` crate in pieces, since it needs about 100 bytes for each byte.
 const PIECE_BYTES: usize = 1 << 14;
+/// A word is common if one in this many rows has it. That is counted in a sample of the rows.
+const ROWS_FOR_A_COMMON_WORD: usize = 100;
+const COUNTED_ROWS: usize = 2000;
 
 /// A tokenizer made for one task or file. It is stored as a Hugging Face `tokenizer.json`.
 #[derive(Clone, Debug)]
@@ -26,6 +31,8 @@ pub struct TrainedTokenizer {
     inner: tokenizers::Tokenizer,
     kind: TokenizerKind,
     words: WordCache,
+    /// The words that every prompt begins with, and the one token that stands for them.
+    preamble: Option<(String, Token)>,
 }
 
 impl TrainedTokenizer {
@@ -50,17 +57,20 @@ impl TrainedTokenizer {
         if kind == TokenizerKind::Bpe {
             return Self::train_bpe(size, special, examples.into_iter().flat_map(texts_of));
         }
+        if kind == TokenizerKind::Spelled {
+            return Self::train_spelled(size, special, &examples);
+        }
         let mut counts = SymbolCounts::default();
         examples.into_iter().flat_map(texts_of).for_each(|text| counts.add(kind, &text));
         Self::of_symbols(kind, special, counts.commonest(size.saturating_sub(SPECIAL.len())))
     }
 
-    /// The same for a training split of any size. BPE can write any text, so it learns from the split's sample.
+    /// The same for a training split of any size. One that can write any text learns from the split's sample.
     #[doc(hidden)]
     pub fn train_on(config: &DataConfig, splits: &Splits, scratch: &Scratch) -> Result<Self> {
         let kind = config.tokenizer;
         let sample = splits.sample().iter().map(|row| &row.example);
-        if kind == TokenizerKind::Bpe || !splits.is_large() {
+        if matches!(kind, TokenizerKind::Bpe | TokenizerKind::Spelled) || !splits.is_large() {
             return Self::train(kind, config.vocabulary, sample);
         }
         let mut counts = SymbolCounts::default();
@@ -122,7 +132,9 @@ impl TrainedTokenizer {
             (_, Some(_)) => TokenizerKind::Char,
             (_, None) => TokenizerKind::Word,
         };
-        Ok(Self { inner, kind, words: WordCache::default() })
+        let mut added = inner.get_added_tokens_decoder().into_iter();
+        let preamble = added.find(|(_, token)| !token.special).map(|(id, token)| (token.content, id as Token));
+        Ok(Self { inner, kind, words: WordCache::default(), preamble })
     }
 
     fn of_symbols(kind: TokenizerKind, special: [&str; 3], symbols: Vec<String>) -> Result<Self> {
@@ -144,13 +156,55 @@ impl TrainedTokenizer {
         )
     }
 
-    fn train_bpe(size: usize, special: [&str; 3], texts: impl Iterator<Item = String> + Send) -> Result<Self> {
+    fn of_bytes(model: serde_json::Value) -> Result<Self> {
         let bytes = json!({"type": "ByteLevel", "add_prefix_space": false, "trim_offsets": false, "use_regex": true});
         let pre_tokenizer =
             json!({"type": "Sequence", "pretokenizers": [{"type": "Digits", "individual_digits": true}, bytes]});
-        let model = json!({"type": "BPE", "vocab": {}, "merges": []});
-        let untrained = json!({"version": "1.0", "pre_tokenizer": pre_tokenizer, "decoder": bytes, "model": model});
-        let mut tokenizer = Self::from_json(&untrained.to_string())?;
+        let all = json!({"version": "1.0", "pre_tokenizer": pre_tokenizer, "decoder": bytes, "model": model});
+        Self::from_json(&all.to_string())
+    }
+
+    /// BPE without merges: a word that is not in the vocabulary falls apart into its bytes.
+    fn train_spelled(size: usize, special: [&str; 3], examples: &[&Example]) -> Result<Self> {
+        let untrained = Self::of_bytes(json!({"type": "BPE", "vocab": {}, "merges": []}))?;
+        let mut counts = SymbolCounts::default();
+        let mut rows = 0;
+        for example in examples.iter().step_by(examples.len().div_ceil(COUNTED_ROWS).max(1)) {
+            let mut words = BTreeSet::new();
+            for text in texts_of(example) {
+                words.extend(untrained.words_of(&text)?.into_iter().filter(|word| word.chars().nth(1).is_some()));
+                // A long plain text counts as several rows.
+                if text.len() > PIECE_BYTES / 2 {
+                    std::mem::take(&mut words).iter().for_each(|word| counts.add(TokenizerKind::Word, word));
+                    rows += 1;
+                }
+            }
+            words.iter().for_each(|word| counts.add(TokenizerKind::Word, word));
+            rows += 1;
+        }
+        let bytes: BTreeSet<_> = ByteLevel::alphabet().into_iter().map(String::from).collect();
+        let preamble = preamble(examples).filter(|_| size > special.len() + bytes.len());
+        let room = size.saturating_sub(special.len() + bytes.len() + preamble.iter().len());
+        let common = counts.at_least((rows / ROWS_FOR_A_COMMON_WORD).max(2)).commonest(room);
+        let names = special.into_iter().map(String::from).chain(bytes).chain(common).chain(preamble.clone());
+        let vocabulary: serde_json::Map<_, _> = names.zip(0..).map(|(name, id)| (name, json!(id))).collect();
+        let mut tokenizer =
+            Self::of_bytes(json!({"type": "BPE", "vocab": vocabulary, "merges": [], "ignore_merges": true}))?;
+        tokenizer.inner.add_special_tokens(&special.map(|name| AddedToken::from(name, true)));
+        tokenizer.inner.add_tokens(preamble.map(|text| AddedToken::from(text, false)).as_slice());
+        Self::from_json(&tokenizer.to_json()?)
+    }
+
+    /// The pieces that no token may cross.
+    fn words_of(&self, text: &str) -> Result<Vec<String>> {
+        let mut words = PreTokenizedString::from(text);
+        self.inner.get_pre_tokenizer().map(|cutter| cutter.pre_tokenize(&mut words)).transpose().map_err(failure)?;
+        let words = words.get_splits(OffsetReferential::Original, OffsetType::None);
+        Ok(words.into_iter().map(|(word, ..)| word.into()).collect())
+    }
+
+    fn train_bpe(size: usize, special: [&str; 3], texts: impl Iterator<Item = String> + Send) -> Result<Self> {
+        let mut tokenizer = Self::of_bytes(json!({"type": "BPE", "vocab": {}, "merges": []}))?;
         let trainer = BpeTrainer::builder()
             .vocab_size(size)
             .min_frequency(2)
@@ -193,7 +247,15 @@ impl Tokenizer for TrainedTokenizer {
         let encode = |word: &str| {
             Ok(self.inner.encode_fast(word, false).map_err(failure)?.get_ids().iter().map(|&id| id as Token).collect())
         };
-        pieces(text).try_for_each(|piece| self.words.extend(&mut tokens, piece, encode))?;
+        let mut rest = text;
+        while let Some((words, token)) = &self.preamble
+            && let Some((before, after)) = rest.split_once(words)
+        {
+            pieces(before).try_for_each(|piece| self.words.extend(&mut tokens, piece, encode))?;
+            tokens.push(*token);
+            rest = after;
+        }
+        pieces(rest).try_for_each(|piece| self.words.extend(&mut tokens, piece, encode))?;
         Ok(tokens)
     }
 
@@ -228,8 +290,21 @@ fn special_tokens<'a>(mut examples: impl Iterator<Item = &'a Example>) -> [&'sta
     special
 }
 
+/// The whole words that all prompts begin with, such as an instruction, if there are several.
+fn preamble(examples: &[&Example]) -> Option<String> {
+    let mut prompts = examples.iter().map(|example| example.plain_prompt());
+    let mut shared = prompts.next().filter(|_| examples.len() >= ROWS_FOR_A_COMMON_WORD)?.trim().to_string();
+    for prompt in prompts {
+        let same = shared.bytes().zip(prompt.trim().bytes()).take_while(|(a, b)| a == b).count();
+        shared.truncate(shared.floor_char_boundary(same));
+    }
+    let words = shared[..shared.rfind(char::is_whitespace)?].trim_end();
+    // With a space in it, it can be no other token.
+    (words.split(' ').count() > 2 && !SPECIAL.contains(&words)).then(|| words.into())
+}
+
 /// All that is encoded of an example.
-fn texts_of(example: &Example) -> Vec<String> {
+pub(crate) fn texts_of(example: &Example) -> Vec<String> {
     let steps = example.steps.iter().map(|step| format!("{step}\n"));
     let parts = [example.plain_prompt(), example.plain_answer()].into_iter().chain(steps);
     parts.chain(pieces(&example.text).map(String::from)).collect()

@@ -1,5 +1,5 @@
 use serde::{Deserialize, Serialize};
-use tacit_core::{Result, require, require_within};
+use tacit_core::{Result, Token, require, require_within};
 
 /// The settings of [`Lookahead`](crate::Lookahead).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -26,6 +26,9 @@ pub struct LookaheadConfig {
     /// Whether training keeps the context's keys and values between latent steps. Without dropout this affects only
     /// speed. Default true.
     pub cache_context: bool,
+    /// The ids of tokens whose mean embedding every latent starts as. The hidden state is then added through a learned
+    /// gate that starts closed, since a pretrained model cannot read its own output. Default none: there is no gate.
+    pub start_like: Vec<Token>,
 }
 
 /// Where the thoughts after the first go.
@@ -62,6 +65,7 @@ impl Default for LookaheadConfig {
             supervision: Supervision::All,
             decoded_tokens: 1,
             cache_context: true,
+            start_like: Vec::new(),
         }
     }
 }

@@ -5,10 +5,12 @@
 //! and tokens see the thoughts only in the final pass.
 
 use crate::generation::{Thinker, triggers};
+use burn::module::Param;
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Guests, Host, Output, Pass, Read, Seat, Stepper};
 use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, View, require,
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, Streams, View,
+    require,
 };
 use tacit_ops::gather_rows;
 
@@ -17,20 +19,35 @@ use crate::{LookaheadConfig, Placement};
 /// The name of the latents' loss, and of the table of their input vectors.
 pub const LATENT: &str = "latent";
 
-/// A backbone that thinks ahead. It adds no parameters. Make one with [`LookaheadConfig::init`]. The backbone alone
-/// generates without thoughts, which is not how it was trained.
+/// A backbone that thinks ahead. Make one with [`LookaheadConfig::init`]. It adds no parameters but for the gate of
+/// [`LookaheadConfig::start_like`]. The backbone alone generates without thoughts, which is not how it was trained.
 #[derive(Module, Debug)]
 pub struct Lookahead {
     pub(crate) backbone: Backbone,
+    feedback: Option<Feedback>,
     #[module(skip)]
     pub(crate) config: LookaheadConfig,
+}
+
+/// Makes a latent of a hidden state `h`, as `embedding + gate ⊙ h`. Both are `[1, width]`.
+#[derive(Module, Debug)]
+struct Feedback {
+    embedding: Param<Tensor<2>>,
+    gate: Param<Tensor<2>>,
 }
 
 impl LookaheadConfig {
     /// Wraps `backbone` for lookahead training.
     pub fn init(&self, backbone: Backbone) -> Result<Lookahead> {
         self.check()?;
-        Ok(Lookahead { backbone, config: self.clone() })
+        let mut feedback = None;
+        if !self.start_like.is_empty() {
+            let embedding =
+                backbone.new_embedding_like(1, ("lookahead.start_like", &self.start_like), Streams::new(0))?;
+            let gate = Param::from_tensor(Tensor::zeros(embedding.dims(), &backbone.device()));
+            feedback = Some(Feedback { embedding, gate });
+        }
+        Ok(Lookahead { backbone, feedback, config: self.clone() })
     }
 
     /// The indices of the tokens that a thought follows in training, in order.
@@ -79,10 +96,14 @@ pub(crate) struct Context<'a> {
 }
 
 impl Lookahead {
-    /// Equation 5: from each thought's first latent `[thoughts, width]`, the table of all τ.
+    fn latent_of(&self, hidden: Tensor<2>) -> Tensor<2> {
+        self.feedback.iter().fold(hidden, |hidden, feedback| feedback.embedding.val() + feedback.gate.val() * hidden)
+    }
+
+    /// Equation 5: from each thought's first hidden state `[thoughts, width]`, the table of all τ.
     pub(crate) fn roll_out(&self, first: Tensor<2>, anchors: &[Vec<Slot>], context: &Context<'_>) -> Result<Tensor<2>> {
         let count = first.dims()[0];
-        let mut table = first;
+        let mut table = self.latent_of(first);
         for step in 1..self.config.latents {
             // Latents attend bidirectionally, so the whole thought runs again; only the newest is read.
             let mut rows = self.config.latent_slots(anchors, step);
@@ -96,7 +117,7 @@ impl Lookahead {
             pass.dropout = pass.dropout.map(|streams| streams.at(step as u64));
             let pass = pass.with_vectors(LATENT, table.clone()).reading(Read::Where(&newest));
             let next = self.backbone.forward(context.cache, &rows, &pass)?.hidden; // [thoughts, width]
-            table = Tensor::cat(vec![table, next], 0);
+            table = Tensor::cat(vec![table, self.latent_of(next)], 0);
         }
         Ok(table)
     }

@@ -216,3 +216,21 @@ fn thoughts_read_images_with_and_without_the_cached_context() {
         tacit_testkit::check_images(|backbone| settings.init(backbone).unwrap());
     }
 }
+
+#[test]
+fn with_a_gate_a_thought_starts_as_a_known_token_and_learns_to_read_the_hidden_state() {
+    let settings = LookaheadConfig { latents: 1, start_like: vec![5], ..LookaheadConfig::default() };
+    let model = settings.init(backbone(&config())).unwrap();
+    let reference = Reference::of(&model, &config());
+    let sequence = batch().remove(0);
+    let tokens = [sequence.prompt.tokens.clone(), vec![5]].concat();
+    let positions: Vec<_> = (0..tokens.len()).collect();
+    let states = reference.run(&reference.embed(&tokens), &positions, |query, key| key <= query);
+    assert_close(&generated(&model.valid(), &sequence).0[..TOKENS], &reference.logits(&states[tokens.len() - 1]));
+
+    let loss = model.loss(&batch(), &mut Step::training(0, 0)).unwrap().total().unwrap();
+    let gate = parameters::gradients(&model, loss.backward()).into_iter().find(|(name, _)| name == "feedback.gate");
+    assert!(values(gate.unwrap().1.values).iter().any(|gradient| gradient.abs() > 1e-4));
+    let unknown = LookaheadConfig { start_like: vec![TOKENS], ..settings }.init(backbone(&config()));
+    assert!(unknown.unwrap_err().to_string().contains("lookahead.start_like"));
+}

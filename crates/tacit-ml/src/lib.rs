@@ -51,6 +51,7 @@ use std::path::Path;
 
 pub use burn::prelude::Device;
 pub use context::Context;
+pub use data::summary::DataSummary;
 pub use eval::evaluate::{EvalOptions, EvalResult, Predicted};
 pub use eval::metrics::Metrics;
 pub use eval::sample::{Sample, SampleOptions, Samples, Scored};
@@ -59,11 +60,14 @@ pub use hub::Reading;
 pub use methods::config::{Combining, Exporting, MethodConfig};
 pub use model::Model;
 pub use recipe::catalogue::ListedRecipe;
+pub use recipe::choice::Tunable;
+pub use recipe::length::Length;
 pub use recipe::request::Recipe;
 pub use recipe::resolved::{BASELINE, EncoderConfig, EvalConfig, ImageConfig, PretrainedConfig, ResolvedRecipe};
 pub use registry::Registry;
 #[cfg(feature = "hub")]
 pub use run::export::Exported;
+pub use run::forecast::Forecast;
 pub use run::generate::{Generation, PretrainedModel, Query};
 pub use run::open::Run;
 pub use run::plan::Plan;
@@ -77,11 +81,13 @@ pub use tasks::entry::TaskConfig;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::data::source::read_each;
+    pub use crate::eval::by_example::{Floor, Scored};
     pub use crate::recipe::keys::{Schedule, unknown};
     pub use crate::recipe::resolved::{FORMAT, RECIPE};
     pub use crate::run::folder::METRICS;
     pub use crate::run::generate::pretrained_backbone;
     pub use crate::run::record::Record;
+    pub use crate::run::trial::Validated;
     pub use crate::statistics::{mean, median, spread};
 }
 
@@ -89,4 +95,11 @@ pub mod internal {
 pub fn train(recipe: &Recipe, folder: impl AsRef<Path>, context: impl Into<Context>) -> Result<TrainResult> {
     let context = context.into();
     Plan::new(&recipe.resolve(context.registry())?, folder, &context)?.create()?.train()
+}
+
+/// What training `recipe` would take, by timing a few seconds of it on the real data. It leaves nothing behind.
+pub fn dry_run(recipe: &Recipe, context: impl Into<Context>) -> Result<Forecast> {
+    let context = context.into();
+    let folder = tempfile::tempdir().map_err(|cause| Error::writing(&std::env::temp_dir(), cause))?;
+    Plan::new(&recipe.resolve(context.registry())?, folder.path(), &context)?.forecast()
 }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use tacit_core::parameters::{self, Flat};
 use tacit_core::{Carry, Checkpoint, Error, Method, Result, require, storage};
 
+use crate::best::Best;
 use crate::optimiser::{State, takes_muon};
 use crate::session::{Position, Session};
 use crate::{TrainConfig, folder};
@@ -29,23 +30,6 @@ pub struct Header {
     /// The number of data-parallel shards in a batch. Each has its own carried state.
     #[serde(default)]
     pub shards: usize,
-}
-
-/// The best validation so far.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Best {
-    pub step: u64,
-    pub stage: usize,
-    pub accuracy: Option<f64>,
-    pub loss: Option<f64>,
-}
-
-impl Best {
-    /// A later stage wins, then a higher accuracy, then a lower loss.
-    pub fn beats(&self, other: &Self) -> bool {
-        let rank = |best: &Self| (best.stage, best.accuracy, best.loss.map(|loss| -loss));
-        rank(self) >= rank(other)
-    }
 }
 
 impl Header {

@@ -59,6 +59,9 @@ pub struct TrainConfig {
     pub frozen: Vec<String>,
     /// Steps between validations; 0 is only at the end of a stage. Default 250.
     pub validate_every: u64,
+    /// Early stopping: a stage ends after this many validations without a new best. Default 0: never.
+    #[doc(alias = "early_stopping_patience")]
+    pub patience: u64,
     /// Steps between checkpoints; 0 is only at the start and the end. Default 250.
     pub checkpoint_every: u64,
     /// Steps between lines of `metrics.jsonl`. Default 10.
@@ -138,6 +141,7 @@ impl Default for TrainConfig {
             ema: 0.0,
             frozen: Vec::new(),
             validate_every: 250,
+            patience: 0,
             checkpoint_every: 250,
             log_every: 10,
         }
@@ -184,6 +188,10 @@ impl TrainConfig {
         require_within!("train.weight_decay", self.weight_decay, 0.0..=100.0);
         require_within!("train.clip", self.clip, 0.0..=1e9);
         require_within!("train.ema", self.ema, 0.0..1.0);
+        require!(
+            self.patience == 0 || self.validate_every > 0,
+            "train.patience counts validations, and train.validate_every is 0; set that to some steps"
+        );
         require_within!("train.log_every", self.log_every, 1..=1_000_000_000);
         Ok(())
     }

@@ -8,9 +8,14 @@ use serde_json::Value;
 use tacit_core::storage::{self, FolderLock};
 use tacit_core::{Error, Result};
 
+use crate::events::EventFile;
+
 /// How many step checkpoints are kept. The one before the latest is a spare.
 const KEPT: usize = 2;
-const METRICS: &str = "metrics.jsonl";
+/// The file in which a run logs each step and validation.
+pub const METRICS: &str = "metrics.jsonl";
+/// The folder of the same as TensorBoard's events.
+pub const EVENTS: &str = "metrics.events";
 
 /// Writes a file so that a crash leaves the old one or the new one, and never a part.
 pub fn write_atomically(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
@@ -44,12 +49,16 @@ pub struct Folder {
     pub path: PathBuf,
     /// `None` on a rank that only reads.
     metrics: Option<File>,
+    /// Made with the first line.
+    events: Option<EventFile>,
+    /// The first step that this job takes.
+    first_step: u64,
     _lock: Option<FolderLock>,
 }
 
 impl Folder {
     pub fn read_only(path: &Path) -> Self {
-        Self { path: path.into(), metrics: None, _lock: None }
+        Self { path: path.into(), metrics: None, events: None, first_step: 0, _lock: None }
     }
 
     /// Opens it for writing, and locks it unless the caller has.
@@ -60,7 +69,7 @@ impl Folder {
         // Not for appending, as Windows cannot shorten such a file.
         let metrics = File::options().create(true).truncate(false).read(true).write(true).open(&name);
         let metrics = metrics.map_err(|cause| Error::writing(&name, cause))?;
-        Ok(Self { path: path.into(), metrics: Some(metrics), _lock: lock })
+        Ok(Self { metrics: Some(metrics), _lock: lock, ..Self::read_only(path) })
     }
 
     /// Removes old checkpoints. One beyond `step` is damaged, and does not count as a spare.
@@ -71,6 +80,7 @@ impl Folder {
 
     /// Drops the metrics that a killed run wrote after its checkpoint at `step`.
     pub fn rewind_metrics(&mut self, step: u64) -> Result<()> {
+        self.first_step = step + 1;
         self.with_metrics(|mut file| {
             let mut bytes = Vec::new();
             file.read_to_end(&mut bytes)?;
@@ -84,7 +94,13 @@ impl Folder {
     }
 
     pub fn log(&mut self, line: &Value) -> Result<()> {
-        self.with_metrics(|mut file| file.write_all(format!("{line}\n").as_bytes()))
+        self.with_metrics(|mut file| file.write_all(format!("{line}\n").as_bytes()))?;
+        let folder = self.path.join(EVENTS);
+        let failed = |cause| Error::writing(&folder, cause);
+        if self.metrics.is_some() && self.events.is_none() {
+            self.events = Some(EventFile::create(&folder, self.first_step).map_err(failed)?);
+        }
+        self.events.iter_mut().try_for_each(|events| events.log(line)).map_err(failed)
     }
 
     /// A checkpoint must not outlast the lines before it in a power cut.

@@ -17,9 +17,11 @@
 //! }
 //! ```
 
+mod best;
 mod checkpoint;
 mod config;
 mod evaluation;
+mod events;
 mod feed;
 mod folder;
 mod gradient;
@@ -28,6 +30,7 @@ mod learner;
 mod mpi;
 mod muon;
 mod optimiser;
+mod pace;
 mod progress;
 mod session;
 mod tally;
@@ -46,3 +49,11 @@ pub use progress::Progress;
 pub use session::{Report, Session};
 pub use team::{Ranks, Team};
 pub use trainer::{Outcome, Trainer};
+
+/// What tacit's own crates share. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::best::is_clearly_higher;
+    pub use crate::folder::{EVENTS, METRICS};
+    pub use crate::pace::Deadline;
+}

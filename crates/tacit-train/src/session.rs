@@ -59,8 +59,8 @@ pub struct Session<M: Method> {
     unread: Vec<(u64, f64, Tally)>,
     pub(crate) position: Position,
     stages: Vec<Stage>,
-    config: TrainConfig,
-    data: Arc<dyn Data>,
+    pub(crate) config: TrainConfig,
+    pub(crate) data: Arc<dyn Data>,
     seed: u64,
 }
 
@@ -207,6 +207,15 @@ impl<M: Method> Session<M> {
     /// The settings of the present stage.
     pub(crate) fn settings(&self) -> TrainConfig {
         self.config.of_stage(self.position.stage)
+    }
+
+    /// Gives the present stage another length, and leaves the others theirs.
+    pub(crate) fn set_steps(&mut self, steps: u64) {
+        let mut lengths: Vec<_> = (0..self.stages.len()).map(|stage| self.config.of_stage(stage).steps).collect();
+        lengths[self.position.stage] = steps;
+        self.config.steps = lengths.pop().expect("there is a stage");
+        self.config.stage_steps = lengths;
+        self.config.decay_start = self.config.decay_start.min(self.config.steps);
     }
 
     /// Changes the weights, then turns gradients on for the parameters that the current stage trains.

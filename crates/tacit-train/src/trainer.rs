@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
 
 use burn::data::dataloader::{self, DataLoader, DataLoaderIterator};
 use burn::optim::AdamWConfig;
@@ -12,11 +13,13 @@ use serde_json::{Value, json};
 use tacit_core::storage::FolderLock;
 use tacit_core::{Data, Error, Method, Result, require};
 
-use crate::checkpoint::{self, Best, Header, Latest};
+use crate::best::Best;
+use crate::checkpoint::{self, Header, Latest};
 use crate::folder::{self, Folder};
 use crate::learner::{Item, Learnable};
+use crate::pace::{Deadline, Pace};
 use crate::progress::{Display, Loss, Renderer, Unlogged};
-use crate::session::require_finite;
+use crate::session::{Position, require_finite};
 use crate::workers::Once;
 use crate::{Progress, Session, Team, TrainConfig};
 
@@ -34,6 +37,7 @@ pub struct Trainer {
     base: Option<String>,
     team: Team,
     is_locked: bool,
+    deadline: Option<Deadline>,
 }
 
 /// How a run ended.
@@ -64,6 +68,7 @@ impl Trainer {
             base: None,
             team: Team::default(),
             is_locked: false,
+            deadline: None,
         }
     }
 
@@ -92,6 +97,12 @@ impl Trainer {
     #[doc(hidden)]
     pub fn under(self, lock: &FolderLock) -> Self {
         Self { is_locked: lock.folder() == self.folder, ..self }
+    }
+
+    /// Takes as many steps as there is time for.
+    #[doc(hidden)]
+    pub fn until(self, deadline: Deadline) -> Self {
+        Self { deadline: Some(deadline), ..self }
     }
 
     /// Trains to the end of the last stage. A loss that is not finite is an error.
@@ -153,17 +164,22 @@ impl Trainer {
         if header.owes_validation {
             saved = None;
         }
+        let mut pace = self.deadline.clone().map(Pace::new);
         loop {
             if header.owes_validation {
-                validate(session, &mut header, &mut folder).map_err(|error| stop(error, session, &header, &folder))?;
+                let start = Instant::now();
+                validate(session, &mut header, &mut folder)
+                    .map_err(|error| self.stop(error, session, &header, &folder))?;
+                pace.iter_mut().for_each(|pace| pace.validated(start.elapsed().as_secs_f64()));
             }
+            set_length(session, &header, pace.as_mut())?;
             let unfinished = session.enter_next_stage()?;
             header.position = session.position;
             if session.position.stage_step == 0 && session.stages()[session.position.stage].rewarded && team.leads() {
                 checkpoint::save_weights(&folder::start_path(&folder.path), &header, &session.model())?;
             }
             let pending = unfinished.then(|| session.prepare()).transpose();
-            let pending = pending.map_err(|error| stop(error, session, &header, &folder))?;
+            let pending = pending.map_err(|error| self.stop(error, session, &header, &folder))?;
             let interrupted = team.agree(Ok(unfinished && self.interrupter.should_stop()))?.contains(&true);
             let step = session.position.step;
             let stage_ends = session.position.stage_step + 1 == session.settings().steps;
@@ -177,6 +193,7 @@ impl Trainer {
             let report = reports.pop();
             header.loss = reports.pop().map(|before| before.loss).or(header.loss);
             if saves {
+                self.store_length(session)?;
                 save(session, &header, &folder)?;
             }
             let Some(pending) = pending.filter(|_| !interrupted) else {
@@ -190,7 +207,7 @@ impl Trainer {
 
             header.loss = Some(report.loss);
             let stages = position.stage..session.stages().len();
-            let ahead = stages.map(|stage| config.of_stage(stage).steps).sum::<u64>() - position.stage_step;
+            let ahead = stages.map(|stage| session.config.of_stage(stage).steps).sum::<u64>() - position.stage_step;
             show(Progress { step: position.step, steps: position.step + ahead, loss: report.loss });
             if logs {
                 let mut figures = json!({
@@ -201,6 +218,25 @@ impl Trainer {
             }
         }
     }
+
+    /// A checkpoint must not be past the steps that its run has stored.
+    fn store_length<M: Method>(&self, session: &Session<M>) -> Result<()> {
+        let Some(deadline) = &self.deadline else { return Ok(()) };
+        self.team.agree(if self.team.leads() { (deadline.store)(&session.config) } else { Ok(()) }).map(drop)
+    }
+
+    /// Saves the run if the user can correct `error`, such as a reward program's. A diverged run is not saved.
+    fn stop<M: Method>(&self, error: Error, session: &mut Session<M>, header: &Header, folder: &Folder) -> Error {
+        let Error::Input(message) = &error else { return error };
+        let step = session.position.step;
+        let stored = session.reports().and_then(|_| self.store_length(session));
+        Error::Input(match stored.and_then(|()| session.team.agree(save(session, header, folder))) {
+            Ok(_) => {
+                format!("{message}\nStep {step} is saved in {}, and the run can resume from it", folder.path.display())
+            }
+            Err(failure) => format!("{message}\nStep {step} could not be saved: {failure}"),
+        })
+    }
 }
 
 fn save<M: Method>(session: &Session<M>, header: &Header, folder: &Folder) -> Result<()> {
@@ -210,16 +246,24 @@ fn save<M: Method>(session: &Session<M>, header: &Header, folder: &Folder) -> Re
     synced.and_then(|()| folder.prune(step))
 }
 
-/// Saves the run if the user can correct `error`, such as a reward program's. A diverged run is not saved.
-fn stop<M: Method>(error: Error, session: &mut Session<M>, header: &Header, folder: &Folder) -> Error {
-    let Error::Input(message) = &error else { return error };
-    let step = session.position.step;
-    Error::Input(match session.reports().and_then(|_| session.team.agree(save(session, header, folder))) {
-        Ok(_) => {
-            format!("{message}\nStep {step} is saved in {}, and the run can resume from it", folder.path.display())
-        }
-        Err(failure) => format!("{message}\nStep {step} could not be saved: {failure}"),
-    })
+/// Ends a stage that has run out of patience, or else gives it the steps that there is time for.
+fn set_length<M: Method>(session: &mut Session<M>, header: &Header, pace: Option<&mut Pace>) -> Result<()> {
+    let Position { step, stage, stage_step, .. } = session.position;
+    let TrainConfig { steps, patience, validate_every, .. } = session.settings();
+    if stage_step == 0 || stage_step >= steps {
+        return Ok(());
+    }
+    let is_validated = patience > 0 && step.is_multiple_of(validate_every);
+    let best = header.best.filter(|best| is_validated && best.stage == stage);
+    if let Some(best) = best.filter(|best| step.saturating_sub(best.step) / validate_every >= patience) {
+        log::info!("stopping early, as no validation since step {} was better; --patience 0 trains on", best.step);
+        session.set_steps(stage_step);
+    } else if let Some(pace) = pace
+        && let Some(steps) = session.team.agree(Ok(pace.steps(stage, stage_step, validate_every)))?[0]
+    {
+        session.set_steps(steps);
+    }
+    Ok(())
 }
 
 fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut Folder) -> Result<()> {
@@ -232,9 +276,15 @@ fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut F
     let shown = accuracy.map_or(String::new(), |accuracy| format!(", accuracy {:.1}%", 100.0 * accuracy));
     log::info!("step {step}: validation loss {:.4}{shown}", loss.unwrap_or(0.0));
     folder.log(&line(session, "validation", json!({"loss": loss, "accuracy": accuracy}), evaluation.terms))?;
-    let latest = Best { step, stage: session.position.stage, accuracy, loss };
-    if header.best.is_none_or(|best| latest.beats(&best)) {
-        header.best = Some(latest);
+    // A killed run may have stored best weights from past its checkpoint, which have beaten these once already.
+    let is_repeated = header.best.is_some_and(|best| best.step > step);
+    if is_repeated && session.position.stage_step < session.settings().steps {
+        return Ok(());
+    }
+    let stage = session.position.stage;
+    let latest = Best { step, stage, accuracy, loss, top_accuracy: accuracy };
+    if let Some(best) = latest.after(header.best, session.data.validation().len(), session.stages()[stage].rewarded) {
+        header.best = Some(best);
         if session.team.leads() {
             checkpoint::save_weights(&folder::best_path(&folder.path), header, &session.model())?;
         }

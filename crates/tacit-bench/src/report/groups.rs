@@ -15,6 +15,8 @@ pub struct Section {
     /// A suite's own tables, as it printed them.
     pub text: String,
     pub groups: Vec<Group>,
+    /// A comparison's conclusion, with the table that it rests on.
+    pub verdict: Option<[String; 2]>,
 }
 
 pub struct Group {
@@ -107,6 +109,9 @@ fn of_suite(suite: &Path, registry: &Registry) -> Result<Vec<Section>> {
         sections[last].groups.extend((!folders.is_empty()).then(|| Group::new(label.into(), folders)).transpose()?);
     }
     let groups = if sections.is_empty() { by_recipe(runs, registry)? } else { Vec::new() };
-    sections.push(Section { title: format!("All figures of the suite {}", name(suite)), text, groups });
+    sections.push(Section { title: format!("All figures of the suite {}", name(suite)), text, groups, verdict: None });
+    if let (Some(sentence), Some(summary)) = (results["verdict"]["text"].as_str(), results["summary"].as_str()) {
+        sections[0].verdict = Some([sentence.into(), summary.replace(&format!("\n{sentence}"), "")]);
+    }
     Ok(sections)
 }

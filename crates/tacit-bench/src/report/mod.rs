@@ -33,7 +33,7 @@ pub fn write_report(folders: &[PathBuf], to: &Path, context: impl Into<Context>)
     tacit_train::write_atomically(to, page.map_err(|cause| Error::writing(to, cause))?)
 }
 
-fn contents(Section { title, text, groups }: &Section, context: &Context) -> Value {
+fn contents(Section { title, text, groups, verdict }: &Section, context: &Context) -> Value {
     let (name, key, scale, digits) = measure(groups);
     let row = |(index, group): (usize, &Group)| {
         let of = |key, scale, digits, spreads| cell(&each(&group.figures, key), scale, digits, spreads);
@@ -51,7 +51,8 @@ fn contents(Section { title, text, groups }: &Section, context: &Context) -> Val
         })
     };
     json!({
-        "title": title, "measure": name, "text": text, "groups": groups.iter().enumerate().map(row).collect::<Vec<_>>(),
+        "title": title,
+        "verdict": verdict, "measure": name, "text": text, "groups": groups.iter().enumerate().map(row).collect::<Vec<_>>(),
         "costs": costs(groups), "curves": curves(groups),
     })
 }

@@ -1,24 +1,20 @@
 //! Suites that train several recipes alike and put their results side by side.
 
-use std::path::Path;
-
 use serde_json::json;
 use tacit::internal::{FORMAT, mean, spread};
-use tacit::{BASELINE, Recipe};
-use tacit_core::{Error, Result, require};
+use tacit_core::{Result, require};
 
 use super::file::{Suite, Table};
-use crate::budget::Budget;
 use crate::results::{Compared, Results};
-use crate::runner::{FIRST_SEED, Job, Runner};
+use crate::runner::{Job, Runner};
 use crate::table::{by_seed, cell, each, markdown};
 
 /// A row of a table, with its run for each seed.
-struct PlannedRow {
-    label: String,
-    recipe: String,
-    set: Vec<String>,
-    jobs: Vec<Job>,
+pub struct PlannedRow {
+    pub label: String,
+    pub recipe: String,
+    pub set: Vec<String>,
+    pub jobs: Vec<Job>,
 }
 
 pub fn run(suite: &Suite, runner: &Runner<'_>) -> Result<Results> {
@@ -35,45 +31,7 @@ pub fn run(suite: &Suite, runner: &Runner<'_>) -> Result<Results> {
     complete(&tables, runner)
 }
 
-/// The suite `compare`: the chosen methods and next-token training, with the same updates or the same time.
-pub fn compare(runner: &Runner<'_>) -> Result<Results> {
-    let options = runner.options;
-    let subject = options.data.as_ref().or(options.task.as_ref());
-    let subject =
-        subject.ok_or_else(|| Error::Input("there is nothing to compare on; give --data or --task".into()))?;
-    require!(!options.methods.is_empty(), "there is nothing to compare; give --methods, such as mutor,lookahead");
-    let mut rows = Vec::<PlannedRow>::new();
-    let first = options.seed.unwrap_or(FIRST_SEED);
-    // Another comparison keeps this one's runs.
-    let last = |path: &String| Path::new(path).file_stem().unwrap_or_default().to_string_lossy().into_owned();
-    let length =
-        options.seconds.map(|all| format!("{all}-seconds")).or(options.steps.map(|all| format!("{all}-steps")));
-    let setting = [subject].into_iter().chain(&options.model).map(last).chain(length).collect::<Vec<_>>().join("-");
-    let mut columns = Vec::new();
-    for method in [BASELINE].into_iter().chain(options.methods.iter().map(|method| method.trim())) {
-        if rows.iter().any(|row| row.label == method) {
-            continue;
-        }
-        let job = |count: u64| {
-            let recipe = Recipe::new(method).with_task(options.task.as_deref().unwrap_or_default());
-            let job = runner.job(&format!("{method}-{setting}"), recipe, &[], first.saturating_add(count))?;
-            let steps = rows.first().map_or(&job, |baseline| &baseline.jobs[0]).recipe.train.steps;
-            Ok(Job { budget: options.seconds.map_or(Budget::Steps(steps), Budget::Seconds), ..job })
-        };
-        let jobs = (0..options.seeds).map(job).collect::<Result<Vec<_>>>()?;
-        // A method that cannot learn from this data should say so before the others have trained.
-        let splits = jobs[0].recipe.check_data(runner.context)?;
-        // Where there are answers, a perplexity covers the written steps for some methods and not for others.
-        let is_generated = runner.context.registry().generated_tasks().any(|task| task == jobs[0].recipe.task);
-        if rows.is_empty() && !is_generated && splits.sample().iter().all(|row| row.example.is_text()) {
-            columns.push(("Perplexity".into(), "perplexity".into()));
-        }
-        rows.push(PlannedRow { label: method.into(), recipe: method.into(), set: Vec::new(), jobs });
-    }
-    complete(&[(&Table::titled(format!("On {subject}"), columns), rows)], runner)
-}
-
-fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Result<Results> {
+pub fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Result<Results> {
     let mut jobs = Vec::<Job>::new();
     let planned = tables.iter().flat_map(|table| &table.1).flat_map(|row| &row.jobs);
     for job in planned.clone().filter(|job| job.trunk.is_some()) {
@@ -123,7 +81,9 @@ fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Result
         if has_branches {
             text += "A row that changes only reinforcement learning shares the earlier stages, and is timed without them.\n";
         }
-        text += "On a CPU each run has one thread.\n";
+        if runner.options.minutes.is_none() {
+            text += "On a CPU each run has one thread.\n";
+        }
     }
     let stored = json!({"format": FORMAT, "results": all_rows});
     Ok(Results { rows: all_rows, ..Results::new(text, stored) })
@@ -151,6 +111,9 @@ fn summary(table: &Table, row: &PlannedRow, runner: &Runner<'_>) -> Result<Compa
         threads: runner.result(&row.jobs[0])?.threads,
         parameters: runs[0]["parameters"].as_u64().unwrap_or_default(),
         latency_ms: mean_of("latency_ms"),
+        difference: None,
+        interval: None,
+        converged: runs.iter().all(|run| run["converged"] == true),
         runs,
     })
 }

@@ -128,7 +128,11 @@ impl Suite {
             Ok(Job { trunk: trunks.get(count as usize).cloned().map(Box::new), ..job })
         };
         // A built-in suite says where it takes more than one seed.
-        let seeds = row.seeds.unwrap_or(if self.folder.is_some() { options.seeds } else { 1 });
+        let seeds = match self.folder {
+            Some(_) => row.seeds.unwrap_or(options.seeds),
+            None if options.seeds_for_every_row => options.seeds,
+            None => row.seeds.unwrap_or(1),
+        };
         (0..seeds).map(job).collect()
     }
 }

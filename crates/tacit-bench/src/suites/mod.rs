@@ -1,5 +1,6 @@
 //! Suites that train runs, or check a device.
 
+pub mod compare;
 pub mod comparison;
 pub mod devices;
 pub mod diladiff;

@@ -1,13 +1,16 @@
-//! `tacit bench` and `tacit report`.
+//! `tacit bench`, `tacit tune` and `tacit report`.
 
 use serde_json::json;
 use tacit::{Context, Error, Result};
 use tacit_bench::{Options, Shape};
 
-use crate::arguments::{Bench, Report};
+use crate::arguments::{Bench, Report, Tune};
 use crate::console::Answer;
 
 pub fn run(arguments: Bench, context: Context) -> Result<Answer> {
+    let is_own = !arguments.methods.is_empty() || arguments.task.is_some() || arguments.minutes.is_some();
+    let suite = if arguments.suite == "default" && is_own { "compare" } else { &arguments.suite };
+    super::bench_flags::require_used(suite, &arguments.given)?;
     let mut shape = Shape::default();
     shape.layers = arguments.shape.layers;
     shape.dim = arguments.shape.dim;
@@ -27,8 +30,10 @@ pub fn run(arguments: Bench, context: Context) -> Result<Answer> {
     options.model = arguments.model;
     options.only = arguments.only;
     options.seeds = arguments.seeds;
+    options.seeds_for_every_row = arguments.given.iter().any(|id| id == "seeds");
     options.seed = arguments.settings.seed;
     options.seconds = arguments.seconds;
+    options.minutes = arguments.minutes;
     options.steps = arguments.length.steps;
     options.batch_size = arguments.length.batch_size;
     options.checkpoint_every = arguments.length.checkpoint_every;
@@ -40,14 +45,34 @@ pub fn run(arguments: Bench, context: Context) -> Result<Answer> {
         options.program = std::env::current_exe().map_err(unknown)?;
     }
 
-    let results = match arguments.suite.as_str() {
+    let results = match suite {
         "step" => return tacit_bench::time_step(shape, &options, context).map(Answer::figures),
         "generate" => return tacit_bench::time_generation(shape, &options, context).map(Answer::figures),
-        "default" if !options.methods.is_empty() => tacit_bench::run_suite("compare", &options, context)?,
         suite => tacit_bench::run_suite(suite, &options, context)?,
     };
-    let report = results.report.as_ref().map_or(String::new(), |page| format!("\nThe report is {}\n", page.display()));
-    Ok(Answer { text: format!("{}{report}", results.markdown), json: json!(results) })
+    let report = results.report.as_ref().map_or(String::new(), |page| format!("The report is {}\n", page.display()));
+    // A tuned comparison ends with its verdict. The last line of any other suite names the report.
+    let parts = if options.minutes.is_some() { [&report, &results.markdown] } else { [&results.markdown, &report] };
+    Ok(Answer { text: parts.map(String::as_str).join("\n"), json: json!(results) })
+}
+
+pub fn tune(arguments: Tune, context: Context) -> Result<Answer> {
+    let mut options = Options::default();
+    options.methods = vec![arguments.method];
+    options.data = arguments.data;
+    options.task = arguments.task;
+    options.model = arguments.model;
+    options.minutes = Some(arguments.minutes);
+    options.out = arguments.out;
+    options.overwrite = arguments.overwrite;
+    options.batch_size = arguments.batch_size;
+    options.seed = arguments.settings.seed;
+    options.set = arguments.settings.set;
+    options.device = arguments.hardware.device;
+    let tuned = tacit_bench::tune(&options, context)?;
+    let command =
+        tuned.command.as_ref().map_or(String::new(), |command| format!("\nTo train the best:\n\n    {command}\n"));
+    Ok(Answer { text: format!("{}{command}", tuned.markdown), json: json!(tuned) })
 }
 
 pub fn report(arguments: &Report, context: Context) -> Result<Answer> {

@@ -1,6 +1,7 @@
 //! Each command: from its arguments to a call of the library, and from the result to what is printed.
 
 mod bench;
+mod bench_flags;
 mod data;
 mod listings;
 mod runs;
@@ -18,6 +19,7 @@ pub fn run(command: Command, context: Context, json: bool) -> Result<Answer> {
         Command::Devices => Ok(listings::devices()),
         Command::Data(arguments) => data::run(&arguments, context, json),
         Command::Train(arguments) => train::run(&arguments, context),
+        Command::Tune(arguments) => bench::tune(arguments, context),
         Command::Eval(arguments) => runs::eval(arguments, context),
         Command::Score(arguments) => data::score(&arguments, context),
         Command::Generate(arguments) => runs::generate(arguments, context),

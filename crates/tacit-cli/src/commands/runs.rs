@@ -28,12 +28,19 @@ fn steered_if_asked(run: Run, steering: &Steering) -> Result<Run> {
 pub fn eval(arguments: Eval, context: Context) -> Result<Answer> {
     let batch_size = arguments.batch_size.map(|size| format!("eval.batch_size={size}"));
     let assignments = arguments.settings.with(arguments.sampling.assignments().into_iter().chain(batch_size));
-    let run = open(&arguments.run, &assignments, &arguments.hardware, context)?;
     let mut options = EvalOptions::default();
     options.data = arguments.data;
     options.thoughts = arguments.predictions.is_some();
     options.predictions = arguments.predictions;
     options.submission = arguments.submission;
+    let Some(folder) = &arguments.run else {
+        arguments.sampling.warn_if_greedy(arguments.sampling.temperature.unwrap_or(0.0));
+        let context = context.with_device(&arguments.hardware.device)?;
+        let model = PretrainedModel::open(arguments.model.as_deref().unwrap_or_default(), &assignments, context)?;
+        return model.evaluate_with(&options).map(Answer::figures);
+    };
+    let run = open(folder, &assignments, &arguments.hardware, context)?;
+    arguments.sampling.warn_if_greedy(run.recipe().eval.temperature);
     run.evaluate_with(&options).map(Answer::figures)
 }
 
@@ -44,11 +51,13 @@ pub fn generate(arguments: Generate, context: Context) -> Result<Answer> {
     query.thought = arguments.thought;
     let Some(folder) = &arguments.run else {
         require!(direction(&arguments.steering).is_none(), "only a star-ldm run can be steered; give one");
+        arguments.sampling.warn_if_greedy(arguments.sampling.temperature.unwrap_or(0.0));
         let context = context.with_device(&arguments.hardware.device)?;
         let model = PretrainedModel::open(arguments.model.as_deref().unwrap_or_default(), &assignments, context)?;
         return model.generate(query).map(shown);
     };
     let run = open(folder, &assignments, &arguments.hardware, context)?;
+    arguments.sampling.warn_if_greedy(run.recipe().eval.temperature);
     if let Some(path) = &arguments.picture {
         let samples = run.draw_digits(arguments.prompt.as_deref(), path)?;
         return Ok(Answer::figures(json!({"picture": path.display().to_string(), "samples": samples})));
@@ -69,6 +78,7 @@ fn shown(generation: Generation) -> Answer {
 pub fn sample(arguments: Sample, context: Context) -> Result<Answer> {
     let assignments = arguments.settings.with(arguments.sampling.assignments());
     let run = open(&arguments.run, &assignments, &arguments.hardware, context)?;
+    arguments.sampling.warn_if_greedy(run.recipe().eval.temperature);
     require!(
         arguments.like.is_none() || direction(&arguments.steering).is_none(),
         "--like is not steered; leave one out"

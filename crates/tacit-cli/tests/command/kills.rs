@@ -8,6 +8,8 @@ const SHORT: &str =
 /// The files under `out`. Results and reports hold times, so only the other values of a result are kept.
 fn outcome(place: &Place) -> BTreeMap<String, Vec<u8>> {
     let mut files = place.tree("out");
+    // Each start of training adds a file of events, with its time in the name.
+    files.retain(|name, _| !name.contains("metrics.events/"));
     for (name, bytes) in &mut files {
         if name.ends_with("result.json") {
             let result: Value = serde_json::from_slice(bytes).unwrap();

@@ -3,6 +3,7 @@
 mod bad_input;
 mod chats;
 mod composition;
+mod controls;
 mod damage;
 mod diffusion;
 #[cfg(feature = "wgpu")]
@@ -30,6 +31,7 @@ mod silent;
 mod stored_runs;
 mod suite_file;
 mod training;
+mod verdict;
 mod workspace;
 
 use std::collections::BTreeMap;

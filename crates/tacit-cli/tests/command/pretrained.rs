@@ -1,7 +1,6 @@
 use super::*;
 
-const FINE_TUNE: &str =
-    "train --model model --data sums.jsonl --steps 30 --set learning_rate=0.02 --set validate_every=10";
+const FINE_TUNE: &str = "train --model model --data sums.jsonl --steps 30 --set learning_rate=0.02 --set validate_every=10 --set held_out=0.2";
 
 #[test]
 fn every_method_fine_tunes_and_exports_unless_it_needs_our_inference() {

@@ -18,7 +18,7 @@ fn a_report_joins_seeds_and_keeps_the_users_text_as_text() {
         "&lt;i&gt; (lookahead)",
         " ± ",
         "latent loss",
-        "latent step 4",
+        "latent step 3",
         "against latency",
     ] {
         assert!(page.contains(shown), "{shown}");

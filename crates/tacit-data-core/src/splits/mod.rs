@@ -113,6 +113,12 @@ impl Splits {
         splits
     }
 
+    /// These rows as the test split, for a model that is only evaluated. The first stands in for the validation split.
+    #[doc(hidden)]
+    pub fn for_testing(rows: Vec<Row>) -> Self {
+        Self { rows: [Vec::new(), rows.iter().take(1).cloned().collect(), rows], spool: None }
+    }
+
     /// Logs a warning if any of these rows, which are meant for evaluation, are in the training split.
     pub fn warn_of_overlap<'a>(&self, rows: impl IntoIterator<Item = &'a Row>) {
         let asked: Vec<_> = rows.into_iter().map(Row::key).collect();

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use burn::module::Module;
 use serde::Serialize;
 use serde_json::json;
-use tacit_core::{Method, Prediction, Prompt, Result, Sequence, require};
-use tacit_data_core::Dataset;
+use tacit_core::{Error, Method, Prediction, Prompt, Result, Sequence, require};
 use tacit_data_core::files::{self, Row};
+use tacit_data_core::{Dataset, Splits};
 use tacit_train::write_atomically;
 
 use super::arc;
@@ -95,19 +95,33 @@ impl Run {
             !is_arc || options.data.is_none(),
             "a run knows the ARC tasks whose demonstrations it was trained on; train on these, and leave --data out"
         );
-        let model = self.model()?;
+        self.model()?;
         let data = self.dataset(&self.held_out()?)?;
-        let read = |file: &String| data.encode(&rows_of(self, file, options.predictions.is_some())?);
-        let own = options.data.as_ref().map(read).transpose()?;
-        let sequences = own.as_deref().unwrap_or(data.test());
+        let Some(file) = &options.data else { return self.evaluate_on(&data, data.test(), options) };
+        let rows = rows_of(self, file, options.predictions.is_some())?;
+        self.splits()?.warn_of_overlap(&rows);
+        self.evaluate_on(&data, &data.encode(&rows)?, options)
+    }
+
+    /// The same for a pretrained model, which has no folder and no splits.
+    pub(crate) fn evaluate_untrained(&self, options: &EvalOptions) -> Result<EvalResult> {
+        let file = options.data.as_ref();
+        let file = file.ok_or_else(|| Error::Input("a model without a run has no test split; give --data".into()))?;
+        require!(options.submission.is_none(), "only a run on ARC tasks has a submission; use --predictions");
+        let data =
+            self.dataset_with(&Splits::for_testing(rows_of(self, file, options.predictions.is_some())?), None)?;
+        self.evaluate_on(&data, data.test(), options)
+    }
+
+    fn evaluate_on(&self, data: &Dataset, sequences: &[Sequence], options: &EvalOptions) -> Result<EvalResult> {
         require_writable(self, options, sequences)?;
 
-        let (metrics, predictions, verdicts) = self.measure_and_predict(model, &data, sequences)?;
+        let (metrics, predictions, verdicts) = self.measure_and_predict(self.model()?, data, sequences)?;
         if let Some(path) = &options.submission {
-            let attempts = arc::attempts(&self.recipe, &data, sequences, &predictions)?;
+            let attempts = arc::attempts(&self.recipe, data, sequences, &predictions)?;
             write_atomically(path, format!("{}\n", attempts.submission()))?;
         }
-        let predictions = as_text(self, &data, sequences, &predictions, &verdicts, options.thoughts)?;
+        let predictions = as_text(self, data, sequences, &predictions, &verdicts, options.thoughts)?;
         if let Some(path) = &options.predictions {
             write_atomically(path, predictions.iter().map(|line| format!("{}\n", json!(line))).collect::<String>())?;
         }
@@ -123,7 +137,7 @@ fn require_writable(run: &Run, options: &EvalOptions, sequences: &[Sequence]) ->
             sequences.iter().any(|sequence| sequence.source.is_some()),
             "plain text has no prompts to predict from; give --data a file of prompts"
         );
-        let contents = CONTENTS.into_iter().map(|name| run.folder.join(name));
+        let contents = CONTENTS.into_iter().filter(|_| run.has_folder()).map(|name| run.folder.join(name));
         let mut inputs = contents.chain(options.data.iter().map(PathBuf::from)).flat_map(fs::canonicalize);
         let is_input = path.canonicalize().is_ok_and(|path| inputs.any(|input| path.starts_with(input)));
         require!(
@@ -202,6 +216,5 @@ fn rows_of(run: &Run, data: &str, predicts: bool) -> Result<Vec<Row>> {
             open[0].place
         );
     }
-    run.splits()?.warn_of_overlap(&rows);
     Ok(rows)
 }

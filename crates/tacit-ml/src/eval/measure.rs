@@ -9,7 +9,7 @@ use tacit_train::predict;
 
 use super::metrics::Metrics;
 use super::score::{has_free_text, mean_rouge};
-use super::{arc, coverage, digits, repeated};
+use super::{arc, by_example, coverage, digits, repeated};
 use crate::model::Model;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::run::open::Run;
@@ -45,6 +45,17 @@ impl Run {
         let predictions = evaluation.predictions;
         let verdicts = evaluation.rewards.iter().map(|reward| reward.map(is_full)).collect();
         let mut metrics = Metrics::default();
+        metrics.by_example = by_example::of_answers(data, sequences, &predictions, &evaluation.rewards);
+        let limit = recipe.eval.max_tokens;
+        let cut = predictions.iter().filter(|prediction| prediction.tokens.len() >= limit).count();
+        // The answers in a task's own file format all have one length.
+        if cut > 0 && self.context.registry().file_format(recipe).is_none() {
+            log::warn!(
+                "{cut} of {} answers were cut at the limit of {limit} tokens; raise eval.max_tokens, or train longer if \
+                 the model has not learned to stop",
+                predictions.len()
+            );
+        }
         metrics.loss = evaluation.loss;
         metrics.accuracy = evaluation.accuracy;
         metrics.examples = sequences.len();
@@ -59,7 +70,9 @@ impl Run {
             }
             metrics.add(repeated::figures(model, data, sequences, predictions.clone(), evaluation.rewards, recipe)?);
             // The model as it was when reinforcement learning began, if the run got that far.
-            if let Some(start) = tacit_train::load_start(model.clone(), &self.folder)? {
+            if self.has_folder()
+                && let Some(start) = tacit_train::load_start(model.clone(), &self.folder)?
+            {
                 let first = predict(&start, &Sequence::prompts(sequences), decoding, recipe.eval.batch_size)?;
                 let rewards = data.rewards(&sequences.iter().zip(&first).collect::<Vec<_>>())?;
                 let before = repeated::figures(&start, data, sequences, first, rewards, recipe)?;

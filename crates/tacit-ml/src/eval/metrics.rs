@@ -1,6 +1,8 @@
 use indexmap::IndexMap;
 use serde::Serialize;
 
+use super::by_example::Scored;
+
 /// How a model does on some examples.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -18,6 +20,10 @@ pub struct Metrics {
     pub latency_ms: Option<f64>,
     #[serde(flatten)]
     others: IndexMap<String, Option<f64>>,
+    /// Each judged example's scores.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub by_example: Vec<Scored>,
 }
 
 impl Metrics {

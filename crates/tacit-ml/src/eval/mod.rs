@@ -1,6 +1,7 @@
 //! Measuring a trained model.
 
 mod arc;
+pub mod by_example;
 mod coverage;
 mod digit_classifier;
 pub mod digits;

@@ -6,6 +6,7 @@ use tacit_baselines::ChainOfThought;
 use tacit_core::Result;
 
 use super::config::{Combining, Exporting, MethodConfig};
+use crate::data::summary::DataSummary;
 use crate::tasks::kinds;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -18,6 +19,10 @@ impl MethodConfig for ChainOfThoughtConfig {
 
     fn init(&self, backbone: Backbone, _: u64) -> Result<ChainOfThought> {
         Ok(ChainOfThought::new(backbone))
+    }
+
+    fn reason_to_try(data: &DataSummary) -> Option<String> {
+        data.has_steps.then(|| "the rows have written reasoning, which a model can simply write too".into())
     }
 
     fn suits_task(task: &str) -> bool {

@@ -8,8 +8,10 @@ use tacit_backbone::{Backbone, Guest, Host, Seat};
 use tacit_core::{Method, Result, Task, Token, parameters, require};
 use tacit_data_core::{Dataset, Splits};
 
+use crate::data::summary::DataSummary;
 use crate::hub::Reading;
 use crate::model::{AnyGuest, AnyHost, Model};
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 
@@ -57,8 +59,19 @@ pub trait MethodConfig: Default + Serialize + DeserializeOwned {
     }
 
     /// Fills in the settings that follow from the data. The run stores what this changes in `self` and `recipe`.
+    /// [`ResolvedRecipe::choose`] changes only what the user has left open.
     fn fit_to_data(&mut self, _recipe: &mut ResolvedRecipe, _splits: &Splits, _data: &Dataset) -> Result<()> {
         Ok(())
+    }
+
+    /// The few of its settings that matter most, for `tacit tune`. The learning rate and the model are searched anyway.
+    fn search_space(&self) -> Vec<Tunable> {
+        Vec::new()
+    }
+
+    /// Why it may help on such data, in words that follow "as". A comparison that names no methods takes those that say.
+    fn reason_to_try(_data: &DataSummary) -> Option<String> {
+        None
     }
 
     /// How many stages it trains in. A combination with reinforcement learning adds one after them.

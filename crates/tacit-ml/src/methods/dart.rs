@@ -8,6 +8,8 @@ use tacit_data_core::{Split, Splits};
 use super::config::{Combining, Exporting, MethodConfig};
 use super::data_checks::require_steps;
 use crate::data::sample::sampled;
+use crate::data::summary::DataSummary;
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 
@@ -19,6 +21,17 @@ impl MethodConfig for DartConfig {
 
     fn init(&self, backbone: Backbone, seed: u64) -> Result<Dart> {
         DartConfig::init(self, backbone, seed)
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![
+            Tunable::around_count("dart.silent_tokens", self.silent_tokens, 64),
+            Tunable::around("dart.weight", self.weight),
+        ]
+    }
+
+    fn reason_to_try(data: &DataSummary) -> Option<String> {
+        data.has_steps.then(|| "the rows have written reasoning to distil".into())
     }
 
     fn suits_task(task: &str) -> bool {

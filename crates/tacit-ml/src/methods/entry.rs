@@ -6,8 +6,10 @@ use tacit_data_core::{Dataset, Splits};
 use toml::{Table, Value};
 
 use super::config::{Combining, Exporting, MethodConfig};
+use crate::data::summary::DataSummary;
 use crate::hub::Reading;
 use crate::model::Model;
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::recipe::tables::{merge, parse_preset, table_of};
 
@@ -32,6 +34,8 @@ pub struct MethodEntry {
     pub check_data: fn(&ResolvedRecipe, &Splits, Option<&dyn Task>) -> Result<()>,
     pub check_stages: fn(&ResolvedRecipe, bool) -> Result<()>,
     pub fit_to_data: fn(&mut ResolvedRecipe, &Splits, &Dataset) -> Result<()>,
+    pub search_space: fn(&ResolvedRecipe) -> Result<Vec<Tunable>>,
+    pub reason_to_try: fn(&DataSummary) -> Option<String>,
     /// Takes all of a recipe's settings.
     pub stage_count: fn(&Table) -> usize,
     pub build: fn(Backbone, &ResolvedRecipe) -> Result<Model>,
@@ -68,6 +72,8 @@ impl MethodEntry {
                 recipe.update_section(C::NAME, &before, &table_of(config));
                 Ok(())
             },
+            search_space: |recipe| Ok(config::<C>(recipe)?.search_space()),
+            reason_to_try: C::reason_to_try,
             // A section that cannot be read is reported once the recipe is whole.
             stage_count: |settings| {
                 let config = settings.get(C::NAME).and_then(|section| section.clone().try_into().ok());

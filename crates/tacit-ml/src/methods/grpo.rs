@@ -8,6 +8,7 @@ use tacit_rl::{Grpo, GrpoConfig};
 use super::config::{Combining, Exporting, MethodConfig, Role};
 use super::data_checks::require_rewards;
 use crate::model::Model;
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 
 impl MethodConfig for GrpoConfig {
@@ -19,6 +20,13 @@ impl MethodConfig for GrpoConfig {
 
     fn init(&self, backbone: Backbone, _: u64) -> Result<Grpo> {
         GrpoConfig::init(self, backbone)
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![
+            Tunable::around_count("grpo.answers", self.answers, 64),
+            Tunable::new("grpo.policy.entropy_weight", [0.0, 0.01]),
+        ]
     }
 
     fn check_data(&self, recipe: &ResolvedRecipe, splits: &Splits, _: Option<&dyn Task>) -> Result<()> {

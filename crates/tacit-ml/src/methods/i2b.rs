@@ -7,6 +7,7 @@ use tacit_i2b::{I2b, I2bConfig};
 
 use super::config::{Combining, Exporting, MethodConfig};
 use super::data_checks::require_rewards;
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 
 impl MethodConfig for I2bConfig {
@@ -19,6 +20,13 @@ impl MethodConfig for I2bConfig {
 
     fn init(&self, backbone: Backbone, seed: u64) -> Result<I2b> {
         I2bConfig::init(self, backbone, seed)
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![
+            Tunable::around("i2b.first_strength", self.first_strength),
+            Tunable::new("i2b.policy.entropy_weight", [0.0, 0.01]),
+        ]
     }
 
     fn check_data(&self, recipe: &ResolvedRecipe, splits: &Splits, _: Option<&dyn Task>) -> Result<()> {

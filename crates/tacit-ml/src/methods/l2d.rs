@@ -8,6 +8,7 @@ use tacit_data_core::{Dataset, Split, Splits};
 use tacit_l2d::{L2d, L2dConfig};
 
 use super::config::{Combining, MethodConfig};
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 
 impl MethodConfig for L2dConfig {
@@ -20,6 +21,10 @@ impl MethodConfig for L2dConfig {
 
     fn init(&self, backbone: Backbone, seed: u64) -> Result<L2d> {
         L2dConfig::init(self, backbone, seed)
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![Tunable::around("l2d.noise", self.noise), Tunable::around_count("l2d.channels", self.channels, 1024)]
     }
 
     /// Lists the classes of the data, unless the recipe does.

@@ -7,6 +7,7 @@ use tacit_ladi::{Ladi, LadiConfig};
 
 use super::config::{Combining, MethodConfig};
 use super::data_checks::{require_rewards, require_steps};
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 
@@ -20,6 +21,10 @@ impl MethodConfig for LadiConfig {
 
     fn init(&self, backbone: Backbone, seed: u64) -> Result<Ladi> {
         LadiConfig::init(self, backbone, seed)
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![Tunable::around_count("ladi.slots", self.slots, 64), Tunable::around("ladi.flow_weight", self.flow_weight)]
     }
 
     fn suits_task(task: &str) -> bool {

@@ -11,6 +11,7 @@ use toml::Table;
 use super::config::{Combining, MethodConfig};
 use crate::data::sample::sampled;
 use crate::hub::Reading;
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::recipe::tables::{table_of, typed};
 use crate::tasks::kinds;
@@ -33,6 +34,10 @@ impl MethodConfig for MdlmConfig {
 
     fn fit_to_data(&mut self, recipe: &mut ResolvedRecipe, splits: &Splits, data: &Dataset) -> Result<()> {
         fit_length(self, recipe, splits, data)
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![Tunable::new("mdlm.bound_weight", [false, true])]
     }
 
     fn combining() -> Combining {
@@ -109,6 +114,10 @@ impl MethodConfig for DiladiffSettings {
         self.0["running_text"] = decoder.running_text.into();
         self.0["feature_width"] = features.map_or(0, |features| features.shape()[1] as i64).into();
         Ok(())
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![Tunable::new("diladiff.slots", [4, 8, 16]), Tunable::new("diladiff.schedule_factor", [1.0, 3.0, 10.0])]
     }
 
     fn combining() -> Combining {

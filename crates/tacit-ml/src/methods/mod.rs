@@ -26,6 +26,7 @@ mod multi_token;
 mod mutor;
 mod next_token;
 mod pause;
+mod pretrained;
 #[cfg(feature = "gram")]
 mod recursive;
 #[cfg(feature = "star-ldm")]

@@ -5,6 +5,8 @@ use tacit_baselines::{MultiToken, MultiTokenConfig};
 use tacit_core::Result;
 
 use super::config::{Exporting, MethodConfig};
+use crate::data::summary::DataSummary;
+use crate::recipe::choice::Tunable;
 
 impl MethodConfig for MultiTokenConfig {
     const NAME: &'static str = "mtp";
@@ -12,6 +14,14 @@ impl MethodConfig for MultiTokenConfig {
 
     fn init(&self, backbone: Backbone, seed: u64) -> Result<MultiToken> {
         MultiTokenConfig::init(self, backbone, seed)
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![Tunable::new("mtp.horizon", [2, 4, 8]), Tunable::around("mtp.weight", self.weight)]
+    }
+
+    fn reason_to_try(data: &DataSummary) -> Option<String> {
+        data.is_text.then(|| "every place in a text has later tokens to predict".into())
     }
 
     fn exporting() -> Exporting {

@@ -10,6 +10,7 @@ use tacit_gram::{Gram, GramConfig};
 
 use super::config::{Combining, MethodConfig};
 use crate::data::sample::sampled;
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 
@@ -61,6 +62,10 @@ macro_rules! recursive_method {
                 fit_board(&mut (*self)$(.$inner)?, $name, splits, data)
             }
 
+            fn search_space(&self) -> Vec<Tunable> {
+                search_space(&(*self)$(.$inner)?, $name)
+            }
+
             fn combining() -> Combining {
                 Combining::never("is a network of its own, with no sequence of slots")
             }
@@ -71,6 +76,12 @@ macro_rules! recursive_method {
 recursive_method!(GramConfig, "gram", [SHARED_PRESET], include_str!("../../presets/papers/gram.toml"));
 recursive_method!(TrmConfig.0, "trm", [SHARED_PRESET], "");
 recursive_method!(HrmConfig.0, "hrm", [SHARED_PRESET, include_str!("../../presets/methods/hrm.toml")], "");
+
+fn search_space(config: &GramConfig, method: &str) -> Vec<Tunable> {
+    let steps = Tunable::around_count(&format!("{method}.supervision_steps"), config.supervision_steps, 32);
+    let has_noise = method == GramConfig::NAME;
+    [steps].into_iter().chain(has_noise.then(|| Tunable::around("gram.beta", config.beta))).collect()
+}
 
 /// Only the backbone's shape is used.
 fn build(config: &GramConfig, backbone: &Backbone, seed: u64) -> Result<Gram> {

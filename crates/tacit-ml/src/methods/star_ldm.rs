@@ -8,6 +8,7 @@ use tacit_star_ldm::{StarLdm, StarLdmConfig};
 use super::config::{Combining, MethodConfig};
 use crate::data::sample::sampled;
 use crate::hub::Reading;
+use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::tasks::kinds;
 
@@ -20,6 +21,10 @@ impl MethodConfig for StarLdmConfig {
 
     fn init(&self, backbone: Backbone, seed: u64) -> Result<StarLdm> {
         StarLdmConfig::init(self, backbone, seed)
+    }
+
+    fn search_space(&self) -> Vec<Tunable> {
+        vec![Tunable::around("star-ldm.weight", self.weight), Tunable::around_count("star-ldm.slots", self.slots, 64)]
     }
 
     fn suits_task(task: &str) -> bool {

@@ -2,6 +2,7 @@
 //! task or of files, that of pretrained models, the recipe file, and the assignments.
 
 use tacit_backbone::BackboneConfig;
+use tacit_core::parameters::is_within;
 use tacit_core::{Error, Result, require};
 use toml::{Table, Value};
 
@@ -105,6 +106,11 @@ impl<'a> Draft<'a> {
             .is_some_and(|model| !model.is_empty())
     }
 
+    /// Few recipes set this key, but a whole one has it.
+    fn names_epsilon(&self) -> bool {
+        self.table.get("train").is_some_and(|train| train.get("epsilon").is_some())
+    }
+
     fn text(&self, key: &str) -> &str {
         self.table.get(key).and_then(Value::as_str).unwrap_or_default()
     }
@@ -127,6 +133,7 @@ impl<'a> Draft<'a> {
             self.find(&known, &key, false).map_err(in_origin)?;
         }
         let mut given = self.table.clone();
+        let mut assigned = Vec::new();
         for assignment in assignments {
             let malformed = || Error::Input(format!("--set {assignment} has no value; write it as key=value"));
             let (key, value) = assignment.split_once('=').ok_or_else(malformed)?;
@@ -143,13 +150,14 @@ impl<'a> Draft<'a> {
                 key != "pretrained.model" || self.is_pretrained(),
                 "--set cannot add a pretrained model; use --model"
             );
+            assigned.push(key.as_str());
             merge(&mut given, nested(key, parse_value(key, value, default)));
         }
         if self.is_pretrained() && leaves(&given).contains(&("lora.rank".into(), 0.into())) {
             merge(&mut table, nested("train.learning_rate", FULL_FINE_TUNING_RATE.into()));
         }
         // A whole recipe that names no optimiser was written for AdamW.
-        if self.table.get("train").is_some_and(|train| train.get("epsilon").is_some()) {
+        if self.names_epsilon() {
             merge(&mut table, nested("train.optimiser", "adamw".into()));
         }
         if !self.is_stored {
@@ -157,9 +165,38 @@ impl<'a> Draft<'a> {
             merge(&mut settings, given.clone());
             append_rl_stage(&mut table["train"], stages_before_rl(&self.parts(), &settings));
         }
+        let open = self.open_keys(&table, &given, &assigned)?;
         merge(&mut table, given);
-        let recipe = typed(table.into(), "").and_then(|recipe| self.check(&recipe).map(|()| recipe));
+        let recipe = typed(table.into(), "").and_then(|mut recipe: ResolvedRecipe| {
+            recipe.undecided.open = open;
+            self.check(&recipe).map(|()| recipe)
+        });
         recipe.map_err(|error| if assignments.is_empty() { in_origin(error) } else { error })
+    }
+
+    /// The `defaults` that the data may decide: all but those that were `given`, and the shared keys that a method needs
+    /// on a file as it has them.
+    fn open_keys(&self, defaults: &Table, given: &Table, assigned: &[&str]) -> Result<Vec<(String, Value)>> {
+        // A whole recipe leaves nothing open, not even the keys of later releases. But it cannot know another length.
+        if self.is_stored || (self.table.contains_key("format") && self.names_epsilon()) {
+            let follows_length =
+                |key: &str| key == "train.validate_every" || (key == "train.warmup_steps" && !self.is_stored);
+            let mut open = leaves(given);
+            open.retain(|(key, _)| follows_length(key) && !assigned.contains(&key.as_str()));
+            return Ok(open);
+        }
+        let mut decided = leaves(given);
+        let data = if self.is_pretrained() { PRETRAINED } else { FILES };
+        let replaced = leaves(&parse_preset(data.text, data.name)?);
+        for part in self.parts() {
+            let mut needed = leaves(&part.preset(None)?);
+            needed.retain(|(key, _)| replaced.iter().all(|leaf| leaf.0 != *key));
+            needed.extend(leaves(&part.preset(Some(data.name))?));
+            decided.extend(needed.into_iter().filter(|(key, _)| !is_within(key, part.name)));
+        }
+        let mut open = leaves(defaults);
+        open.retain(|(key, _)| decided.iter().all(|leaf| leaf.0 != *key));
+        Ok(open)
     }
 
     fn check(&self, recipe: &ResolvedRecipe) -> Result<()> {

@@ -5,7 +5,7 @@ use toml::Value;
 
 /// A value from the command line, where text needs no quotes and a list no brackets.
 pub fn parse_value(key: &str, text: &str, default: &Value) -> Value {
-    let holds_numbers = key.starts_with("train.stage_");
+    let holds_numbers = key.starts_with("train.stage_") || key.ends_with(".start_like");
     match (default, text.trim().parse::<Value>()) {
         (Value::String(_), Ok(quoted @ Value::String(_))) | (Value::Array(_), Ok(quoted @ Value::Array(_))) => quoted,
         (Value::Array(_), _) => text

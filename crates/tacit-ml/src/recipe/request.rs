@@ -4,11 +4,13 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use tacit_core::{Error, Result, require};
+use tacit_train::TrainConfig;
 use toml::Table;
 
 use super::draft::Draft;
+use super::length::Length;
 use super::resolved::{FORMAT, RECIPE, ResolvedRecipe, Start};
-use super::tables::parse_preset;
+use super::tables::{merge, parse_preset, table_of};
 use crate::registry::Registry;
 
 const MAX_RECIPE_BYTES: u64 = 1 << 20;
@@ -26,6 +28,9 @@ pub struct Recipe {
     model: Option<String>,
     weights: Option<PathBuf>,
     assignments: Vec<String>,
+    length: Option<Length>,
+    /// The run whose settings take the place of `table`.
+    continued: Option<PathBuf>,
 }
 
 impl Recipe {
@@ -42,6 +47,18 @@ impl Recipe {
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         Ok(Self { origin: Some(path.display().to_string()), ..Self::from_table(read_table(path)?) })
+    }
+
+    /// A new run that goes on from the best weights of `run`, with its method, settings and tokenizer. Give it other
+    /// data with [`Self::with_data`].
+    pub fn after(run: impl Into<PathBuf>) -> Self {
+        let run = Some(run.into());
+        Self { weights: run.clone(), continued: run, ..Self::default() }
+    }
+
+    /// The same for some epochs or minutes, in place of its steps.
+    pub fn with_length(self, length: Length) -> Self {
+        Self { length: Some(length), ..self }
     }
 
     /// The same on a generated task, such as `star`.
@@ -89,7 +106,10 @@ impl Recipe {
 
     /// Fills in every setting from the defaults and presets, and checks them. It writes and downloads nothing.
     pub fn resolve(&self, registry: &Registry) -> Result<ResolvedRecipe> {
-        let mut draft = Draft::new(registry, self.table.clone(), self.origin.clone());
+        self.length.map(Length::check).transpose()?;
+        let mut table = self.continued.as_ref().map_or(Ok(Table::new()), |run| self.settings_after(run, registry))?;
+        merge(&mut table, self.table.clone());
+        let mut draft = Draft::new(registry, table, self.origin.clone());
         for settings in &self.settings {
             draft.use_settings(parse_preset(settings, "this recipe")?);
         }
@@ -112,7 +132,32 @@ impl Recipe {
             None => {}
         }
         let start = self.weights.clone().map_or(start, Start::Weights);
-        Ok(ResolvedRecipe { start, ..draft.resolve(&assignments)? })
+        let mut resolved = ResolvedRecipe { start, ..draft.resolve(&assignments)? };
+        resolved.undecided.length = self.length;
+        Ok(resolved)
+    }
+
+    /// The settings of `run`, without those that follow from its files and its length.
+    fn settings_after(&self, run: &Path, registry: &Registry) -> Result<Table> {
+        let mut theirs = ResolvedRecipe::of_run(run, &[], registry)?;
+        let program = std::mem::take(&mut theirs.reward.program);
+        let is_named =
+            |assignment: &String| ["reward.program=", "program="].iter().any(|key| assignment.starts_with(key));
+        require!(
+            program.is_empty() || self.assignments.iter().any(is_named),
+            "{} is judged by the program {program:?}; if you trust that, name it with --set reward.program",
+            run.display()
+        );
+        if self.data.is_some() {
+            theirs.data.validation_file.clear();
+            theirs.data.test_file.clear();
+            theirs.eval.max_tokens = 0;
+        }
+        theirs.train.decay_start = 0;
+        if self.assignments.iter().any(|assignment| assignment.trim_start_matches("train.").starts_with("decay=")) {
+            theirs.train.decay_share = TrainConfig::default().decay_share;
+        }
+        Ok(table_of(theirs))
     }
 }
 

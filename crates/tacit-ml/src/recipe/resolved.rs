@@ -11,6 +11,7 @@ use tacit_rl::RewardConfig;
 use tacit_train::TrainConfig;
 use toml::{Table, Value};
 
+use super::length::Length;
 use super::tables::{leaves, merge, nested, table_of, typed};
 
 /// The version of a recipe, and of the run folder that holds one.
@@ -57,6 +58,24 @@ pub struct ResolvedRecipe {
     pub(crate) sections: Table,
     #[serde(skip)]
     pub(crate) start: Start,
+    #[serde(skip)]
+    pub(crate) undecided: Undecided,
+}
+
+/// What is left to a plan, which knows the data. It is no setting, so it makes no two recipes differ.
+#[derive(Clone, Debug, Default)]
+pub struct Undecided {
+    /// The keys that nobody has set, each with its default.
+    pub open: Vec<(String, Value)>,
+    /// Those that the plan has chosen, as `key=value`.
+    pub chosen: Vec<String>,
+    pub length: Option<Length>,
+}
+
+impl PartialEq for Undecided {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 /// Where a new run's first weights come from.

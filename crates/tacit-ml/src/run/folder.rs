@@ -5,6 +5,8 @@ use std::path::Path;
 
 use tacit_core::storage::{self, FolderLock, MANIFEST};
 use tacit_core::{Error, Result};
+use tacit_train::internal::EVENTS;
+pub use tacit_train::internal::METRICS;
 
 use crate::recipe::resolved::RECIPE;
 
@@ -12,8 +14,6 @@ pub const SPLITS: &str = "splits";
 pub const RESULT: &str = "result.json";
 /// The result of a run that has since been resumed, until it has a new one.
 pub const PREVIOUS_RESULT: &str = "previous-result.json";
-/// The file in which a run logs each step and validation.
-pub const METRICS: &str = "metrics.jsonl";
 pub const CHECKPOINTS: &str = "checkpoints";
 pub const TOKENIZER: &str = "tokenizer.json";
 /// A pretrained model's files but for its weights.
@@ -22,8 +22,20 @@ pub const BASE: &str = "base";
 pub const FEATURES: &str = "features.safetensors";
 pub const EMBEDDINGS: &str = "embeddings.safetensors";
 /// The recipe makes a folder a run, so it comes last and goes first.
-pub const CONTENTS: [&str; 11] =
-    [RESULT, PREVIOUS_RESULT, CHECKPOINTS, SPLITS, FEATURES, EMBEDDINGS, BASE, TOKENIZER, MANIFEST, METRICS, RECIPE];
+pub const CONTENTS: [&str; 12] = [
+    RESULT,
+    PREVIOUS_RESULT,
+    CHECKPOINTS,
+    EVENTS,
+    SPLITS,
+    FEATURES,
+    EMBEDDINGS,
+    BASE,
+    TOKENIZER,
+    MANIFEST,
+    METRICS,
+    RECIPE,
+];
 
 // A new run's files are made in a subfolder, whose name tells the next owner how far a killed one had come.
 /// They are incomplete, and any earlier run is untouched.

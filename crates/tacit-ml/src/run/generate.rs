@@ -1,7 +1,6 @@
 //! Answering one prompt, with a run or with a pretrained model as it is.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use burn::module::Module;
 use serde::Serialize;
@@ -11,7 +10,9 @@ use tacit_data_core::images;
 
 use super::base::{Base, Purpose};
 use super::open::Run;
+use super::vision::Vision;
 use crate::context::Context;
+use crate::eval::evaluate::{EvalOptions, EvalResult};
 use crate::model::Model;
 use crate::recipe::request::Recipe;
 use crate::recipe::resolved::{BASELINE, ResolvedRecipe};
@@ -85,11 +86,7 @@ impl Run {
 }
 
 /// A pretrained model as it is, without a run.
-pub struct PretrainedModel {
-    recipe: ResolvedRecipe,
-    tokenizer: Arc<dyn Tokenizer>,
-    model: Model,
-}
+pub struct PretrainedModel(Run);
 
 impl PretrainedModel {
     /// Loads a model by its hub id or folder. `assignments` are settings such as `eval.temperature=0.7`.
@@ -98,9 +95,10 @@ impl PretrainedModel {
         let mut recipe = Recipe::new(BASELINE).with_model(model).set_all(assignments).resolve(context.registry())?;
         require!(recipe.start.run().is_none(), "{model} is a run, and no pretrained model; give it without --model");
         let base = Base::for_new_run(&mut recipe, &context.hub)?;
-        let tokenizer = base.tokenizer(&recipe)?;
-        let backbone = base.backbone(&recipe, &*tokenizer, Purpose::Generate, &context)?;
-        Ok(Self { model: context.registry().build(backbone, &recipe)?, recipe, tokenizer })
+        let vision = Vision::of_run(&Default::default(), &context)?;
+        let mut run = Run::new(recipe, Path::new(""), base, vision, context)?;
+        run.best = (run.new_model(Purpose::Generate)?, 0).into();
+        Ok(Self(run))
     }
 
     /// Answers one prompt.
@@ -108,7 +106,15 @@ impl PretrainedModel {
         let query = query.into();
         require_text(&query)?;
         require!(query.image.is_none(), "a pretrained language model reads no images; leave the image out");
-        generate(&self.model, &*self.tokenizer, &self.recipe, None, &query, None)
+        generate(self.0.model()?, self.0.tokenizer(), &self.0.recipe, None, &query, None)
+    }
+
+    /// Evaluates it on all of `options.data`, as a run would be.
+    pub fn evaluate_with(mut self, options: &EvalOptions) -> Result<EvalResult> {
+        if self.0.recipe.eval.max_tokens == 0 {
+            self.0.recipe.eval.max_tokens = 2 * DEFAULT_MAX_TOKENS;
+        }
+        self.0.evaluate_untrained(options)
     }
 }
 
@@ -155,6 +161,8 @@ fn generate(
     tokens.truncate(tokens.iter().position(|token| other_ends.contains(token)).unwrap_or(tokens.len()));
     if given + tokens.len() > recipe.model.context && tokens.len() < decoding.max_tokens {
         log::warn!("stopped after {} tokens, as the context of {} is full", tokens.len(), recipe.model.context);
+    } else if tokens.len() >= decoding.max_tokens {
+        log::warn!("the answer was cut at the limit of {} tokens; raise --max-tokens", decoding.max_tokens);
     }
 
     let text = tokenizer.decode(&tokens);

@@ -2,14 +2,19 @@
 
 pub mod base;
 mod dataset;
+mod defaults;
 #[cfg(feature = "hub")]
 pub mod export;
 pub mod folder;
+pub mod forecast;
 pub mod generate;
+pub mod history;
 pub mod memory;
 pub mod open;
 pub mod plan;
 pub mod record;
+pub mod schedule;
 pub mod text_encoder;
 pub mod training;
+pub mod trial;
 pub mod vision;

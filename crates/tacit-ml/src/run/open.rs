@@ -124,6 +124,11 @@ impl Run {
         &self.recipe
     }
 
+    /// False for a pretrained model as it is.
+    pub(crate) fn has_folder(&self) -> bool {
+        !self.folder.as_os_str().is_empty()
+    }
+
     /// Its folder.
     pub fn folder(&self) -> &Path {
         &self.folder

@@ -2,22 +2,28 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use tacit_core::{Error, Example, Result, require, storage};
 use tacit_data_core::{Dataset, Scratch, Split, Splits, TrainedTokenizer};
 use tacit_train::{Session, TrainConfig};
 
 use super::base::{Base, Purpose};
+use super::defaults;
 use super::folder::{EMBEDDINGS, METRICS, Owner, SPLITS};
+use super::forecast::{Forecast, Probe};
 use super::memory::{self, Margin};
 use super::open::Run;
+use super::schedule::{Clock, Fitting};
 use super::text_encoder;
 use super::training::Training;
 use super::vision::Vision;
 use crate::context::Context;
 use crate::data::sample::sampled;
+use crate::data::summary::DataSummary;
 use crate::hub::PretrainedText;
 use crate::model::Model;
+use crate::recipe::length::Length;
 use crate::recipe::resolved::{RECIPE, ResolvedRecipe, Start};
 use crate::recipe::tables::{leaves, table_of};
 use crate::tasks::formats::FileFormat;
@@ -30,12 +36,15 @@ const TRAINING_ONLY: [&str; 4] = ["model.dropout", "model.init_std", "model.cont
 /// It holds the lock of its folder from the start, so no other run can take that. Nothing else is written until
 /// [`Self::create`], and a plan that is dropped leaves nothing behind.
 pub struct Plan {
-    run: Run,
+    pub(super) run: Run,
     splits: Splits,
     texts: Option<Arc<PretrainedText>>,
-    data: Arc<Dataset>,
-    model: Model,
-    owner: Owner,
+    pub(super) data: Arc<Dataset>,
+    pub(super) model: Model,
+    pub(super) owner: Owner,
+    pub(super) clock: Option<Clock>,
+    /// The seconds that planning took.
+    seconds: f64,
     estimated_memory_mb: Option<u64>,
 }
 
@@ -56,6 +65,7 @@ impl Plan {
     }
 
     fn make(mut recipe: ResolvedRecipe, owner: Owner, overwrites: bool, context: Context) -> Result<Self> {
+        let began = Instant::now();
         context.team().check(&recipe.train)?;
         owner.require_vacant(overwrites)?;
         let folder = owner.folder();
@@ -92,6 +102,7 @@ impl Plan {
 
         run.take_earlier_features(texts.as_deref());
         let data = run.dataset_with(&splits, texts.clone())?;
+        defaults::choose_training(&mut run.recipe, &DataSummary::of(&data)?, &context)?;
         parts.iter().try_for_each(|part| (part.fit_to_data)(&mut run.recipe, &splits, &data))?;
         let model = run.new_model(Purpose::Start)?;
         if run.recipe.eval.max_tokens == 0 {
@@ -107,7 +118,17 @@ impl Plan {
         if let Base::Pretrained(model) = &run.base {
             run.recipe.pretrained.revision = model.revision()?;
         }
-        Ok(Self { run, splits, texts, data, model, owner, estimated_memory_mb })
+        let length = run.recipe.undecided.length;
+        let clock =
+            Fitting { recipe: &mut run.recipe, model: &model, data: &data, taken: (0, 0) }.fit(length, began)?;
+        let seconds = began.elapsed().as_secs_f64();
+        Ok(Self { run, splits, texts, data, model, owner, clock, seconds, estimated_memory_mb })
+    }
+
+    /// What the run will take, by timing a few seconds of it. It trains a copy of the model, and writes nothing.
+    pub fn forecast(&self) -> Result<Forecast> {
+        let limit = self.recipe().undecided.length.and_then(Length::seconds);
+        Probe { recipe: self.recipe(), model: &self.model, data: &self.data }.forecast(self.seconds, limit)
     }
 
     /// The recipe that the run will store, with the settings that follow from the data.
@@ -144,7 +165,7 @@ impl Plan {
 
     /// Writes the run's folder.
     pub fn create(self) -> Result<Training> {
-        let Self { run, splits, texts, data, model, owner, estimated_memory_mb } = self;
+        let Self { run, splits, texts, data, model, owner, clock, estimated_memory_mb, .. } = self;
         // The images and the first weights may come from the run that is being replaced.
         owner.install(|draft| {
             splits.save(&draft.join(SPLITS))?;
@@ -160,7 +181,7 @@ impl Plan {
             storage::write(&draft.join(RECIPE), run.recipe.to_toml())
         })?;
         run.context.note_run(run.data_name(), &run.folder);
-        Ok(Training::new(run, data, model, owner, estimated_memory_mb))
+        Ok(Training::new(run, data, model, owner, clock, estimated_memory_mb))
     }
 }
 
@@ -173,6 +194,16 @@ fn new_base(recipe: &mut ResolvedRecipe, splits: &Splits, context: &Context, scr
         return Base::of_run(from, recipe, &context.hub);
     }
     let registry = context.registry();
+    if let (Start::Weights(from), true) = (recipe.start.clone(), recipe.is_on_own_data()) {
+        let earlier = ResolvedRecipe::of_run(&from, &[], registry)?;
+        defaults::choose_as_in(recipe, &earlier)?;
+        if earlier.pretrained.model.is_empty() && earlier.data.tokenizer == recipe.data.tokenizer {
+            let base = Base::of_run(&from, &earlier, &context.hub)?;
+            defaults::warn_of_unknown_symbols(&*base.tokenizer(recipe)?, splits)?;
+            return Ok(base);
+        }
+    }
+    defaults::choose_tokenizer(recipe, splits)?;
     let tokenizer = match (registry.build_task(recipe)?, registry.file_format(recipe).and_then(FileFormat::symbols)) {
         (Some(task), _) => TrainedTokenizer::for_task(&*task)?,
         (None, Some(symbols)) => TrainedTokenizer::for_characters(symbols)?,

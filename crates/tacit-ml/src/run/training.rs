@@ -9,19 +9,22 @@ use std::time::{Instant, SystemTime};
 
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
-use tacit_core::{Error, Result, require, storage};
+use tacit_core::{Data, Error, Method, Result, require, storage};
 use tacit_data_core::{Dataset, Splits};
-use tacit_train::{Decay, Session};
+use tacit_train::{Decay, Session, TrainConfig};
 
 use super::base::{self, Base, Purpose};
 use super::folder::{CHECKPOINTS, Owner, SPLITS};
+use super::history::History;
 use super::memory::{self, Margin};
 use super::open::{FREE_KEYS, Run, first_fixed};
 use super::record::Record;
+use super::schedule::{Clock, Fitting};
 use crate::context::Context;
 use crate::devices::peak_memory_mb;
 use crate::eval::metrics::Metrics;
 use crate::model::Model;
+use crate::recipe::length::Length;
 use crate::recipe::resolved::{RECIPE, ResolvedRecipe};
 
 /// A run whose folder is written, ready to train. Get one from [`Plan::create`](crate::Plan::create), or resume one.
@@ -32,6 +35,7 @@ pub struct Training {
     is_resumed: bool,
     /// `None` on the ranks that only read.
     owner: Option<Owner>,
+    clock: Option<Clock>,
     estimated_memory_mb: Option<u64>,
     /// The text of the recipe that a resumed run has replaced.
     earlier_recipe: Option<Vec<u8>>,
@@ -51,6 +55,8 @@ pub struct TrainResult {
     pub test: Option<Metrics>,
     /// Whether it was told to stop. It has then saved a checkpoint to resume from.
     pub interrupted: bool,
+    /// Whether validation had levelled off, so that more of the same training is unlikely to help.
+    pub converged: bool,
     /// The model's size.
     pub parameters: usize,
     /// How long this call trained, with validation.
@@ -74,6 +80,7 @@ impl Serialize for TrainResult {
                 all[if name == "loss" { "test_loss" } else { &name }] = value;
             }
             all["best_step"] = self.best_step.into();
+            all["converged"] = self.converged.into();
         }
         all["parameters"] = self.parameters.into();
         all["seconds"] = self.seconds.into();
@@ -85,13 +92,21 @@ impl Serialize for TrainResult {
 }
 
 impl Training {
-    pub(crate) fn new(run: Run, data: Arc<Dataset>, model: Model, owner: Owner, estimate: Option<u64>) -> Self {
+    pub(crate) fn new(
+        run: Run,
+        data: Arc<Dataset>,
+        model: Model,
+        owner: Owner,
+        clock: Option<Clock>,
+        estimate: Option<u64>,
+    ) -> Self {
         Self {
             run,
             data,
             model,
             is_resumed: false,
             owner: Some(owner),
+            clock,
             estimated_memory_mb: estimate,
             earlier_recipe: None,
         }
@@ -99,9 +114,23 @@ impl Training {
 
     /// Opens a run to go on from its latest checkpoint. `assignments` may change how it trains and is evaluated.
     pub fn resume(folder: impl AsRef<Path>, assignments: &[String], context: impl Into<Context>) -> Result<Self> {
-        let folder = folder.as_ref();
+        Self::resumed(folder.as_ref(), assignments, None, context.into())
+    }
+
+    /// The same for some more minutes, or up to some epochs, in place of its steps.
+    pub fn resume_for(
+        folder: impl AsRef<Path>,
+        assignments: &[String],
+        length: Length,
+        context: impl Into<Context>,
+    ) -> Result<Self> {
+        length.check()?;
+        Self::resumed(folder.as_ref(), assignments, Some(length), context.into())
+    }
+
+    fn resumed(folder: &Path, assignments: &[String], length: Option<Length>, context: Context) -> Result<Self> {
+        let began = Instant::now();
         let owner = folder.is_dir().then(|| Owner::take(folder)).transpose()?;
-        let context = context.into();
         let taken = tacit_train::steps_taken(folder);
         let shortened = shortened(folder, assignments, taken.clone().unwrap_or_default(), &context);
         let (run, stored) = Run::read(folder, &[shortened, assignments.to_vec()].concat(), context)?;
@@ -131,6 +160,9 @@ impl Training {
         let mut training = Self { owner, ..Self::reopened(run, data, taken.is_some())? };
         training.estimated_memory_mb =
             memory::fit(&mut training.run, &training.model, &training.data, Margin::RESUMED)?;
+        let Self { run, model, data, .. } = &mut training;
+        training.clock =
+            Fitting { recipe: &mut run.recipe, model, data, taken: taken.unwrap_or_default() }.fit(length, began)?;
         let changes = training.run.recipe.changes_from(&stored);
         if !changes.is_empty() {
             log::info!("changed from here on: {}", changes.join(", "));
@@ -147,8 +179,10 @@ impl Training {
     pub fn on_every_rank(context: &Context, open: impl FnOnce() -> Result<Self>) -> Result<Self> {
         let team = context.team();
         let opened = team.leads().then(open).transpose();
-        let own = opened.as_ref().map(|own| own.as_ref().map(|own| own.run.folder.as_os_str().to_owned()));
-        let folder = PathBuf::from(team.agree(own.map_err(Clone::clone))?.remove(0).unwrap_or_default());
+        let about = |own: &Self| (own.run.folder.as_os_str().to_owned(), own.clock.is_some());
+        let own = opened.as_ref().map(|own| own.as_ref().map(about)).map_err(Clone::clone);
+        let (folder, is_timed) = team.agree(own)?.remove(0).unwrap_or_default();
+        let folder = PathBuf::from(folder);
         if let Some(training) = opened? {
             return Ok(training);
         }
@@ -159,7 +193,8 @@ impl Training {
         run.vision.load_features(&folder);
         let data = run.dataset_with(&run.splits()?, run.text_encoder()?)?;
         let has_checkpoint = tacit_train::steps_taken(&folder)?.is_some();
-        Self::reopened(run, data, has_checkpoint)
+        let training = Self::reopened(run, data, has_checkpoint)?;
+        Ok(Self { clock: is_timed.then(|| Clock::of_follower(training.model.stages().len())), ..training })
     }
 
     fn reopened(mut run: Run, data: Arc<Dataset>, has_checkpoint: bool) -> Result<Self> {
@@ -170,7 +205,16 @@ impl Training {
         let model = run.new_model(purpose)?;
         // A session refuses what the trainer would.
         Session::new(model.clone(), data.clone(), &run.recipe.train, 0)?;
-        Ok(Self { run, data, model, is_resumed: true, owner: None, estimated_memory_mb: None, earlier_recipe: None })
+        Ok(Self {
+            run,
+            data,
+            model,
+            is_resumed: true,
+            owner: None,
+            clock: None,
+            estimated_memory_mb: None,
+            earlier_recipe: None,
+        })
     }
 
     /// Trains, evaluates the best checkpoint on the test split, and stores the result in the folder.
@@ -202,7 +246,7 @@ impl Training {
     }
 
     fn train_and_test(self, owner: Option<&Owner>, earlier_seconds: Option<f64>) -> Result<TrainResult> {
-        let Self { run, data, model, estimated_memory_mb, .. } = self;
+        let Self { run, data, model, clock, estimated_memory_mb, .. } = self;
         let recipe = &run.recipe;
         let shown = run.folder.display();
         let leads = run.context.team().leads();
@@ -214,6 +258,7 @@ impl Training {
             trainer = trainer.with_base(format!("{}@{}", recipe.pretrained.model, recipe.pretrained.revision));
         }
         trainer = owner.into_iter().fold(trainer, |trainer, owner| trainer.under(owner.lock()));
+        trainer = clock.iter().fold(trainer, |trainer, clock| trainer.until(clock.deadline(recipe, &run.folder, true)));
         let start = Instant::now();
         let outcome = trainer.fit(model, data.clone())?;
         let seconds = start.elapsed().as_secs_f64();
@@ -222,7 +267,25 @@ impl Training {
         }
 
         let is_tested = leads && !outcome.interrupted;
+        let history = History::read(&run.folder, data.validation().len());
+        let converged = history.has_converged();
+        let is_rewarded = outcome.model.stages().last().is_some_and(|stage| stage.rewarded);
+        if let Some([lowest, last]) = history.overfitting().filter(|_| is_tested && !is_rewarded) {
+            log::warn!(
+                "the model overfits: its validation loss rose from {:.3} at step {} to {:.3}, and the checkpoint of step \
+                 {} is kept. Give it more examples, or raise train.weight_decay; --patience 5 saves the time",
+                lowest.loss.unwrap_or_default(),
+                lowest.step,
+                last.loss.unwrap_or_default(),
+                outcome.best_step
+            );
+        } else if is_tested && !converged {
+            log::info!(
+                "validation had not levelled off; `tacit train --resume` with more --minutes or --steps goes on"
+            );
+        }
         let result = TrainResult {
+            converged,
             step: outcome.step,
             loss: outcome.loss,
             best_step: outcome.best_step,
@@ -249,19 +312,25 @@ fn checkpoint_times(folder: &Path) -> BTreeSet<(OsString, Option<SystemTime>)> {
     entries.map(|entry| (entry.file_name(), entry.metadata().and_then(|about| about.modified()).ok())).collect()
 }
 
-/// The assignment that lets a `wsd` schedule fall from where it is, when `assignments` change the steps.
+/// The assignments that let a `wsd` schedule fall from where it is when `assignments` change the steps, or give way to
+/// another schedule.
 fn shortened(folder: &Path, assignments: &[String], taken: Option<(usize, u64)>, context: &Context) -> Vec<String> {
     let train =
         |assignments: &[String]| Some(ResolvedRecipe::of_run(folder, assignments, context.registry()).ok()?.train);
     // A stored start may lie past the new end. What is wrong with a recipe is reported when it is read for the run.
-    let asked = train(&[&["train.decay_start=0".into()], assignments].concat());
-    let (Some(stored), Some(asked), Some((stage, taken))) = (train(&[]), asked, taken) else { return Vec::new() };
-    let start = match asked.decay {
-        Decay::Wsd if asked.steps == stored.steps => stored.decay_start,
-        Decay::Wsd if stage >= asked.stage_steps.len() => {
-            stored.cut_short(asked.steps, taken.min(asked.steps)).decay_start
-        }
-        _ => 0,
+    let default_share = format!("train.decay_share={}", TrainConfig::default().decay_share);
+    let asked = train(&[&["train.decay_start=0".into(), default_share.clone()], assignments].concat());
+    let (Some(stored), Some(asked)) = (train(&[]), asked) else { return Vec::new() };
+    if asked.decay != Decay::Wsd {
+        return vec!["train.decay_start=0".into(), default_share];
+    }
+    let Some((stage, taken)) = taken else { return Vec::new() };
+    let start = if asked.steps == stored.steps {
+        stored.decay_start
+    } else if stage >= asked.stage_steps.len() {
+        stored.cut_short(asked.steps, taken.min(asked.steps)).decay_start
+    } else {
+        0
     };
     vec![format!("train.decay_start={start}")]
 }
