@@ -5,6 +5,7 @@ pub mod comparison;
 pub mod devices;
 pub mod diladiff;
 pub mod file;
+mod judged;
 pub mod l2d;
 pub mod star_ldm;
 pub mod sudoku;

@@ -36,7 +36,7 @@ fn reinforcement_and_diffusion_methods_agree_with_the_cpu() {
 fn a_run_moves_between_the_cpu_and_a_gpu() {
     let place = super::scaling::place();
     for run in ["stays", "moves"] {
-        place.json(&format!("train --method mutor --data uneven.jsonl --steps 2 {TINY} --set warmup_steps=0 --set train.epsilon=1e-6 --out {run}"));
+        place.json(&format!("train --method mutor --data uneven.jsonl --steps 2 {TINY} {GENTLE} --set warmup_steps=0 --set train.epsilon=1e-6 --out {run}"));
     }
     let [here, there] = ["stays", "moves"].map(|run| {
         let resume = format!("train --resume {run} --steps 4");

@@ -44,6 +44,11 @@ use serde_json::Value;
 const TINY: &str = "--batch-size 4 --set model.width=16 --set layers=1 \
                     --set validation_examples=6 --set test_examples=6 --set eval.max_tokens=6";
 
+/// Small steps, under which another device's rounding stays small too.
+#[cfg(any(feature = "wgpu", feature = "mpi"))]
+const GENTLE: &str = "--set learning_rate=2e-3 --set init_std=0.02 --set decay=cosine --set beta2=0.999 \
+                      --set weight_decay=0.01 --set tokenizer=bpe --set max_offset=4";
+
 /// A scratch folder to run commands in.
 struct Place(tempfile::TempDir);
 

@@ -29,7 +29,7 @@ fn two_ranks_end_with_the_weights_of_one() {
 fn a_rank_that_dies_ends_the_job_which_resumes_on_other_ranks() {
     let place = place();
     let train = format!(
-        "train --method mutor --data uneven.jsonl {TINY} --steps 1000000 --checkpoint-every 10 --set log_every=1"
+        "train --method mutor --data uneven.jsonl {TINY} {GENTLE} --steps 1000000 --checkpoint-every 10 --set log_every=1"
     );
     let mut job =
         mpirun(&place, 2, &format!("{train} --out run")).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();

@@ -18,7 +18,7 @@ use crate::tasks::formats::FileFormat;
 
 /// Prompts are answered one at a time to measure latency, until there are this many or the time is up.
 const TIMED_PROMPTS: usize = 25;
-const TIMED_FOR: Duration = Duration::from_secs(2);
+pub const TIMED_FOR: Duration = Duration::from_secs(2);
 
 impl Run {
     /// How `model`, which need not be this run's, does on some sequences of `data` with this run's settings.

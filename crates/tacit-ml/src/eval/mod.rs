@@ -9,7 +9,7 @@ pub mod evaluate;
 mod judges;
 #[cfg(feature = "diladiff")]
 mod latents;
-mod measure;
+pub mod measure;
 pub mod metrics;
 mod repeated;
 pub mod sample;

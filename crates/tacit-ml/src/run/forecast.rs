@@ -11,13 +11,16 @@ use tacit_train::Session;
 
 use crate::data::summary::{DataSummary, tokens_in};
 use crate::devices::peak_memory_mb;
+use crate::eval::measure::TIMED_FOR;
 use crate::model::Model;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::statistics::mean;
 
 const MOST_TIMED_STEPS: u64 = 500;
 /// Measuring latency takes about as long as answering this many more prompts in batches.
-const LATENCY_ROWS: usize = 100;
+const LATENCY_ROWS: f64 = 100.0;
+/// Over many uneven batches the allocator comes to hold up to this much more than for the largest alone.
+const MOST_GROWTH: f64 = 1.3;
 /// The examples among whose batches the one with the most tokens is looked for.
 const SEARCHED_ROWS: u64 = 50_000;
 
@@ -63,13 +66,15 @@ impl Probe<'_> {
             _ => self.step(stage, seconds / stages as f64, self.data.clone()),
         };
         let rows = self.data.validation().len();
-        let tested = self.data.test().len() * self.recipe.eval.samples as usize;
-        let test = (tested + self.data.decoding().map_or(0, |_| LATENCY_ROWS.min(5 * tested))) as f64 / rows as f64;
         let batch = self.recipe.train.batch_size.min(rows);
+        let row = self.answering(&self.data.validation()[..batch])? / batch as f64;
+        let tested = (self.data.test().len() * self.recipe.eval.samples as usize) as f64;
+        let latency =
+            self.data.decoding().map_or(0.0, |_| LATENCY_ROWS.min(5.0 * tested).min(TIMED_FOR.as_secs_f64() / row));
         Ok(Costs {
             steps: (0..stages).map(step).collect::<Result<_>>()?,
-            validation: self.answering(&self.data.validation()[..batch])? * rows as f64 / batch as f64,
-            test,
+            validation: row * rows as f64,
+            test: (tested + latency) / rows as f64,
         })
     }
 
@@ -110,7 +115,8 @@ impl Probe<'_> {
     }
 
     /// The whole run, of which `spent` seconds have gone on reading the data. With a time `limit`, it takes that.
-    pub fn forecast(&self, spent: f64, limit: Option<f64>) -> Result<Forecast> {
+    /// `as_if_even` is the memory that it would take if all rows were the longest.
+    pub fn forecast(&self, spent: f64, limit: Option<f64>, as_if_even: Option<u64>) -> Result<Forecast> {
         let train = &self.recipe.train;
         let costs = self.costs(5.0)?;
         let stages = self.model.stages();
@@ -128,7 +134,8 @@ impl Probe<'_> {
             tokens: (examples * DataSummary::of(self.data)?.tokens) as u64,
             epochs: (self.data.train_len() > 0).then(|| examples / self.data.train_len() as f64),
             seconds: limit.unwrap_or(spent + training + (validations as f64 + costs.test) * costs.validation),
-            peak_memory_mb: peak_memory_mb(),
+            peak_memory_mb: peak_memory_mb()
+                .map(|held| held.midpoint(as_if_even.unwrap_or(0)).clamp(held, (MOST_GROWTH * held as f64) as u64)),
             parameters: self.model.num_params(),
         })
     }

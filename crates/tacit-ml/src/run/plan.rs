@@ -128,7 +128,11 @@ impl Plan {
     /// What the run will take, by timing a few seconds of it. It trains a copy of the model, and writes nothing.
     pub fn forecast(&self) -> Result<Forecast> {
         let limit = self.recipe().undecided.length.and_then(Length::seconds);
-        Probe { recipe: self.recipe(), model: &self.model, data: &self.data }.forecast(self.seconds, limit)
+        Probe { recipe: self.recipe(), model: &self.model, data: &self.data }.forecast(
+            self.seconds,
+            limit,
+            self.estimated_memory_mb,
+        )
     }
 
     /// The recipe that the run will store, with the settings that follow from the data.

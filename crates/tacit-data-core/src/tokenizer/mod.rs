@@ -1,4 +1,5 @@
-use std::collections::BTreeSet;
+mod spelled;
+
 use std::path::Path;
 
 use rayon::prelude::*;
@@ -6,7 +7,6 @@ use serde_json::json;
 use tacit_core::{Error, Example, Prompt, Result, Task, Token, Tokenizer, Vocabulary};
 use tokenizers::models::bpe::BpeTrainer;
 use tokenizers::{AddedToken, Model, ModelWrapper, models::TrainerWrapper, pre_tokenizers::byte_level::ByteLevel};
-use tokenizers::{OffsetReferential, OffsetType, PreTokenizedString, PreTokenizer};
 
 use crate::symbols::{SymbolCounts, symbols};
 use crate::word_cache::WordCache;
@@ -21,9 +21,6 @@ const SEPARATOR: Token = 1;
 const UNKNOWN: Token = 2;
 /// Long text goes to the `tokenizers` crate in pieces, since it needs about 100 bytes for each byte.
 const PIECE_BYTES: usize = 1 << 14;
-/// A word is common if one in this many rows has it. That is counted in a sample of the rows.
-const ROWS_FOR_A_COMMON_WORD: usize = 100;
-const COUNTED_ROWS: usize = 2000;
 
 /// A tokenizer made for one task or file. It is stored as a Hugging Face `tokenizer.json`.
 #[derive(Clone, Debug)]
@@ -164,45 +161,6 @@ impl TrainedTokenizer {
         Self::from_json(&all.to_string())
     }
 
-    /// BPE without merges: a word that is not in the vocabulary falls apart into its bytes.
-    fn train_spelled(size: usize, special: [&str; 3], examples: &[&Example]) -> Result<Self> {
-        let untrained = Self::of_bytes(json!({"type": "BPE", "vocab": {}, "merges": []}))?;
-        let mut counts = SymbolCounts::default();
-        let mut rows = 0;
-        for example in examples.iter().step_by(examples.len().div_ceil(COUNTED_ROWS).max(1)) {
-            let mut words = BTreeSet::new();
-            for text in texts_of(example) {
-                words.extend(untrained.words_of(&text)?.into_iter().filter(|word| word.chars().nth(1).is_some()));
-                // A long plain text counts as several rows.
-                if text.len() > PIECE_BYTES / 2 {
-                    std::mem::take(&mut words).iter().for_each(|word| counts.add(TokenizerKind::Word, word));
-                    rows += 1;
-                }
-            }
-            words.iter().for_each(|word| counts.add(TokenizerKind::Word, word));
-            rows += 1;
-        }
-        let bytes: BTreeSet<_> = ByteLevel::alphabet().into_iter().map(String::from).collect();
-        let preamble = preamble(examples).filter(|_| size > special.len() + bytes.len());
-        let room = size.saturating_sub(special.len() + bytes.len() + preamble.iter().len());
-        let common = counts.at_least((rows / ROWS_FOR_A_COMMON_WORD).max(2)).commonest(room);
-        let names = special.into_iter().map(String::from).chain(bytes).chain(common).chain(preamble.clone());
-        let vocabulary: serde_json::Map<_, _> = names.zip(0..).map(|(name, id)| (name, json!(id))).collect();
-        let mut tokenizer =
-            Self::of_bytes(json!({"type": "BPE", "vocab": vocabulary, "merges": [], "ignore_merges": true}))?;
-        tokenizer.inner.add_special_tokens(&special.map(|name| AddedToken::from(name, true)));
-        tokenizer.inner.add_tokens(preamble.map(|text| AddedToken::from(text, false)).as_slice());
-        Self::from_json(&tokenizer.to_json()?)
-    }
-
-    /// The pieces that no token may cross.
-    fn words_of(&self, text: &str) -> Result<Vec<String>> {
-        let mut words = PreTokenizedString::from(text);
-        self.inner.get_pre_tokenizer().map(|cutter| cutter.pre_tokenize(&mut words)).transpose().map_err(failure)?;
-        let words = words.get_splits(OffsetReferential::Original, OffsetType::None);
-        Ok(words.into_iter().map(|(word, ..)| word.into()).collect())
-    }
-
     fn train_bpe(size: usize, special: [&str; 3], texts: impl Iterator<Item = String> + Send) -> Result<Self> {
         let mut tokenizer = Self::of_bytes(json!({"type": "BPE", "vocab": {}, "merges": []}))?;
         let trainer = BpeTrainer::builder()
@@ -288,19 +246,6 @@ fn special_tokens<'a>(mut examples: impl Iterator<Item = &'a Example>) -> [&'sta
         special[SEPARATOR] = NO_SEPARATOR;
     }
     special
-}
-
-/// The whole words that all prompts begin with, such as an instruction, if there are several.
-fn preamble(examples: &[&Example]) -> Option<String> {
-    let mut prompts = examples.iter().map(|example| example.plain_prompt());
-    let mut shared = prompts.next().filter(|_| examples.len() >= ROWS_FOR_A_COMMON_WORD)?.trim().to_string();
-    for prompt in prompts {
-        let same = shared.bytes().zip(prompt.trim().bytes()).take_while(|(a, b)| a == b).count();
-        shared.truncate(shared.floor_char_boundary(same));
-    }
-    let words = shared[..shared.rfind(char::is_whitespace)?].trim_end();
-    // With a space in it, it can be no other token.
-    (words.split(' ').count() > 2 && !SPECIAL.contains(&words)).then(|| words.into())
 }
 
 /// All that is encoded of an example.
