@@ -76,23 +76,16 @@ pub fn best(trials: &[Ranked<'_>]) -> Option<usize> {
 }
 
 /// The `count` that go on. The defaults always do, and the other places go in turn to the [`best`] and to the lowest
-/// loss. So a trial whose accuracy is still to rise is judged by its loss.
+/// loss, which also takes a single place. So a trial whose accuracy is still to rise is judged by its loss.
 pub fn survivors(trials: &[Ranked<'_>], count: usize) -> Vec<usize> {
     let mut kept = vec![0];
     while kept.len() < count {
         let left: Vec<_> = trials.iter().copied().filter(|trial| !kept.contains(&trial.0)).collect();
-        let is_by_loss = (count - kept.len()).is_multiple_of(2) || (count == 2 && !has_risen(&left));
+        let is_by_loss = count == 2 || (count - kept.len()).is_multiple_of(2);
         let Some(next) = (if is_by_loss { lowest_loss(left.into_iter()) } else { best(&left) }) else { break };
         kept.push(next);
     }
     kept
-}
-
-/// Whether every accuracy has left the ground, so that their order means something.
-fn has_risen(trials: &[Ranked<'_>]) -> bool {
-    trials
-        .iter()
-        .all(|trial| trial.1.accuracy.is_some_and(|accuracy| is_clearly_higher(accuracy, 0.0, trial.1.examples)))
 }
 
 #[cfg(test)]
@@ -123,6 +116,8 @@ mod tests {
         assert_eq!(survivors(&ranked, 4), [0, 1, 4, 2]);
         assert_eq!(survivors(&ranked, 2), [0, 4]);
         assert_eq!(best(&ranked), Some(1));
+        let above_a_guess = results(&[(0.5, 1.0), (0.7, 0.9), (0.5, 0.6)]);
+        assert_eq!(survivors(&above_a_guess.iter().enumerate().collect::<Vec<_>>(), 2), [0, 2]);
         assert_eq!(best(&results(&[(0.51, 1.0), (0.50, 0.9)]).iter().enumerate().collect::<Vec<_>>()), Some(1));
     }
 
