@@ -1,8 +1,8 @@
 use burn::module::ModuleDisplay;
 use burn::prelude::*;
 use tacit_core::{
-    Data, Decoding, Examination, Figures, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step,
-    Token, View,
+    Ablation, Data, Decoding, Examination, Figures, Layout, Losses, Method, Prediction, Prompt, Result, Sequence,
+    Stage, Step, Token, View,
 };
 
 use crate::{Backbone, Guest, Guests, Host, Pass, Seat, Stepper};
@@ -43,6 +43,19 @@ impl<H: Host, G: Guest + Module + ModuleDisplay + Sync + 'static> Method for Com
 
     fn begin_stage(self, stage: usize, data: &dyn Data) -> Result<Self> {
         Ok(Self { host: self.host.begin_stage(stage, data)?, guest: self.guest })
+    }
+
+    fn at_level(self, level: usize) -> Self {
+        Self { host: self.host.at_level(level), guest: self.guest }
+    }
+
+    fn predict_ablated(
+        &self,
+        prompts: &[Prompt],
+        ablation: Ablation<'_>,
+        decoding: &Decoding,
+    ) -> Result<Option<Vec<Prediction>>> {
+        self.host().map_or(Ok(None), |host| host.predict_ablated(prompts, ablation, decoding))
     }
 
     fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>> {

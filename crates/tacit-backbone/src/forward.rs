@@ -156,7 +156,7 @@ impl Backbone {
         }
         let hidden = match picks.len() {
             0 => Tensor::zeros([0, config.width], &x.device()),
-            _ => self.final_norm.iter().fold(pick(x, &picks), |x, norm| norm.forward(x, config)),
+            _ => self.normalised(pick(x, &picks)),
         };
         Ok(Output { hidden, targets, layers, memory, sights: grid.sights(), latest, positions: Vec::new() })
     }

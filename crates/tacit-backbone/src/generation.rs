@@ -96,6 +96,21 @@ impl Backbone {
         self.decode(guided, prompts, &plain)
     }
 
+    /// Continues each prompt as if the model had already written that row of `beginnings`, which the result leaves out.
+    pub fn generate_after(
+        &self,
+        prompts: &[Prompt],
+        beginnings: &[Vec<Token>],
+        decoding: &Decoding,
+    ) -> Result<Vec<Prediction>> {
+        let mut layouts = self.prompt_layouts(prompts)?;
+        for (layout, tokens) in layouts.iter_mut().zip(beginnings) {
+            tokens.iter().for_each(|&token| layout.push_token(token));
+        }
+        let start = Continuation::new(self, &layouts, self.pass_over(prompts, None)?, decoding.max_tokens)?;
+        self.decode(start, prompts, decoding)
+    }
+
     /// An empty cache with room for `room` slots. Fails under autodiff, which would keep every step's graph.
     pub fn generation_cache(&self, room: usize) -> Result<Cache> {
         require!(!self.device().is_autodiff(), "a model in training cannot generate; call this on model.valid()");

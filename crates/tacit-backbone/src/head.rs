@@ -21,6 +21,11 @@ impl Backbone {
         }
     }
 
+    /// A block's output `[n, width]` after the final norm, so that the head can read it as a final state.
+    pub fn normalised(&self, states: Tensor<2>) -> Tensor<2> {
+        self.final_norm.iter().fold(states, |states, norm| norm.forward(states, self.config()))
+    }
+
     /// The likeliest token after each of the final states `[n, width]`, read back to the host.
     pub fn likeliest(&self, hidden: Tensor<2>) -> Vec<Token> {
         tacit_ops::read(self.logits(hidden).argmax(1).float()).into_iter().map(|token| token as Token).collect()

@@ -1,6 +1,6 @@
 use burn::prelude::*;
 use tacit_backbone::Backbone;
-use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
+use tacit_core::{Ablation, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
 
 /// Next-token training on the written steps, the separator, and then the answer.
 ///
@@ -26,5 +26,21 @@ impl Method for ChainOfThought {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+
+    fn predict_ablated(
+        &self,
+        prompts: &[Prompt],
+        ablation: Ablation<'_>,
+        decoding: &Decoding,
+    ) -> Result<Option<Vec<Prediction>>> {
+        let separator = self.backbone.vocabulary().separator;
+        let mut beginnings = vec![Vec::new(); prompts.len()];
+        if let Ablation::Swapped(others) = ablation {
+            let steps = |written: &Prediction| written.steps_and_answer(separator).0.to_vec();
+            beginnings = self.predict(others, decoding)?.iter().map(steps).collect();
+        }
+        beginnings.iter_mut().for_each(|steps| steps.push(separator));
+        self.backbone.generate_after(prompts, &beginnings, decoding).map(Some)
     }
 }

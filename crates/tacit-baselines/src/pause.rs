@@ -3,8 +3,8 @@ use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::{Backbone, Guests, Host, Pass};
 use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, Token, View,
-    require_within,
+    Ablation, Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, Token,
+    View, require_within,
 };
 
 const PAUSE: &str = "pause";
@@ -62,6 +62,18 @@ impl Method for Pause {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
+    }
+
+    fn predict_ablated(
+        &self,
+        prompts: &[Prompt],
+        ablation: Ablation<'_>,
+        decoding: &Decoding,
+    ) -> Result<Option<Vec<Prediction>>> {
+        let Ablation::Swapped(others) = ablation else { return self.backbone.generate(prompts, decoding).map(Some) };
+        let lay_out =
+            |prompts: &[Prompt], layouts: &mut [Layout]| self.lay_out(&Guests::default(), prompts, decoding, layouts);
+        self.backbone.generate_swapped(prompts, others, lay_out, decoding)
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {

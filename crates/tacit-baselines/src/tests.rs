@@ -1,7 +1,11 @@
 //! Each loss is held to the textbook transformer, which is causal by construction, so a leak shows too.
 
-use tacit_core::{Decoding, Method, NEXT_TOKEN, Sequence, Step};
-use tacit_testkit::{Reference, assert_close, backbone, batch, check_batching, check_gradients, config, mean, values};
+use burn::module::Module;
+use tacit_core::{Ablation, Decoding, Method, NEXT_TOKEN, Sequence, Step};
+use tacit_testkit::{
+    Reference, ablated, assert_close, backbone, batch, check_batching, check_gradients, config, even_prompts, mean,
+    values,
+};
 
 use super::*;
 
@@ -100,4 +104,44 @@ fn each_baseline_reads_images() {
     check_images(|backbone| PauseConfig::default().init(backbone, 1).unwrap());
     check_images(|backbone| LoopedConfig::default().init(backbone).unwrap());
     check_images(|backbone| MultiTokenConfig::default().init(backbone, 1).unwrap());
+}
+
+#[test]
+fn a_chain_of_thought_can_be_removed_or_be_another_prompts() {
+    let model = ChainOfThought::new(backbone(&config())).valid();
+    let reference = Reference::of(&model, &config());
+    let prompts = even_prompts();
+    let others = [&prompts[1..], &prompts[..1]].concat();
+    let decoding = Decoding::greedy(8);
+    let chains: Vec<_> = model.predict(&others, &decoding).unwrap();
+    let chains: Vec<_> = chains.iter().map(|written| written.steps_and_answer(1).0).collect();
+    assert!(chains.iter().any(|chain| !chain.is_empty()));
+    for (ablation, chains) in [(Ablation::Removed, vec![&[][..]; 9]), (Ablation::Swapped(&others), chains)] {
+        let found = model.predict_ablated(&prompts, ablation, &decoding).unwrap().unwrap();
+        for ((prompt, chain), found) in prompts.iter().zip(chains).zip(found) {
+            assert_eq!(found.tokens, reference.generate(reference.embed(&[&prompt.tokens, chain, &[1]].concat()), 8));
+        }
+    }
+}
+
+#[test]
+fn swapped_pauses_have_read_the_other_prompt() {
+    // With smaller weights, what the pauses read changes no token.
+    let mut config = config();
+    config.init_std = 0.8;
+    let model = PauseConfig::default().init(backbone(&config), 1).unwrap();
+    let reference = Reference::of(&model, &config);
+    let [_, removed, swapped] = ablated(&model, 4);
+    let prompts = even_prompts();
+    for (row, prompt) in prompts.iter().enumerate() {
+        assert_eq!(removed[row], reference.generate(reference.embed(&prompt.tokens), 4));
+        // The other prompt and three pauses, then the own prompt and the last pause, which sees those three.
+        let pause = reference.row("pause", 0);
+        let theirs = [reference.embed(&prompts[(row + 1) % 9].tokens), vec![pause.clone(); 3]].concat();
+        let inputs = [theirs, reference.embed(&prompt.tokens), vec![pause]].concat();
+        let first_seen = [0, 0, 0, 0, 0, 0, 0, 7, 7, 7, 7, 4];
+        let sees = |query: usize, key: usize| (first_seen[query]..=query).contains(&key);
+        let last = reference.run(&inputs, &[0, 1, 2, 3, 4, 5, 6, 0, 1, 2, 3, 7], sees).pop().unwrap();
+        assert_eq!(swapped[row].first().copied().unwrap_or(0), reference.likeliest(&last));
+    }
 }

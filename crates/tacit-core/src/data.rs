@@ -7,6 +7,16 @@ pub trait Task: Send + Sync {
     /// Samples one problem with its answer and reasoning steps.
     fn generate(&self, rng: &mut Rng) -> Example;
 
+    /// Samples a training problem, for a task that mixes easier ones into its training.
+    fn generate_training(&self, rng: &mut Rng) -> Example {
+        self.generate(rng)
+    }
+
+    /// Samples a test problem, for a task that keeps a kind of problem out of training.
+    fn generate_test(&self, rng: &mut Rng) -> Example {
+        self.generate(rng)
+    }
+
     /// A problem as the text that `verify` and `identity` take: its prompt, and what its image shows.
     fn problem(&self, prompt: &str, _image: Option<&Pixels>) -> String {
         prompt.into()
@@ -21,6 +31,27 @@ pub trait Task: Send + Sync {
     /// Whether symbols are separated by spaces. By default they are, unless all are single characters.
     fn is_spaced(&self) -> bool {
         self.symbols().iter().any(|symbol| symbol.chars().count() != 1)
+    }
+
+    /// For a task whose text is longer than its symbols: turns a prompt, a step or an answer into the symbols that a
+    /// model from scratch gets. A pretrained model gets the text itself.
+    fn notation(&self) -> Option<fn(&str) -> String> {
+        None
+    }
+
+    /// The way back from the [notation](Self::notation): what a model wrote, as the task's own text.
+    fn spelled_out(&self, _problem: &str, answer: &str) -> String {
+        answer.into()
+    }
+
+    /// The chance that a known shortcut, which skips the reasoning, solves `problem`.
+    fn shortcut(&self, _problem: &str) -> Option<f64> {
+        None
+    }
+
+    /// The same task with problems on which the [shortcut](Self::shortcut) is no better than a guess.
+    fn without_shortcut(&self) -> Option<Box<dyn Task>> {
+        None
     }
 
     /// A key for deduplication. Problems with the same key go to the same split.

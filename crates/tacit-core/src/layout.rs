@@ -191,6 +191,11 @@ impl Layout {
         answer.for_each(|index| self.slots[index].position += added);
     }
 
+    /// For generation: adds the slot that `token` would have if it were generated after the last slot.
+    pub fn push_token(&mut self, token: Token) {
+        self.slots.push(self.slots[self.slots.len() - 1].followed_by(token));
+    }
+
     /// The index of the slot that predicts the answer's first token.
     pub fn lead(&self) -> usize {
         self.lead

@@ -46,6 +46,6 @@ pub use losses::{Losses, Term};
 pub use memory::{MemoryLimit, process_memory};
 #[cfg(feature = "memory")]
 pub use memory::{require_memory, require_memory_of};
-pub use method::{Carry, Examination, Figures, Method, Stage, Step};
+pub use method::{Ablation, Carry, Examination, Figures, Method, Stage, Step};
 pub use streams::{Rng, Streams, stable_hash};
 pub use view::View;

@@ -33,6 +33,22 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
         Ok(self)
     }
 
+    /// The model at a level of its stage's curriculum; see [`Stage::last_level`]. A new model is at the last level.
+    #[must_use]
+    fn at_level(self, _level: usize) -> Self {
+        self
+    }
+
+    /// Like `predict`, with the model's thoughts taken away or replaced. `None` if it has none to change.
+    fn predict_ablated(
+        &self,
+        _prompts: &[Prompt],
+        _ablation: Ablation<'_>,
+        _decoding: &Decoding,
+    ) -> Result<Option<Vec<Prediction>>> {
+        Ok(None)
+    }
+
     /// Each prompt's latent reasoning, decoded to tokens. Empty if the method cannot decode it.
     fn thoughts(&self, _prompts: &[Prompt], _decoding: &Decoding) -> Result<Vec<Vec<Token>>> {
         Ok(Vec::new())
@@ -54,6 +70,16 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
     fn probe(&self, _sequences: &[Sequence], _batch_size: usize) -> Result<Figures> {
         Ok(Figures::new())
     }
+}
+
+/// A change to a model's thoughts, which shows whether its answers rest on them.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Ablation<'a> {
+    /// It answers without them.
+    Removed,
+    /// It answers from those that it has on these other prompts, one for each of its own.
+    Swapped(&'a [Prompt]),
 }
 
 /// Metrics by name.
@@ -104,17 +130,25 @@ pub struct Stage {
     /// Whether this is a reinforcement-learning stage. The trainer then saves the weights that it starts from, to
     /// measure the gain, and weights micro-batches by their number of prompts rather than of answer tokens.
     pub rewarded: bool,
+    /// Above 0, the stage is a curriculum. The trainer takes the model from level 0 to this one with
+    /// [`Method::at_level`], under one learning-rate schedule.
+    pub last_level: usize,
 }
 
 impl Stage {
     /// A stage that trains every parameter, with one update per batch.
     pub fn new(name: &'static str) -> Self {
-        Self { name, frozen: Vec::new(), updates_per_batch: 1, answers: true, rewarded: false }
+        Self { name, frozen: Vec::new(), updates_per_batch: 1, answers: true, rewarded: false, last_level: 0 }
     }
 
     /// Freezes these parameters in the stage.
     pub fn freezing<'a>(self, parts: impl IntoIterator<Item = &'a str>) -> Self {
         Self { frozen: parts.into_iter().map(String::from).collect(), ..self }
+    }
+
+    /// Makes the stage a curriculum of the levels 0 to `last_level`.
+    pub fn with_levels(self, last_level: usize) -> Self {
+        Self { last_level, ..self }
     }
 
     /// A stage that only prepares the model for a later one, so validation generates no answers.

@@ -1,4 +1,4 @@
-use crate::{Prediction, Slot, Token};
+use crate::{Prediction, Sequence, Slot, Token};
 
 /// A visualisation of what a model computes on one example before it answers. Each row has a label.
 #[doc(alias = "visualisation")]
@@ -13,4 +13,13 @@ pub enum View {
     Answers(&'static str, Vec<(String, Prediction)>),
     /// A title, and rows of numbers on one scale.
     Numbers(&'static str, Vec<(String, Vec<f32>)>),
+}
+
+impl View {
+    /// A model's thoughts, decoded to tokens, above the written steps of the example that they are on.
+    pub fn thoughts_beside_steps(thoughts: Vec<Token>, sequence: &Sequence) -> Self {
+        let rows = [("thoughts", thoughts), ("written steps", sequence.steps.concat())];
+        let rows = rows.map(|(label, tokens)| (label.into(), tokens.into_iter().map(Some).collect()));
+        Self::Tokens("The thoughts read as words, beside the example's own steps", rows.into())
+    }
 }

@@ -6,8 +6,8 @@ use burn::module::Param;
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Guests, Hooks, Host, Output, Pass, Seat};
 use tacit_core::{
-    Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step,
-    Streams, Token, View,
+    Ablation, Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence,
+    Stage, Step, Streams, Token, View,
 };
 
 use crate::{DartConfig, Rem};
@@ -164,6 +164,23 @@ impl Method for Dart {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
+    }
+
+    fn predict_ablated(
+        &self,
+        prompts: &[Prompt],
+        ablation: Ablation<'_>,
+        decoding: &Decoding,
+    ) -> Result<Option<Vec<Prediction>>> {
+        let backbone = &self.backbone;
+        if let Ablation::Swapped(others) = ablation {
+            let lay_out = |prompts: &[Prompt], layouts: &mut [Layout]| {
+                self.lay_out(&Guests::default(), prompts, decoding, layouts)
+            };
+            return backbone.generate_swapped(prompts, others, lay_out, decoding);
+        }
+        let without = Self { config: DartConfig { silent_tokens: 0, ..self.config.clone() }, ..self.clone() };
+        without.predict(prompts, decoding).map(Some)
     }
 
     fn stages(&self) -> Vec<Stage> {

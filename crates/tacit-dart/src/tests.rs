@@ -218,3 +218,12 @@ fn gradients_batching_and_images_hold() {
     check_batching(&build(backbone(&config())));
     check_images(build);
 }
+
+#[test]
+fn silent_tokens_can_be_removed_or_have_read_another_prompt() {
+    let model = DartConfig { rem: RemKind::None, ..settings() }.init(backbone(&config()), 1).unwrap();
+    let reference = Reference::of(&model, &config());
+    for (prompt, removed) in tacit_testkit::even_prompts().iter().zip(&tacit_testkit::ablated(&model, 6)[1]) {
+        assert_eq!(*removed, reference.generate(reference.embed(&[&prompt.tokens[..], &[1]].concat()), 6));
+    }
+}

@@ -37,6 +37,16 @@ struct Row {
 impl<'a> Thinker<'a> {
     /// Runs the prompts through the model and computes the first thought.
     pub fn new(model: &'a Lookahead, prompts: &[Prompt], decoding: &Decoding) -> Result<Self> {
+        Self::starting_from(model, prompts, None, decoding)
+    }
+
+    /// The same with the first thoughts' latents `given`.
+    pub fn starting_from(
+        model: &'a Lookahead,
+        prompts: &[Prompt],
+        given: Option<Tensor<2>>,
+        decoding: &Decoding,
+    ) -> Result<Self> {
         let backbone = &model.backbone;
         let config = &model.config;
         let layouts = backbone.prompt_layouts(prompts)?;
@@ -53,7 +63,7 @@ impl<'a> Thinker<'a> {
         let tokens_alone = Some(cache.clone());
         let hidden = output.hidden.clone();
         let mut thinker = Self { model, cache, tokens_alone, rows, conclusions: Vec::new(), hidden };
-        thinker.think(output.hidden)?;
+        thinker.think(output.hidden, given)?;
         thinker.read_conclusions();
         Ok(thinker)
     }
@@ -72,18 +82,15 @@ impl<'a> Thinker<'a> {
     }
 
     /// Computes a thought in each row where one is due. `first` `[rows, width]` would be its first latent.
-    fn think(&mut self, first: Tensor<2>) -> Result<()> {
+    fn think(&mut self, first: Tensor<2>, given: Option<Tensor<2>>) -> Result<()> {
         let model = self.model;
         let config = &self.model.config;
         let anchors: Vec<Vec<Slot>> =
             self.rows.iter().map(|row| self.is_due(row).then_some(row.last).into_iter().collect()).collect();
         let due: Vec<usize> = (0..anchors.len()).filter(|&row| !anchors[row].is_empty()).collect();
         let (Some(cache), false) = (&self.tokens_alone, due.is_empty()) else { return Ok(()) };
-        let table = model.roll_out(
-            gather_rows(first, &due),
-            &anchors,
-            &Context { cache, uncached: None, pass: Pass::default() },
-        )?;
+        let context = Context { cache, uncached: None, pass: Pass::default() };
+        let table = given.map_or_else(|| model.roll_out(gather_rows(first, &due), &anchors, &context), Ok)?;
 
         let is_decoded = |row: usize, latent: &Slot| {
             let distance = config.distance(latent.position - anchors[row][0].position);
@@ -152,7 +159,7 @@ impl Stepper for Thinker<'_> {
         if let Some(cache) = &mut self.tokens_alone {
             cache.select_rows(kept);
             let first = read_last(self.model, cache, &slots, Pass::default())?.hidden;
-            self.think(first)?;
+            self.think(first, None)?;
         }
         self.read_conclusions();
         Ok(())

@@ -9,8 +9,8 @@ use burn::module::Param;
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Guests, Host, Output, Pass, Read, Seat, Stepper};
 use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, Streams, View,
-    require,
+    Ablation, Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, Streams,
+    View, require,
 };
 use tacit_ops::gather_rows;
 
@@ -203,17 +203,22 @@ impl Lookahead {
             .collect()
     }
 
-    /// What each latent of the first thought predicts, as the thought grows.
-    fn growth(&self, prompt: &Prompt) -> Result<View> {
+    fn first_thoughts(&self, prompts: &[Prompt]) -> Result<FirstThoughts> {
         let backbone = &self.backbone;
-        let prompts = std::slice::from_ref(prompt);
         let mut cache = Cache::default();
         let layouts = backbone.prompt_layouts(prompts)?;
         let read = backbone.forward(&cache, &layouts, &backbone.pass_over(prompts, None)?.reading(Read::Last))?;
         cache.append(&read);
-        let anchors = [vec![layouts[0].slots[layouts[0].lead()]]];
+        let anchors: Vec<_> = layouts.iter().map(|layout| vec![layout.slots[layout.lead()]]).collect();
         let table =
             self.roll_out(read.hidden, &anchors, &Context { cache: &cache, uncached: None, pass: Pass::default() })?;
+        Ok(FirstThoughts { cache, anchors, table })
+    }
+
+    /// What each latent of the first thought predicts, as the thought grows.
+    fn growth(&self, prompt: &Prompt) -> Result<View> {
+        let backbone = &self.backbone;
+        let FirstThoughts { cache, anchors, table } = self.first_thoughts(std::slice::from_ref(prompt))?;
         let pass = Pass::default().with_vectors(LATENT, table).reading(Read::All);
         let row = |step| {
             let hidden = backbone.forward(&cache, &self.config.latent_slots(&anchors, step), &pass)?.hidden;
@@ -222,6 +227,13 @@ impl Lookahead {
         let rows = (1..=self.config.latents).map(row).collect::<Result<_>>()?;
         Ok(View::Tokens("The tokens that the first thought looks ahead to", rows))
     }
+}
+
+/// The thought that follows each prompt: the prompts' cache, their last slots, and the latents' inputs.
+struct FirstThoughts {
+    cache: Cache,
+    anchors: Vec<Vec<Slot>>,
+    table: Tensor<2>,
 }
 
 /// Finished thoughts, and the final pass that is still to run on them.
@@ -313,6 +325,17 @@ impl Method for Lookahead {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
+    }
+
+    fn predict_ablated(
+        &self,
+        prompts: &[Prompt],
+        ablation: Ablation<'_>,
+        decoding: &Decoding,
+    ) -> Result<Option<Vec<Prediction>>> {
+        let Ablation::Swapped(others) = ablation else { return self.backbone.generate(prompts, decoding).map(Some) };
+        let thinker = Thinker::starting_from(self, prompts, Some(self.first_thoughts(others)?.table), decoding)?;
+        self.backbone.decode(thinker, prompts, decoding).map(Some)
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {

@@ -234,3 +234,12 @@ fn with_a_gate_a_thought_starts_as_a_known_token_and_learns_to_read_the_hidden_s
     let unknown = LookaheadConfig { start_like: vec![TOKENS], ..settings }.init(backbone(&config()));
     assert!(unknown.unwrap_err().to_string().contains("lookahead.start_like"));
 }
+
+#[test]
+fn thoughts_can_be_removed_or_be_another_prompts() {
+    let model = thoughts(1).init(backbone(&config())).unwrap();
+    let reference = Reference::of(&model, &config());
+    for (prompt, removed) in even_prompts().iter().zip(&ablated(&model, 4)[1]) {
+        assert_eq!(*removed, reference.generate(reference.embed(&prompt.tokens), 4));
+    }
+}

@@ -3,8 +3,8 @@
 use burn::prelude::*;
 use tacit_backbone::{Guests, Host};
 use tacit_core::{
-    Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Token,
-    View,
+    Ablation, Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step,
+    Token, View,
 };
 
 use crate::{GrpoConfig, Rollout, Scores, answered};
@@ -95,6 +95,19 @@ impl<H: Host> Method for Reinforced<H> {
             return Ok(self);
         }
         Ok(Self { host: self.host.begin_stage(stage, data)?, config: self.config })
+    }
+
+    fn at_level(self, level: usize) -> Self {
+        Self { host: self.host.at_level(level), config: self.config }
+    }
+
+    fn predict_ablated(
+        &self,
+        prompts: &[Prompt],
+        ablation: Ablation<'_>,
+        decoding: &Decoding,
+    ) -> Result<Option<Vec<Prediction>>> {
+        self.host.predict_ablated(prompts, ablation, decoding)
     }
 
     fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>> {

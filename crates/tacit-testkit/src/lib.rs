@@ -9,7 +9,9 @@ use rand::RngExt;
 pub use reference::Reference;
 use tacit_backbone::{Backbone, BackboneConfig};
 use tacit_core::parameters::{self, Flat};
-use tacit_core::{Data, Decoding, Features, Method, Prediction, Result, Sequence, Step, Streams, Token, Vocabulary};
+use tacit_core::{
+    Ablation, Data, Decoding, Features, Method, Prediction, Prompt, Result, Sequence, Step, Streams, Token, Vocabulary,
+};
 
 /// The size of the tests' vocabulary. Token 0 is the end and token 1 the separator.
 pub const TOKENS: usize = 11;
@@ -201,6 +203,26 @@ pub fn with_steps() -> Vec<Sequence> {
     let steps = [vec![vec![3, 4], vec![5]], vec![vec![10, 2, 2, 7]], vec![vec![6]]];
     batch.iter_mut().zip(steps).for_each(|(sequence, steps)| sequence.steps = steps);
     batch
+}
+
+/// Prompts that are all different and equally long.
+pub fn even_prompts() -> Vec<Prompt> {
+    (2..TOKENS).map(|token| Prompt::new(vec![token, 2 + (token * 4) % 9, 12 - token, 1])).collect()
+}
+
+/// A model's greedy answers to [`even_prompts`]: as it is, without thoughts, and with the next prompt's thoughts.
+#[track_caller]
+pub fn ablated(model: &impl Method, most: usize) -> [Vec<Vec<Token>>; 3] {
+    let model = model.valid();
+    let prompts = even_prompts();
+    let decoding = Decoding::greedy(most);
+    let with = |ablation: Ablation<'_>| model.predict_ablated(&prompts, ablation, &decoding).unwrap().unwrap();
+    let plain = model.predict(&prompts, &decoding).unwrap();
+    assert_eq!(with(Ablation::Swapped(&prompts)), plain, "its own thoughts must change nothing");
+    let others = [&prompts[1..], &prompts[..1]].concat();
+    let all = [plain, with(Ablation::Removed), with(Ablation::Swapped(&others))];
+    assert!(all[0] != all[1] && all[0] != all[2], "an ablation changes no answer");
+    all.map(|predictions| predictions.into_iter().map(|prediction| prediction.tokens).collect())
 }
 
 /// Holds a step of reinforcement learning to seeing no more of its batch than the prompts.

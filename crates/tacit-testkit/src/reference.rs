@@ -67,6 +67,28 @@ impl Reference {
         table.chunks(hidden.len()).map(|row| dot(row, hidden)).collect()
     }
 
+    /// Greedy generation after `inputs`, until the end token or `most` tokens.
+    pub fn generate(&self, mut inputs: Vec<Vector>, most: usize) -> Vec<Token> {
+        let next = |_| {
+            let token = self.likeliest(self.causal(&inputs, 1).last()?);
+            inputs.push(self.row("tokens", token));
+            (token != 0).then_some(token)
+        };
+        (0..most).map_while(next).collect()
+    }
+
+    /// The likeliest token after a final state.
+    pub fn likeliest(&self, hidden: &[f64]) -> Token {
+        let logits = self.logits(hidden);
+        (0..logits.len()).max_by(|&a, &b| logits[a].total_cmp(&logits[b])).unwrap_or(0)
+    }
+
+    /// The cross-entropy of each of `targets`, which follow `inputs`.
+    pub fn losses_after(&self, inputs: &[Vector], targets: &[Token]) -> Vector {
+        let states = self.causal(&[inputs, &self.embed(targets)].concat(), 1);
+        states[inputs.len() - 1..].iter().zip(targets).map(|(state, &token)| self.loss(state, token)).collect()
+    }
+
     /// The cross-entropy of a final state.
     pub fn loss(&self, hidden: &[f64], target: Token) -> f64 {
         let logits = self.logits(hidden);

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 pub struct Best {
     pub step: u64,
     pub stage: usize,
+    #[serde(default, skip_serializing_if = "crate::session::is_zero")]
+    pub level: usize,
     pub accuracy: Option<f64>,
     pub loss: Option<f64>,
     /// The highest accuracy of the stage up to here, so that small drops cannot add up.
@@ -24,10 +26,10 @@ pub fn is_clearly_higher(high: f64, low: f64, count: usize) -> bool {
 impl Best {
     /// What is best after this validation of `count` examples, if that is the new one.
     ///
-    /// A later stage wins, then a clearly higher accuracy, then a lower loss. Reinforcement learning does not lower the
+    /// A later stage or level wins, then a clearly higher accuracy, then a lower loss. Reinforcement learning does not lower the
     /// loss of the given answers, so where the stage `is_rewarded` any higher accuracy wins.
     pub fn after(self, earlier: Option<Self>, count: usize, is_rewarded: bool) -> Option<Self> {
-        let Some(earlier) = earlier.filter(|earlier| earlier.stage >= self.stage) else { return Some(self) };
+        let Some(earlier) = earlier.filter(|earlier| earlier.phase() >= self.phase()) else { return Some(self) };
         let is_higher = |high: Option<f64>, low: Option<f64>| match high.zip(low) {
             Some((high, low)) if !is_rewarded && self.loss.is_some() => is_clearly_higher(high, low, count),
             _ => high > low,
@@ -35,7 +37,12 @@ impl Best {
         let top = [earlier.top_accuracy, earlier.accuracy, self.accuracy].into_iter().flatten().reduce(f64::max);
         let wins =
             is_higher(self.accuracy, earlier.accuracy) || (self.loss <= earlier.loss && !is_higher(top, self.accuracy));
-        (wins && self.stage == earlier.stage).then_some(Self { top_accuracy: top, ..self })
+        (wins && self.phase() == earlier.phase()).then_some(Self { top_accuracy: top, ..self })
+    }
+
+    /// Its stage and level. Only validations that share them can be compared.
+    pub fn phase(&self) -> [usize; 2] {
+        [self.stage, self.level]
     }
 }
 
@@ -48,7 +55,7 @@ mod tests {
         let mut best = None;
         for (step, &(right, loss)) in (0..).zip(validations) {
             let accuracy = Some(f64::from(right) / count as f64);
-            let latest = Best { step, stage: 0, accuracy, loss: Some(loss), top_accuracy: None };
+            let latest = Best { step, stage: 0, level: 0, accuracy, loss: Some(loss), top_accuracy: None };
             best = latest.after(best, count, is_rewarded).or(best);
         }
         best.unwrap().step

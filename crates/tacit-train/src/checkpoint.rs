@@ -197,6 +197,21 @@ pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
     Ok((checkpoint.load_into(&model)?, checkpoint.header::<Header>()?.position.step))
 }
 
+/// The same for a method with a curriculum, which is put at the level that those weights had reached.
+pub fn load_trained<M: Method>(model: M, folder: &Path) -> Result<(M, u64)> {
+    let (_, mut checkpoint) = best_or_latest(folder)?;
+    let Position { step, level, .. } = checkpoint.header::<Header>()?.position;
+    Ok((checkpoint.load_into(&model)?.at_level(level), step))
+}
+
+/// Writes the best weights of the run in `from` as those of `folder`, without any optimiser's state.
+pub fn copy_best(from: &Path, folder: &Path) -> Result<()> {
+    let (_, checkpoint) = best_or_latest(from)?;
+    let header = checkpoint.header()?;
+    let weights = checkpoint.into_tensors().into_iter().filter(|(name, _)| name.starts_with("weights/"));
+    write(&folder::best_path(folder), &header, weights.collect::<BTreeMap<_, _>>().into_iter().collect())
+}
+
 fn best_or_latest(folder: &Path) -> Result<(PathBuf, Checkpoint)> {
     let best = folder::best_path(folder);
     if best.exists() {

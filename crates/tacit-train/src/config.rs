@@ -2,6 +2,8 @@ use serde::{Deserialize, Serialize};
 use tacit_core::parameters::is_within;
 use tacit_core::{Result, require, require_within};
 
+use crate::{Advance, CurriculumConfig};
+
 /// How a model is trained. Each stage of a method gets the same settings, except for the `stage_` lists.
 #[doc(alias = "TrainingArguments")]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -66,6 +68,8 @@ pub struct TrainConfig {
     pub checkpoint_every: u64,
     /// Steps between lines of `metrics.jsonl`. Default 10.
     pub log_every: u64,
+    /// For a method that is trained level by level.
+    pub curriculum: CurriculumConfig,
 }
 
 /// How the learning rate falls after its warm-up.
@@ -144,6 +148,7 @@ impl Default for TrainConfig {
             patience: 0,
             checkpoint_every: 250,
             log_every: 10,
+            curriculum: CurriculumConfig::default(),
         }
     }
 }
@@ -193,7 +198,11 @@ impl TrainConfig {
             "train.patience counts validations, and train.validate_every is 0; set that to some steps"
         );
         require_within!("train.log_every", self.log_every, 1..=1_000_000_000);
-        Ok(())
+        require!(
+            self.curriculum.advance != Advance::Learned || self.validate_every > 0,
+            "train.curriculum.advance = \"learned\" goes by validations, and train.validate_every is 0; set that to some steps"
+        );
+        self.curriculum.check()
     }
 
     /// The settings of one stage, with its items of the `stage_` lists in place.

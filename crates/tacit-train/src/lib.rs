@@ -20,6 +20,7 @@
 mod best;
 mod checkpoint;
 mod config;
+mod curriculum;
 mod evaluation;
 mod events;
 mod feed;
@@ -39,8 +40,9 @@ mod trainer;
 mod workers;
 
 pub use burn::train::Interrupter;
-pub use checkpoint::{branch, load_best, load_start, start_from, steps_taken};
+pub use checkpoint::{branch, load_best, load_start, load_trained, start_from, steps_taken};
 pub use config::{Decay, Optimiser, RateGroup, TrainConfig};
+pub use curriculum::{Advance, CurriculumConfig};
 pub use evaluation::{Evaluation, evaluate, predict};
 pub use folder::write_atomically;
 #[cfg(feature = "mpi")]
@@ -54,6 +56,7 @@ pub use trainer::{Outcome, Trainer};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::best::is_clearly_higher;
+    pub use crate::checkpoint::copy_best;
     pub use crate::folder::{EVENTS, METRICS};
     pub use crate::pace::Deadline;
 }

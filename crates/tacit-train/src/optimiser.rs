@@ -26,17 +26,17 @@ pub fn takes_muon(config: &TrainConfig, name: &str, shape: &[usize]) -> bool {
 }
 
 impl States {
-    /// Takes a stage's update number `step`, from 1, for a gradient of global norm `norm`.
+    /// Takes a stage's update number `step`, from 1, for a gradient of global norm `norm`. The moments are `age` old.
     pub fn update<M: Module>(
         &mut self,
         module: M,
         Gradient(mut gradients): Gradient,
         norm: Option<Tensor<1>>,
-        step: u64,
+        [step, age]: [u64; 2],
         config: &TrainConfig,
     ) -> M {
         let rate = config.learning_rate_at(step);
-        let mut adamw = AdamW::new(step, rate);
+        let mut adamw = AdamW::new(age, rate);
         adamw.betas = [config.beta1, config.beta2];
         adamw.epsilon = config.epsilon;
         adamw.average_decay = config.ema.min(step as f64 / (step + 9) as f64);
@@ -62,6 +62,14 @@ impl States {
             self.0.insert(name, state);
             Flat::from_parts(shape, values)
         })
+    }
+
+    /// Sets the moments to zero, and keeps the EMA.
+    pub fn reset_moments(&mut self) {
+        for state in self.0.values_mut() {
+            state.first = state.first.zeros_like();
+            state.second = state.second.as_ref().map(Tensor::zeros_like);
+        }
     }
 
     /// Removes a parameter's state, so that it can be changed in place. A new one starts at zero.

@@ -26,6 +26,16 @@ pub struct Position {
     pub stage_step: u64,
     /// The index of the current batch's first training example.
     pub examples: u64,
+    /// The level of the stage's curriculum.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub level: usize,
+    /// The stage's step at which the optimiser's moments were last reset.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub reset_step: u64,
+}
+
+pub fn is_zero<T: Default + PartialEq>(number: &T) -> bool {
+    *number == T::default()
 }
 
 /// What one update measured.
@@ -169,6 +179,30 @@ impl<M: Method> Session<M> {
         steps.into_iter().zip(Tally::read(tallies, &self.team)?).map(report).collect()
     }
 
+    /// Moves the stage's curriculum on by one level. Says whether there was another.
+    pub fn next_level(&mut self) -> bool {
+        let has_next = self.levels_left() > 0;
+        self.rise_to(self.position.level + usize::from(has_next));
+        has_next
+    }
+
+    pub(crate) fn levels_left(&self) -> usize {
+        self.stages[self.position.stage].last_level.saturating_sub(self.position.level)
+    }
+
+    /// A level never falls, not even when a resumed run gets more steps.
+    fn rise_to(&mut self, level: usize) {
+        if level <= self.position.level {
+            return;
+        }
+        self.position.level = level;
+        if self.config.curriculum.reset_optimiser {
+            self.optimiser.reset_moments();
+            self.position.reset_step = self.position.stage_step;
+        }
+        self.change_model(|model| model);
+    }
+
     /// The model for inference, with the EMA weights if there are any.
     pub fn model(&self) -> M {
         self.optimiser.averaged(self.learnable().method.valid())
@@ -222,7 +256,8 @@ impl<M: Method> Session<M> {
     pub(crate) fn change_model(&mut self, change: impl FnOnce(M) -> M) {
         let frozen = || self.config.frozen.iter().chain(&self.stages[self.position.stage].frozen);
         let prepare = |model: Learnable<M>| {
-            parameters::freeze(change(model.method.valid()).train(), |name| frozen().any(|part| is_within(name, part)))
+            let model = change(model.method.valid()).at_level(self.position.level);
+            parameters::freeze(model.train(), |name| frozen().any(|part| is_within(name, part)))
         };
         self.model = self.model.take().map(|model| Learnable { method: prepare(model) });
     }
@@ -233,6 +268,11 @@ impl<M: Method> Session<M> {
             let optimiser = std::mem::take(&mut self.optimiser);
             self.position.stage += 1;
             self.position.stage_step = 0;
+            self.position.reset_step = 0;
+            // A stage without a curriculum goes on at the level that was reached.
+            if self.stages[self.position.stage].last_level > 0 {
+                self.position.level = 0;
+            }
             self.carries.clear();
             self.change_model(|model| optimiser.averaged(model));
         }
@@ -240,6 +280,11 @@ impl<M: Method> Session<M> {
         if unfinished && self.position.stage_step == 0 {
             let begun = self.learnable().method.valid().begin_stage(self.position.stage, &*self.data)?;
             self.change_model(|_| begun);
+        }
+        if unfinished {
+            let Position { stage, stage_step, .. } = self.position;
+            let last_level = self.stages[stage].last_level;
+            self.rise_to(self.config.curriculum.scheduled(stage_step + 1, self.settings().steps, last_level));
         }
         Ok(unfinished)
     }
@@ -314,10 +359,10 @@ impl<M: Method> Session<M> {
         self.position.examples = self.request(1).start;
         (self.position.step, self.position.stage_step, self.carries) =
             (self.position.step + 1, self.position.stage_step + 1, carries);
-        let step = self.position.stage_step;
+        let steps = [self.position.stage_step, self.position.stage_step - self.position.reset_step];
         let config = self.settings();
         let update = |model: Learnable<M>| Learnable {
-            method: self.optimiser.update(model.method, gradient, norm, step, &config),
+            method: self.optimiser.update(model.method, gradient, norm, steps, &config),
         };
         self.model = self.model.take().map(update);
     }

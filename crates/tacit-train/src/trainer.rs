@@ -21,7 +21,7 @@ use crate::pace::{Deadline, Pace};
 use crate::progress::{Display, Loss, Renderer, Unlogged};
 use crate::session::{Position, require_finite};
 use crate::workers::Once;
-use crate::{Progress, Session, Team, TrainConfig};
+use crate::{Advance, Progress, Session, Team, TrainConfig};
 
 /// A GPU's metrics are read back at the logging interval, and at least this often.
 const MOST_UNREAD: u64 = 100;
@@ -129,7 +129,7 @@ impl Trainer {
         }
         let model = result.model.method;
         let step = header.position.step;
-        let (model, best_step) = if interrupted { (model, step) } else { crate::load_best(model, &self.folder)? };
+        let (model, best_step) = if interrupted { (model, step) } else { crate::load_trained(model, &self.folder)? };
         Ok(Outcome { model, best_step, step, loss: header.loss, interrupted })
     }
 
@@ -168,8 +168,9 @@ impl Trainer {
         loop {
             if header.owes_validation {
                 let start = Instant::now();
-                validate(session, &mut header, &mut folder)
+                let accuracy = validate(session, &mut header, &mut folder)
                     .map_err(|error| self.stop(error, session, &header, &folder))?;
+                advance_if_learned(session, &header, accuracy);
                 pace.iter_mut().for_each(|pace| pace.validated(start.elapsed().as_secs_f64()));
             }
             set_length(session, &header, pace.as_mut())?;
@@ -197,6 +198,13 @@ impl Trainer {
                 save(session, &header, &folder)?;
             }
             let Some(pending) = pending.filter(|_| !interrupted) else {
+                if !interrupted && session.levels_left() > 0 {
+                    log::warn!(
+                        "training ended {} level(s) before the end of its curriculum, so the model still writes steps; \
+                         resume it with more steps, or with train.curriculum.advance = \"schedule\"",
+                        session.levels_left()
+                    );
+                }
                 // No rank may read the best weights before rank 0 has written them.
                 return team.agree(folder.prune(step)).map(|_| (header, interrupted));
             };
@@ -246,17 +254,33 @@ fn save<M: Method>(session: &Session<M>, header: &Header, folder: &Folder) -> Re
     synced.and_then(|()| folder.prune(step))
 }
 
+/// The step of the best validation, if this step's has used up the patience since.
+fn stalled_since<M: Method>(session: &Session<M>, header: &Header) -> Option<u64> {
+    let Position { step, stage, level, .. } = session.position;
+    let TrainConfig { patience, validate_every, .. } = session.config;
+    let is_validated = patience > 0 && step.is_multiple_of(validate_every);
+    let best = header.best.filter(|best| is_validated && best.phase() == [stage, level])?;
+    (step.saturating_sub(best.step) / validate_every >= patience).then_some(best.step)
+}
+
+fn advance_if_learned<M: Method>(session: &mut Session<M>, header: &Header, accuracy: Option<f64>) {
+    let TrainConfig { steps, curriculum, .. } = session.settings();
+    let is_learned = accuracy >= Some(curriculum.accuracy) || stalled_since(session, header).is_some();
+    let has_steps_left = session.position.stage_step < steps;
+    if curriculum.advance == Advance::Learned && is_learned && has_steps_left && session.next_level() {
+        log::info!("going on to level {} of the curriculum", session.position.level);
+    }
+}
+
 /// Ends a stage that has run out of patience, or else gives it the steps that there is time for.
 fn set_length<M: Method>(session: &mut Session<M>, header: &Header, pace: Option<&mut Pace>) -> Result<()> {
-    let Position { step, stage, stage_step, .. } = session.position;
-    let TrainConfig { steps, patience, validate_every, .. } = session.settings();
+    let Position { stage, stage_step, .. } = session.position;
+    let TrainConfig { steps, validate_every, .. } = session.settings();
     if stage_step == 0 || stage_step >= steps {
         return Ok(());
     }
-    let is_validated = patience > 0 && step.is_multiple_of(validate_every);
-    let best = header.best.filter(|best| is_validated && best.stage == stage);
-    if let Some(best) = best.filter(|best| step.saturating_sub(best.step) / validate_every >= patience) {
-        log::info!("stopping early, as no validation since step {} was better; --patience 0 trains on", best.step);
+    if let Some(step) = stalled_since(session, header).filter(|_| session.levels_left() == 0) {
+        log::info!("stopping early, as no validation since step {step} was better; --patience 0 trains on");
         session.set_steps(stage_step);
     } else if let Some(pace) = pace
         && let Some(steps) = session.team.agree(Ok(pace.steps(stage, stage_step, validate_every)))?[0]
@@ -266,7 +290,8 @@ fn set_length<M: Method>(session: &mut Session<M>, header: &Header, pace: Option
     Ok(())
 }
 
-fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut Folder) -> Result<()> {
+/// Returns the accuracy.
+fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut Folder) -> Result<Option<f64>> {
     let evaluation = session.validate()?;
     let step = session.position.step;
     require_finite(&evaluation.terms, step).map_err(|error| error.at("in validation"))?;
@@ -279,17 +304,17 @@ fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut F
     // A killed run may have stored best weights from past its checkpoint, which have beaten these once already.
     let is_repeated = header.best.is_some_and(|best| best.step > step);
     if is_repeated && session.position.stage_step < session.settings().steps {
-        return Ok(());
+        return Ok(accuracy);
     }
-    let stage = session.position.stage;
-    let latest = Best { step, stage, accuracy, loss, top_accuracy: accuracy };
+    let Position { stage, level, .. } = session.position;
+    let latest = Best { step, stage, level, accuracy, loss, top_accuracy: accuracy };
     if let Some(best) = latest.after(header.best, session.data.validation().len(), session.stages()[stage].rewarded) {
         header.best = Some(best);
         if session.team.leads() {
             checkpoint::save_weights(&folder::best_path(&folder.path), header, &session.model())?;
         }
     }
-    Ok(())
+    Ok(accuracy)
 }
 
 fn line<M: Method>(
@@ -300,6 +325,9 @@ fn line<M: Method>(
 ) -> Value {
     let mut line =
         json!({"step": session.position.step, "stage": session.stages()[session.position.stage].name, "split": split});
+    if session.stages()[session.position.stage].last_level > 0 {
+        line["level"] = session.position.level.into();
+    }
     figures.as_object().into_iter().flatten().for_each(|(name, value)| line[name] = value.clone());
     terms.into_iter().for_each(|(name, value)| line[format!("{name}_loss")] = value.into());
     line

@@ -10,6 +10,8 @@ use rand::RngExt;
 use tacit_core::*;
 use tacit_train::*;
 
+#[path = "trainer/curriculum.rs"]
+mod curriculum;
 #[path = "trainer/optimisers.rs"]
 mod optimisers;
 
