@@ -7,19 +7,21 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 use tacit_core::{
-    Attempt, Data, Decoding, Example, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task, TextEncoder,
-    Token, Tokenizer, require,
+    Attempt, Data, Decoding, Error, Example, ImageEncoder, Prediction, Result, Reward, Sequence, Streams, Task,
+    TextEncoder, Token, Tokenizer, require,
 };
 
 use crate::encoder::{Encoder, Encoders};
 use crate::extremes::Extremes;
 use crate::files::{Place, Row};
 use crate::scoring::extract::THINK;
+use crate::splits::identity;
 use crate::training_set::{TokenCache, TrainingSet};
 use crate::{DataConfig, Split, Splits, TrainedTokenizer, images};
 
 /// Fresh problems that are drawn up front, to learn how long they are.
 const SAMPLE: u64 = 512;
+const REDRAWS: usize = 1000;
 
 /// Tokenized splits, with the means to score an answer.
 pub struct Dataset {
@@ -32,6 +34,8 @@ pub struct Dataset {
     test: Vec<Sequence>,
     /// With augmentation, the prompts that it must not turn a training example into.
     held_out: HashSet<String>,
+    /// Where a task is measured on files, their problems' identities, which fresh ones must avoid.
+    measured: HashSet<String>,
     max_tokens: usize,
     streams: Streams,
     /// The latest epoch and its order.
@@ -104,8 +108,11 @@ impl Dataset {
         let longest = train.extremes.most_written.max(Extremes::of(&sample).most_written);
         let max_tokens = longest.map_or(config.window, |longest| longest + longest / 2 + 2);
         let streams = Streams::new(seed).named("data");
-        let measured = [Split::Validation, Split::Test].into_iter().flat_map(|split| splits.examples(split));
-        let held_out = measured.filter(|_| config.augment).map(|example| example.prompt.clone()).collect();
+        let measured = || [Split::Validation, Split::Test].into_iter().flat_map(|split| splits.examples(split));
+        let held_out = measured().filter(|_| config.augment).map(|example| example.prompt.clone()).collect();
+        let has_files = !config.validation_file.is_empty() || !config.test_file.is_empty();
+        let on_files = task.as_deref().filter(|_| has_files);
+        let measured = on_files.into_iter().flat_map(|task| measured().map(|it| identity(task, it))).collect();
         Ok(Self {
             encoder,
             task,
@@ -114,6 +121,7 @@ impl Dataset {
             validation,
             test,
             held_out,
+            measured,
             max_tokens,
             streams,
             order: Mutex::new(None),
@@ -245,7 +253,9 @@ impl Dataset {
         };
         let is_indented = expected.starts_with(char::is_whitespace);
         let answer = if is_indented { answer.trim_end() } else { answer.trim() };
-        ((tokenizer.decode(steps) + thought).trim().into(), answer.into())
+        let asked = self.task.as_ref().zip(sequence.source.as_ref());
+        let answer = asked.map_or_else(|| answer.into(), |(task, example)| task.spelled_out(&example.prompt, answer));
+        ((tokenizer.decode(steps) + thought).trim().into(), answer)
     }
 
     /// A prediction's answer in the form that a majority vote counts.
@@ -254,7 +264,17 @@ impl Dataset {
     }
 
     fn fresh(&self, task: &dyn Task, index: u64) -> Result<Sequence> {
-        self.encoder.pair(Split::Train.draw(task, self.streams.at(index))?)
+        let mut streams = self.streams.at(index);
+        for _ in 0..REDRAWS {
+            let example = Split::Train.draw(task, streams)?;
+            if self.measured.is_empty() || !self.measured.contains(&identity(task, &example)) {
+                return self.encoder.pair(example);
+            }
+            streams = streams.named("again");
+        }
+        Err(Error::Input(
+            "data.validation_file and data.test_file hold nearly all the task's problems; shorten them".into(),
+        ))
     }
 
     /// Training example number `index`, augmented and with its prompt dropped as the settings ask.

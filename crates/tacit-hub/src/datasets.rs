@@ -50,6 +50,11 @@ impl Catalogue {
 }
 
 impl PublicSet {
+    /// The names of its files.
+    pub fn file_names(&self) -> impl Iterator<Item = &str> {
+        self.files.iter().map(|file| file.name.as_str())
+    }
+
     /// The folder of its files, beside the hub's cache. A file that is missing or altered is fetched.
     pub fn fetch(&self, hub: &Hub) -> Result<PathBuf> {
         let names = self.files.iter().map(|file| &file.name).chain([&self.name]);

@@ -1,7 +1,8 @@
 //! Reads examples from files in common formats, one row at a time.
 //!
 //! JSON Lines, JSON, CSV, TSV, Markdown tables, Parquet, Arrow, xlsx, `question||steps #### answer` lines and plain
-//! text are read, alone or in a folder. [`sudoku`], [`arc`] and [`digits`] read those data sets' own formats.
+//! text are read, alone or in a folder. [`sudoku`], [`arc`] and [`digits`] read those data sets' own formats, and
+//! [`problems`] checks each row against a task.
 //!
 //! How a file was read is logged in one line, and whatever it held that was not used is logged as a warning.
 
@@ -27,6 +28,7 @@ mod markdown;
 mod notes;
 #[cfg(feature = "parquet")]
 mod parquet;
+pub mod problems;
 mod python;
 mod quotes;
 mod reader;

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use gathering::{Gathered, Gathering};
 use rayon::prelude::*;
 pub use split::Split;
+pub(crate) use split::identity;
 use split::{PATIENCE, subject};
 pub(crate) use spool::Spool;
 use tacit_core::{Error, Example, Result, Streams, Task, require};
@@ -56,6 +57,15 @@ impl Splits {
             }
         }
         Ok(splits)
+    }
+
+    /// A task's splits with `rows` as the held-out `split`. A training problem that is among them is left out.
+    #[doc(hidden)]
+    pub fn with_held_out(mut self, split: Split, rows: Vec<Row>, task: &dyn Task) -> Self {
+        let taken: HashSet<_> = rows.iter().map(|row| identity(task, &row.example)).collect();
+        self.rows[0].retain(|row| !taken.contains(&identity(task, &row.example)));
+        self.rows[split as usize] = rows;
+        self
     }
 
     /// Reads the files that `config` names, and holds out the splits that they lack.

@@ -42,18 +42,19 @@ impl Split {
     /// One problem of this split. A problem's hash decides its split, whatever the seed.
     pub fn draw(self, task: &dyn Task, streams: Streams) -> Result<Example> {
         let mut rng = streams.named(self.name()).rng();
-        let identity = |example: &Example| task.identity(&subject(task, example));
         let [test, validation, train] = task.split_parts();
-        let split_of = |example: &Example| match stable_hash(identity(example).as_bytes()) % (test + validation + train)
-        {
-            part if part < test => Self::Test,
-            part if part < test + validation => Self::Validation,
-            _ => Self::Train,
+        let split_of =
+            |example: &Example| match stable_hash(identity(task, example).as_bytes()) % (test + validation + train) {
+                part if part < test => Self::Test,
+                part if part < test + validation => Self::Validation,
+                _ => Self::Train,
+            };
+        let generate = |_| match self {
+            Self::Train => task.generate_training(&mut rng),
+            Self::Validation => task.generate(&mut rng),
+            Self::Test => task.generate_test(&mut rng),
         };
-        (0..PATIENCE)
-            .map(|_| task.generate(&mut rng))
-            .find(|example| split_of(example) == self)
-            .ok_or_else(|| self.used_up())
+        (0..PATIENCE).map(generate).find(|example| split_of(example) == self).ok_or_else(|| self.used_up())
     }
 
     pub(super) fn used_up(self) -> Error {
@@ -67,4 +68,9 @@ impl Split {
 /// What tells one of a task's examples from another.
 pub(super) fn subject(task: &dyn Task, example: &Example) -> String {
     if task.is_open() { example.answer.clone() } else { task.problem(&example.prompt, example.pixels.as_deref()) }
+}
+
+/// Equal for examples that must share a split.
+pub fn identity(task: &dyn Task, example: &Example) -> String {
+    task.identity(&subject(task, example))
 }

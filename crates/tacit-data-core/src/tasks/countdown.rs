@@ -51,7 +51,7 @@ struct Term {
     canonical: String,
 }
 
-fn apply(a: i64, sign: &str, b: i64) -> Option<i64> {
+pub(super) fn apply(a: i64, sign: &str, b: i64) -> Option<i64> {
     match sign {
         "+" => a.checked_add(b),
         "-" => a.checked_sub(b),

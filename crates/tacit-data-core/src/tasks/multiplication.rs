@@ -35,7 +35,8 @@ impl MultiplicationConfig {
 pub struct Multiplication(u32);
 
 fn written(number: u128, digits: u32) -> String {
-    (0..digits).map(|place| (number / 10u128.pow(place) % 10).to_string()).collect::<Vec<_>>().join(" ")
+    let padded = format!("{number:0width$}", width = digits as usize);
+    padded.chars().rev().take(digits as usize).flat_map(|digit| [' ', digit]).skip(1).collect()
 }
 
 fn parsed(digits: &str) -> Option<u128> {
@@ -43,10 +44,14 @@ fn parsed(digits: &str) -> Option<u128> {
     digits.iter().all(|digit| matches!(digit.as_bytes(), [b'0'..=b'9'])).then(|| digits.concat().parse().ok())?
 }
 
-impl Task for Multiplication {
-    fn generate(&self, rng: &mut Rng) -> Example {
+impl Multiplication {
+    /// Two factors that have all their digits.
+    pub(super) fn factors(&self, rng: &mut Rng) -> [u128; 2] {
+        [(); 2].map(|()| rng.random_range(10u128.pow(self.0 - 1)..10u128.pow(self.0)))
+    }
+
+    pub(super) fn example(&self, [a, b]: [u128; 2]) -> Example {
         let digits = self.0;
-        let [a, b] = [(); 2].map(|()| rng.random_range(10u128.pow(digits - 1)..10u128.pow(digits)));
         let step = |place: u32| {
             let unit = 10u128.pow(place);
             let length = digits + place + 1;
@@ -56,6 +61,12 @@ impl Task for Multiplication {
         };
         Example::new(format!("{} * {}", written(a, digits), written(b, digits)), written(a * b, 2 * digits))
             .with_steps((0..digits).map(step).collect())
+    }
+}
+
+impl Task for Multiplication {
+    fn generate(&self, rng: &mut Rng) -> Example {
+        self.example(self.factors(rng))
     }
 
     fn verify(&self, problem: &str, answer: &str) -> bool {

@@ -67,7 +67,7 @@ fn a_task_with_too_few_problems_says_so() {
 }
 
 #[track_caller]
-fn check(task: &dyn Task, prompt: &str, right: &[&str], wrong: &[&str]) {
+pub(super) fn check(task: &dyn Task, prompt: &str, right: &[&str], wrong: &[&str]) {
     right.iter().for_each(|answer| assert!(task.verify(prompt, answer), "{answer} is right"));
     wrong.iter().for_each(|answer| assert!(!task.verify(prompt, answer), "{answer} is wrong"));
 }

@@ -30,6 +30,7 @@ pub struct TrainedTokenizer {
     words: WordCache,
     /// The words that every prompt begins with, and the one token that stands for them.
     preamble: Option<(String, Token)>,
+    notation: Option<fn(&str) -> String>,
 }
 
 impl TrainedTokenizer {
@@ -40,6 +41,13 @@ impl TrainedTokenizer {
             SPECIAL,
             task.symbols(),
         )
+        .map(|tokenizer| tokenizer.with_notation_of(task))
+    }
+
+    /// Reads text in the task's [notation](Task::notation), if it has one. A `tokenizer.json` does not store that.
+    #[must_use]
+    pub fn with_notation_of(self, task: &dyn Task) -> Self {
+        Self { notation: task.notation(), ..self }
     }
 
     /// One token for each of these characters.
@@ -131,7 +139,7 @@ impl TrainedTokenizer {
         };
         let mut added = inner.get_added_tokens_decoder().into_iter();
         let preamble = added.find(|(_, token)| !token.special).map(|(id, token)| (token.content, id as Token));
-        Ok(Self { inner, kind, words: WordCache::default(), preamble })
+        Ok(Self { inner, kind, words: WordCache::default(), preamble, notation: None })
     }
 
     fn of_symbols(kind: TokenizerKind, special: [&str; 3], symbols: Vec<String>) -> Result<Self> {
@@ -196,6 +204,8 @@ impl Tokenizer for TrainedTokenizer {
     }
 
     fn text(&self, text: &str) -> Result<Vec<Token>> {
+        let notated = self.notation.map(|notation| notation(text));
+        let text = notated.as_deref().unwrap_or(text);
         if self.kind != TokenizerKind::Bpe {
             // Generated tasks are encoded at every step, and the general pipeline is too slow for that.
             let id = |symbol| self.inner.get_model().token_to_id(symbol).map_or(UNKNOWN, |id| id as Token);

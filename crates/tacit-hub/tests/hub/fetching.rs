@@ -105,7 +105,7 @@ fn a_public_set_is_verified_and_cached_and_its_host_gets_no_token() {
     for (owner, words) in [("altered", "checksum"), ("cut", "was cut"), ("gated", "403")] {
         assert!(fetch(owner).unwrap_err().to_string().contains(words));
     }
-    assert_eq!(Catalogue::from_env().unwrap().sets.len(), 7);
+    assert_eq!(Catalogue::from_env().unwrap().sets.len(), 11);
 }
 
 #[test]
