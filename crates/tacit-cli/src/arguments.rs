@@ -62,7 +62,7 @@ pub enum Command {
     Choose(Choose),
     /// Print examples as they are read, one JSON object a line
     Data(Data),
-    /// Write a run's model as a folder that transformers or PEFT loads
+    /// Write a run's model as a folder that transformers, PEFT or tacit loads
     Export(Export),
     /// Compare methods, or measure speed
     Bench(Bench),
@@ -222,6 +222,9 @@ pub struct Score {
     /// JSON Lines with a `prediction` for each example, in order
     #[arg(long, value_name = "FILE")]
     pub predictions: PathBuf,
+    /// Judge by this task's verifier, which accepts any solution
+    #[arg(long, value_name = "TASK")]
+    pub task: Option<String>,
     #[command(flatten)]
     pub settings: Settings,
 }
@@ -395,6 +398,9 @@ pub struct Export {
     /// The folder to write, which must be new or empty
     #[arg(long, value_name = "DIR")]
     pub to: PathBuf,
+    /// `transformers` writes a folder that Hugging Face loads; `tacit` one that tacit opens, for any method
+    #[arg(long, value_parser = ["transformers", "tacit"], default_value = "transformers")]
+    pub format: String,
     /// Write the LoRA adapter alone, for PEFT, rather than merge it
     #[arg(long)]
     pub adapter: bool,

@@ -27,7 +27,8 @@
 //!
 //! # Features
 //!
-//! Each paper's method is a feature of its name, and `all-methods` is all ten. The baselines and GRPO are always there.
+//! Each paper's method is a feature of its name, as are `coconut`, `icot` and `codi`, and `all-methods` is all of
+//! them. The other baselines and GRPO are always there.
 //! `hub` loads pretrained models and public data sets, and exports. `parquet`, `arrow`, `xlsx` and `images` read those
 //! files. All of these are on by default. `wgpu` and `cuda` add those devices.
 
@@ -55,7 +56,7 @@ pub use data::summary::DataSummary;
 pub use eval::evaluate::{EvalOptions, EvalResult, Predicted};
 pub use eval::metrics::Metrics;
 pub use eval::sample::{Sample, SampleOptions, Samples, Scored};
-pub use eval::score::{Scores, score};
+pub use eval::score::{Scores, score, score_task};
 pub use hub::Reading;
 pub use methods::config::{Combining, Exporting, MethodConfig};
 pub use model::Model;
@@ -65,8 +66,7 @@ pub use recipe::length::Length;
 pub use recipe::request::Recipe;
 pub use recipe::resolved::{BASELINE, EncoderConfig, EvalConfig, ImageConfig, PretrainedConfig, ResolvedRecipe};
 pub use registry::Registry;
-#[cfg(feature = "hub")]
-pub use run::export::Exported;
+pub use run::bundle::Exported;
 pub use run::forecast::Forecast;
 pub use run::generate::{Generation, PretrainedModel, Query};
 pub use run::open::Run;

@@ -4,8 +4,8 @@ use burn::module::ModuleDisplay;
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Guest, Guests, Host, Pass, Seat, Stepper};
 use tacit_core::{
-    Boxed, Data, Decoding, Examination, Figures, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage,
-    Step, Token, View,
+    Ablation, Boxed, Data, Decoding, Examination, Figures, Layout, Losses, Method, Prediction, Prompt, Result,
+    Sequence, Stage, Step, Token, View,
 };
 
 /// A method whose type is known only at run time. It is a [`Method`] itself, with the same parameter names.
@@ -57,6 +57,7 @@ macro_rules! method_functions {
         $each! { $($trait)?;
             fn loss(batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses>;
             fn predict(prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>>;
+            fn predict_ablated(prompts: &[Prompt], ablation: Ablation<'_>, decoding: &Decoding) -> Result<Option<Vec<Prediction>>>;
             fn stages() -> Vec<Stage>;
             fn thoughts(prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>>;
             fn views(sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>>;
@@ -107,11 +108,13 @@ macro_rules! forward_to_inner {
 trait DynMethod {
     method_functions!(declare);
     fn at_stage(&self, stage: usize, data: &dyn Data) -> Result<Model>;
+    fn model_at_level(&self, level: usize) -> Model;
 }
 
 trait DynHost: DynMethod {
     host_functions!(declare);
     fn host_at_stage(&self, stage: usize, data: &dyn Data) -> Result<AnyHost>;
+    fn host_at_level(&self, level: usize) -> AnyHost;
 }
 
 impl<M: Method> DynMethod for M {
@@ -120,6 +123,10 @@ impl<M: Method> DynMethod for M {
     fn at_stage(&self, stage: usize, data: &dyn Data) -> Result<Model> {
         self.clone().begin_stage(stage, data).map(Model::new)
     }
+
+    fn model_at_level(&self, level: usize) -> Model {
+        Model::new(self.clone().at_level(level))
+    }
 }
 
 impl<H: Host> DynHost for H {
@@ -127,6 +134,10 @@ impl<H: Host> DynHost for H {
 
     fn host_at_stage(&self, stage: usize, data: &dyn Data) -> Result<AnyHost> {
         self.clone().begin_stage(stage, data).map(AnyHost::new)
+    }
+
+    fn host_at_level(&self, level: usize) -> AnyHost {
+        AnyHost::new(self.clone().at_level(level))
     }
 }
 
@@ -138,6 +149,10 @@ impl Method for Model {
     fn begin_stage(self, stage: usize, data: &dyn Data) -> Result<Self> {
         (*self.host).at_stage(stage, data)
     }
+
+    fn at_level(self, level: usize) -> Self {
+        (*self.host).model_at_level(level)
+    }
 }
 
 #[deny(clippy::missing_trait_methods)]
@@ -146,6 +161,10 @@ impl Method for AnyHost {
 
     fn begin_stage(self, stage: usize, data: &dyn Data) -> Result<Self> {
         (*self.host).host_at_stage(stage, data)
+    }
+
+    fn at_level(self, level: usize) -> Self {
+        (*self.host).host_at_level(level)
     }
 }
 

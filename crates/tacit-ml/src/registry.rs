@@ -32,21 +32,25 @@ impl Default for Registry {
 
 impl Registry {
     /// The same with one more method. Fails if its name is taken, or a preset of it is not TOML.
+    ///
+    /// It takes the place of a built-in method or task that came after tacit's first release, such as `coconut`.
     pub fn with_method<C: MethodConfig>(mut self) -> Result<Self> {
-        self.require_free(C::NAME)?;
+        self.claim(C::NAME)?;
         self.methods.push(MethodEntry::of::<C>()?);
         Ok(self)
     }
 
     /// The same with one more task. Fails if its name is taken.
     pub fn with_task<C: TaskConfig>(mut self) -> Result<Self> {
-        self.require_free(C::NAME)?;
+        self.claim(C::NAME)?;
         self.tasks.push(TaskEntry::of::<C>());
         Ok(self)
     }
 
     /// Each name is that of a section in a recipe.
-    fn require_free(&self, name: &str) -> Result<()> {
+    fn claim(&mut self, name: &str) -> Result<()> {
+        self.methods.retain(|method| !(method.is_replaceable && method.name == name));
+        self.tasks.retain(|task| !(task.is_replaceable && task.name == name));
         let is_taken = table_of(ResolvedRecipe::default()).contains_key(name)
             || self.methods().chain(self.tasks()).any(|other| other == name);
         require!(

@@ -23,7 +23,11 @@ struct Printed {
 
 /// The verdicts are for programs, so only the JSON has them.
 pub fn score(arguments: &Score, context: Context) -> Result<Answer> {
-    let json = json!(tacit::score(&arguments.data, &arguments.predictions, &arguments.settings.with([]), context)?);
+    let Score { data, predictions, task, settings } = arguments;
+    let json = json!(match task {
+        Some(task) => tacit::score_task(task, data, predictions, &settings.with([]), context)?,
+        None => tacit::score(data, predictions, &settings.with([]), context)?,
+    });
     let mut summary = json.clone();
     summary["verdicts"].take();
     Ok(Answer { text: Answer::figures(summary).text, json })

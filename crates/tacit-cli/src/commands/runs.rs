@@ -34,9 +34,9 @@ pub fn eval(arguments: Eval, context: Context) -> Result<Answer> {
     options.predictions = arguments.predictions;
     options.submission = arguments.submission;
     let Some(folder) = &arguments.run else {
-        arguments.sampling.warn_if_greedy(arguments.sampling.temperature.unwrap_or(0.0));
         let context = context.with_device(&arguments.hardware.device)?;
         let model = PretrainedModel::open(arguments.model.as_deref().unwrap_or_default(), &assignments, context)?;
+        arguments.sampling.warn_if_greedy(model.recipe().eval.temperature);
         return model.evaluate_with(&options).map(Answer::figures);
     };
     let run = open(folder, &assignments, &arguments.hardware, context)?;
@@ -51,9 +51,9 @@ pub fn generate(arguments: Generate, context: Context) -> Result<Answer> {
     query.thought = arguments.thought;
     let Some(folder) = &arguments.run else {
         require!(direction(&arguments.steering).is_none(), "only a star-ldm run can be steered; give one");
-        arguments.sampling.warn_if_greedy(arguments.sampling.temperature.unwrap_or(0.0));
         let context = context.with_device(&arguments.hardware.device)?;
         let model = PretrainedModel::open(arguments.model.as_deref().unwrap_or_default(), &assignments, context)?;
+        arguments.sampling.warn_if_greedy(model.recipe().eval.temperature);
         return model.generate(query).map(shown);
     };
     let run = open(folder, &assignments, &arguments.hardware, context)?;
@@ -114,5 +114,14 @@ pub fn choose(arguments: &Choose, context: Context) -> Result<Answer> {
 
 pub fn export(arguments: &Export, context: Context) -> Result<Answer> {
     let run = Run::open_with(&arguments.run, &arguments.settings.with([]), context)?;
-    if arguments.adapter { run.export_adapter(&arguments.to) } else { run.export(&arguments.to) }.map(Answer::figures)
+    let is_own = arguments.format == "tacit";
+    require!(!(is_own && arguments.adapter), "--adapter writes a folder for PEFT; leave it or --format tacit out");
+    let export = if is_own {
+        Run::export_tacit
+    } else if arguments.adapter {
+        Run::export_adapter
+    } else {
+        Run::export
+    };
+    export(&run, &arguments.to).map(Answer::figures)
 }

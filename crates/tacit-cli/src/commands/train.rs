@@ -9,7 +9,11 @@ pub fn run(arguments: &Train, context: Context) -> Result<Answer> {
     let context = context.with_devices(&arguments.hardware.device)?.allow_stored_reward_programs();
     if arguments.dry_run {
         require!(context.team().shards() == 1, "--dry-run times one device; give --device one, and start one rank");
-        return tacit::dry_run(&recipe(arguments, &context)?, context).map(Answer::figures);
+        let forecast = match arguments.out {
+            Some(_) => plan(arguments, &context)?.forecast(),
+            None => tacit::dry_run(&recipe(arguments, &context)?, context),
+        };
+        return forecast.map(Answer::figures);
     }
     Training::on_every_rank(&context, || open(arguments, &context))?.train().map(Answer::figures)
 }
@@ -49,11 +53,14 @@ fn open(arguments: &Train, context: &Context) -> Result<Training> {
             None => Training::resume(folder, &assignments(arguments), context),
         };
     }
+    plan(arguments, context)?.create()
+}
+
+fn plan(arguments: &Train, context: &Context) -> Result<Plan> {
     let recipe = recipe(arguments, context)?.resolve(context.registry())?;
-    let plan = match &arguments.out {
+    match &arguments.out {
         None => Plan::in_new_folder(&recipe, context),
         Some(folder) if arguments.overwrite => Plan::overwriting(&recipe, folder, context),
         Some(folder) => Plan::new(&recipe, folder, context),
-    };
-    plan?.create()
+    }
 }

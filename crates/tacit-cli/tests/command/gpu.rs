@@ -24,7 +24,7 @@ fn check_agreement(methods: &str) {
 
 #[test]
 fn slot_and_recursive_methods_agree_with_the_cpu() {
-    check_agreement("ntp,pause,mtp,looped,cot,lookahead,mutor,dart,amvl,gram,trm,hrm");
+    check_agreement("ntp,pause,mtp,looped,cot,icot,coconut,codi,lookahead,mutor,dart,amvl,gram,trm,hrm");
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod composition;
 mod controls;
 mod damage;
 mod diffusion;
+mod exports;
 #[cfg(feature = "wgpu")]
 mod gpu;
 mod hub;
@@ -18,6 +19,7 @@ mod library;
 mod memory;
 mod ownership;
 mod pretrained;
+mod public_tasks;
 #[cfg(all(unix, feature = "mpi"))]
 mod ranks;
 mod recursive;

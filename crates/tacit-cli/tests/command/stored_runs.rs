@@ -63,6 +63,7 @@ fn train(place: &Place, method: &str) {
         }
         "grpo" => "grpo.answers=4 policy.kl_weight=0.1",
         "dart" => "drop_last_step=false",
+        "codi" => "codi.drop_last_step=false codi.thoughts=2",
         _ if method == "dart+mutor" => "drop_last_step=false",
         _ => "",
     };
@@ -75,11 +76,13 @@ fn train(place: &Place, method: &str) {
 }
 
 #[test]
-fn each_method_trains_evaluates_generates_and_shows_its_thinking() {
+fn each_method_trains_evaluates_generates_exports_and_shows_its_thinking() {
     let place = Place::new().with_reader("bert");
     for method in methods(&place) {
         train(&place, &method);
-        assert!(behaviour(&place, &method)["text"].is_string());
+        place.json(&format!("export {method} --format tacit --to exported/{method}"));
+        let exported = place.json(&format!("generate exported/{method} --prompt {PROMPT}"));
+        assert!(exported["text"].is_string() && behaviour(&place, &method)["text"] == exported["text"], "{method}");
         place.json(&format!("report {method} --to page.html"));
         let page = String::from_utf8(place.read("page.html")).unwrap();
         let is_plain = ["ntp", "mtp", "looped", "cot", "grpo", "i2b"].contains(&method.as_str());

@@ -4,7 +4,9 @@ const TINY_RL: &str = "--model model --batch-size 1 --set validation_examples=6 
 
 #[test]
 fn every_recipe_prints_as_a_file_that_trains() {
-    let place = Place::new().with_model("gpt2").with_reader("bert");
+    let place = Place::new().with_model("llama3");
+    fs::rename(place.path("model"), place.path("llama")).unwrap();
+    let place = place.with_model("gpt2").with_reader("bert");
     for recipe in place.json("recipes")["recipes"].as_array().unwrap() {
         let name = recipe["name"].as_str().unwrap();
         // As Notepad saves it.
@@ -15,7 +17,11 @@ fn every_recipe_prints_as_a_file_that_trains() {
             }
             "ladi-countdown-paper" => &format!("{TINY_RL} --set ladi.slots=2 --set vae.layers=1 --set vae.width=16"),
             "i2b-countdown-paper" => &format!("{TINY_RL} --set encoder_layers=1 --set encoder_width=16"),
-            "dart-arithmetic-paper" | "l2d-arithmetic-paper" => {
+            "coconut-prosqa-paper" | "icot-mult4-paper" => {
+                "--model llama --set model.context=2000 --set eval.max_tokens=4 --batch-size 2 \
+                 --set validation_examples=6 --set test_examples=6"
+            }
+            "dart-arithmetic-paper" | "l2d-arithmetic-paper" | "codi-arithmetic-paper" => {
                 "--model model --batch-size 2 --set validation_examples=6 --set test_examples=6"
             }
             "star-ldm-text-paper" => {
@@ -121,9 +127,13 @@ fn a_run_that_is_killed_and_resumed_ends_bit_for_bit_as_an_unbroken_one() {
     let place = Place::new();
     let in_two_stages = "--task scenes --set train_examples=40 --steps 200";
     let from_a_file = "--data sums.jsonl --steps 400";
-    for (method, data) in
-        [("lookahead", from_a_file), ("mutor", from_a_file), ("dart", in_two_stages), ("amvl", in_two_stages)]
-    {
+    for (method, data) in [
+        ("lookahead", from_a_file),
+        ("mutor", from_a_file),
+        ("coconut", from_a_file),
+        ("dart", in_two_stages),
+        ("amvl", in_two_stages),
+    ] {
         let train =
             format!("train --method {method} {data} --checkpoint-every 7 {TINY} --set ema=0.9 --set log_every=1");
         place.json(&format!("{train} --out whole --overwrite"));

@@ -50,7 +50,10 @@ fn every_read_of_a_device_is_counted() {
     while let Some(path) = paths.pop() {
         if path.is_dir() {
             paths.extend(fs::read_dir(path).unwrap().flatten().map(|entry| entry.path()));
-        } else if !path.ends_with("tests.rs") && !path.to_string_lossy().contains("testkit") {
+        } else if path.extension() == Some("rs".as_ref())
+            && !path.ends_with("tests.rs")
+            && !path.to_string_lossy().contains("testkit")
+        {
             let text = fs::read_to_string(&path).unwrap();
             let code = text.split("#[test]").next().unwrap().lines().filter(|line| !line.trim().starts_with("//"));
             let reads = |line: &&str| {

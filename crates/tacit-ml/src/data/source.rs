@@ -14,24 +14,28 @@ use crate::recipe::resolved::ResolvedRecipe;
 const FEATURE_BYTES: f64 = 16.0;
 
 /// The path that `data` means: itself if it is there, or else a public set of that name, fetched.
+/// `SET/FILE` is one file of a set.
 #[cfg(feature = "hub")]
 pub fn locate(data: &str, context: &Context) -> Result<String> {
     if data.is_empty() || Path::new(data).exists() {
         return Ok(data.into());
     }
-    let Some(set) = tacit_hub::Catalogue::from_env()?.sets.into_iter().find(|set| set.name.eq_ignore_ascii_case(data))
-    else {
+    let (name, file) = data.split_once('/').unwrap_or((data, ""));
+    let is_meant = |set: &tacit_hub::PublicSet| {
+        set.name.eq_ignore_ascii_case(name) && (name == data || set.file_names().any(|own| own == file))
+    };
+    let Some(set) = tacit_hub::Catalogue::from_env()?.sets.into_iter().find(is_meant) else {
         return Ok(data.into());
     };
     let folder = set.fetch(&context.hub)?;
     let rows = files::read(&folder, &Default::default())?.len();
     require!(
         rows == set.rows,
-        "{data} should have {} examples and has {rows}; delete {} and try again",
+        "{name} should have {} examples and has {rows}; delete {} and try again",
         set.rows,
         folder.display()
     );
-    Ok(folder.display().to_string())
+    Ok(if file.is_empty() { folder } else { folder.join(file) }.display().to_string())
 }
 
 #[cfg(not(feature = "hub"))]
@@ -48,18 +52,51 @@ pub fn read_each(
 ) -> Result<()> {
     match context.registry().file_format(recipe) {
         None => files::read_each(path, &recipe.data, each),
-        Some(format) => format.read_each(recipe, path, &recipe.data, each),
+        Some(format) => {
+            format.read_each(recipe, context.registry().build_task(recipe)?.as_deref(), path, &recipe.data, each)
+        }
     }
 }
 
-/// Of a folder with a test split, keeps that split alone.
-pub fn keep_test_split(rows: &mut Vec<Row>, path: &Path) {
+/// Of a folder that has this split, keeps that alone.
+pub fn keep_split(rows: &mut Vec<Row>, split: Split, path: &Path) {
     let all = rows.len();
-    let is_test = |row: &Row| row.split == Some(Split::Test);
-    if path.is_dir() && rows.iter().any(is_test) {
-        rows.retain(is_test);
-        log::info!("evaluating on the test split of {}: {} of {all} examples", path.display(), rows.len());
+    let is_wanted = |row: &Row| row.split == Some(split);
+    if path.is_dir() && rows.iter().any(is_wanted) {
+        rows.retain(is_wanted);
+        let name = format!("{split:?}").to_lowercase();
+        log::info!("evaluating on the {name} split of {}: {} of {all} examples", path.display(), rows.len());
     }
+}
+
+/// A task's own problems, but for the splits that the recipe names a file for.
+fn generated_splits(recipe: &ResolvedRecipe, task: &dyn Task, context: &Context) -> Result<Splits> {
+    let mut splits = Splits::from_task(task, &recipe.data)?;
+    for (split, file) in [(Split::Validation, &recipe.data.validation_file), (Split::Test, &recipe.data.test_file)] {
+        if file.is_empty() {
+            continue;
+        }
+        let path = locate(file, context)?;
+        let mut rows = read_answered(recipe, Path::new(&path), context)?;
+        keep_split(&mut rows, split, Path::new(&path));
+        splits = splits.with_held_out(split, rows, task);
+    }
+    Ok(splits)
+}
+
+/// A file's rows, each of which must have an answer.
+pub fn read_answered(recipe: &ResolvedRecipe, path: &Path, context: &Context) -> Result<Vec<Row>> {
+    let mut rows = Vec::new();
+    read_each(recipe, path, context, |row| {
+        require!(
+            row.example.has_answer(),
+            "{}: this row has no answer to score by; add one, or set data.answer_column",
+            row.place
+        );
+        rows.push(row);
+        Ok(())
+    })?;
+    Ok(rows)
 }
 
 /// Reads or draws the recipe's examples, and fits the recipe to what they are.
@@ -76,7 +113,7 @@ pub fn read_splits(
     if let Some(task) = task.filter(|_| format.is_none() || config.file.is_empty()) {
         require!(config.file.is_empty(), "the recipe has both a task and data.file; remove one, or use --data");
         recipe.data.marked_steps = false;
-        return Splits::from_task(task, &config);
+        return generated_splits(recipe, task, context);
     }
     for file in [&mut config.file, &mut config.validation_file, &mut config.test_file] {
         *file = locate(file, context)?;
@@ -84,8 +121,8 @@ pub fn read_splits(
     if !recipe.encoder.model.is_empty() {
         config.memory_mb /= FEATURE_BYTES;
     }
-    let splits =
-        format.map_or_else(|| Splits::from_large_files(&config, scratch), |format| format.splits(recipe, &config))?;
+    let splits = format
+        .map_or_else(|| Splits::from_large_files(&config, scratch), |format| format.splits(recipe, task, &config))?;
     let has_steps = sampled(&splits).any(|example| !example.steps.is_empty());
     require!(
         has_steps || !config.write_steps,

@@ -97,7 +97,7 @@ impl Run {
     }
 }
 
-/// The commonest training answer, a random one, and the `base` model if there is one. Plain text has none.
+/// The commonest training answer, a random one, a task's shortcut, and the `base` model if there is one. Plain text has none.
 pub fn floors(recipe: &ResolvedRecipe, data: &Dataset, base: Option<&Model>) -> Result<Vec<Floor>> {
     let test = data.test();
     if data.decoding().is_none() {
@@ -126,6 +126,13 @@ pub fn floors(recipe: &ResolvedRecipe, data: &Dataset, base: Option<&Model>) -> 
         };
         floors.push(Floor { key: "chance", name: "chance", scores: test.iter().filter_map(by_chance).collect() });
     }
+    let by_shortcut = |sequence: &Sequence| {
+        let example = sequence.source.as_deref()?;
+        let right = Some(data.task()?.shortcut(&example.prompt)?);
+        Some(Scored { prompt: prompt_key(sequence, example), right, ..Scored::default() })
+    };
+    let scores = test.iter().map(by_shortcut).collect::<Option<_>>();
+    floors.extend(scores.map(|scores| Floor { key: "shortcut", name: "the task's shortcut", scores }));
     if let Some(base) = base {
         let mut decoding = recipe.decoding();
         decoding.max_tokens = decoding.max_tokens.max(UNTUNED_TOKENS);

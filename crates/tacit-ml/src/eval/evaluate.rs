@@ -8,12 +8,12 @@ use serde::Serialize;
 use serde_json::json;
 use tacit_core::{Error, Method, Prediction, Prompt, Result, Sequence, require};
 use tacit_data_core::files::{self, Row};
-use tacit_data_core::{Dataset, Splits};
+use tacit_data_core::{Dataset, Split, Splits};
 use tacit_train::write_atomically;
 
 use super::arc;
 use super::metrics::Metrics;
-use crate::data::source::{keep_test_split, locate, read_each};
+use crate::data::source::{keep_split, locate, read_each};
 use crate::run::folder::CONTENTS;
 use crate::run::generate::words;
 use crate::run::open::Run;
@@ -96,6 +96,9 @@ impl Run {
             "a run knows the ARC tasks whose demonstrations it was trained on; train on these, and leave --data out"
         );
         self.model()?;
+        if self.is_export && options.data.is_some() {
+            return self.evaluate_without_splits(options);
+        }
         let data = self.dataset(&self.held_out()?)?;
         let Some(file) = &options.data else { return self.evaluate_on(&data, data.test(), options) };
         let rows = rows_of(self, file, options.predictions.is_some())?;
@@ -103,13 +106,13 @@ impl Run {
         self.evaluate_on(&data, &data.encode(&rows)?, options)
     }
 
-    /// The same for a pretrained model, which has no folder and no splits.
-    pub(crate) fn evaluate_untrained(&self, options: &EvalOptions) -> Result<EvalResult> {
+    /// The same for an export or a pretrained model, which have no splits.
+    pub(crate) fn evaluate_without_splits(&self, options: &EvalOptions) -> Result<EvalResult> {
         let file = options.data.as_ref();
         let file = file.ok_or_else(|| Error::Input("a model without a run has no test split; give --data".into()))?;
         require!(options.submission.is_none(), "only a run on ARC tasks has a submission; use --predictions");
-        let data =
-            self.dataset_with(&Splits::for_testing(rows_of(self, file, options.predictions.is_some())?), None)?;
+        let rows = rows_of(self, file, options.predictions.is_some())?;
+        let data = self.dataset_with(&Splits::for_testing(rows), self.text_encoder()?)?;
         self.evaluate_on(&data, data.test(), options)
     }
 
@@ -206,7 +209,7 @@ fn rows_of(run: &Run, data: &str, predicts: bool) -> Result<Vec<Row>> {
         }
         read => read?,
     }
-    keep_test_split(&mut rows, &path);
+    keep_split(&mut rows, Split::Test, &path);
     let open: Vec<_> = rows.iter().filter(|row| !row.example.has_answer() && !row.example.is_text()).collect();
     if (1..rows.len()).contains(&open.len()) {
         log::warn!(

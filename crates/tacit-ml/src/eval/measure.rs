@@ -9,7 +9,7 @@ use tacit_train::predict;
 
 use super::metrics::Metrics;
 use super::score::{has_free_text, mean_rouge};
-use super::{arc, by_example, coverage, digits, repeated};
+use super::{arc, by_example, controls, coverage, digits, repeated};
 use crate::model::Model;
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::run::open::Run;
@@ -48,8 +48,9 @@ impl Run {
         metrics.by_example = by_example::of_answers(data, sequences, &predictions, &evaluation.rewards);
         let limit = recipe.eval.max_tokens;
         let cut = predictions.iter().filter(|prediction| prediction.tokens.len() >= limit).count();
-        // The answers in a task's own file format all have one length.
-        if cut > 0 && self.context.registry().file_format(recipe).is_none() {
+        let format = self.context.registry().file_format(recipe);
+        // The answers of boards and pictures all have one length.
+        if cut > 0 && matches!(format, None | Some(FileFormat::Problems)) {
             log::warn!(
                 "{cut} of {} answers were cut at the limit of {limit} tokens; raise eval.max_tokens, or train longer if \
                  the model has not learned to stop",
@@ -68,6 +69,10 @@ impl Run {
             if sequences.iter().any(|sequence| sequence.prompt.image.is_some()) {
                 metrics.add([("shuffled_accuracy", shuffled_accuracy(model, data, sequences, recipe)?)]);
             }
+            metrics.add(controls::of_shortcut(model, data, sequences, recipe)?);
+            if recipe.eval.ablate_thoughts {
+                metrics.add(controls::of_thoughts(model, data, sequences, recipe)?);
+            }
             metrics.add(repeated::figures(model, data, sequences, predictions.clone(), evaluation.rewards, recipe)?);
             // The model as it was when reinforcement learning began, if the run got that far.
             if self.has_folder()
@@ -80,14 +85,17 @@ impl Run {
             }
         }
         metrics.add(coverage::figures(model, data, sequences, &predictions, recipe)?);
-        match self.context.registry().file_format(recipe) {
+        match format {
             Some(FileFormat::Arc) => {
                 let attempts = arc::attempts(recipe, data, sequences, &predictions)?;
                 metrics.add([("accuracy", attempts.score(1)), ("pass_at_2", attempts.score(2))]);
             }
-            Some(FileFormat::Digits) => metrics.add(digits::figures(self, data, sequences, &predictions)?),
+            // Its judge is trained on the run's data, which an export lacks.
+            Some(FileFormat::Digits) if !self.is_export => {
+                metrics.add(digits::figures(self, data, sequences, &predictions)?)
+            }
             None if data.task().is_none() => metrics.add(rouge(data, sequences, &predictions, recipe)),
-            Some(FileFormat::Sudoku) | None => {}
+            _ => {}
         }
         Ok((metrics, predictions, verdicts))
     }

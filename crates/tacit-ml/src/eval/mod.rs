@@ -2,6 +2,7 @@
 
 mod arc;
 pub mod by_example;
+mod controls;
 mod coverage;
 mod digit_classifier;
 pub mod digits;

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use indexmap::IndexMap;
 use serde::Serialize;
-use tacit_core::{Example, Prompt, Result, Sequence, Token, require, require_within};
+use tacit_core::{Error, Example, Prompt, Result, Sequence, Token, require, require_within};
 use tacit_data_core::Dataset;
 
 use super::judges;
@@ -64,7 +64,7 @@ pub struct Samples {
     pub copies: Option<f64>,
     /// The mean entropy of a text's own tokens, in nats. Repetition lowers it.
     pub entropy: f64,
-    /// The same for test texts of the same lengths.
+    /// The same for test texts of the same lengths. NaN for an export, which has none.
     pub data_entropy: f64,
     /// The time for one batch.
     pub batch_ms: f64,
@@ -103,19 +103,22 @@ impl Run {
     pub fn sample(&self, options: &SampleOptions) -> Result<Samples> {
         require_within!("--count", options.count, 1..=100_000);
         require!(options.like.is_some() || options.to.is_none(), "`to` needs a text to start from; give `like` too");
-        let data = self.dataset_with(&self.splits()?, None)?;
-        let prompts = prompts(self, &data, &options.prompts, options.count)?;
+        let has_data = !self.is_export || self.context.registry().build_task(&self.recipe)?.is_some();
+        let data = has_data.then(|| self.dataset_with(&self.splits()?, None)).transpose()?;
+        let data = data.as_deref();
+        let prompts = prompts(self, data, &options.prompts, options.count)?;
         let ends = options.like.as_ref().map(|first| [first, options.to.as_ref().unwrap_or(first)].map(String::clone));
         let written = write_from_latents(self, &prompts, ends)?.map_or_else(|| write(self, &prompts), Ok)?;
-        let mut result = measure(self, &data, &prompts, &written);
+        let mut result = measure(self, data, &prompts, &written);
 
         if let Some(scorer) = &options.scorer {
             let decode = |tokens: &[Token]| self.tokenizer.decode(tokens);
             let own: Vec<_> = result.samples.iter().map(|it| (it.prompt.clone(), it.text.clone())).collect();
-            let real = data.test().iter().take(options.count).map(|it| (decode(&it.prompt.tokens), decode(&it.answer)));
+            let real = data.into_iter().flat_map(Dataset::test).take(options.count);
+            let real: Vec<_> = real.map(|it| (decode(&it.prompt.tokens), decode(&it.answer))).collect();
             result.scored = Some(Scored {
                 perplexity: judges::perplexity(scorer, &own, &self.context)?,
-                data_perplexity: judges::perplexity(scorer, &real.collect::<Vec<_>>(), &self.context)?,
+                data_perplexity: data.map_or(Ok(None), |_| judges::perplexity(scorer, &real, &self.context))?,
             });
         }
         if let Some(judge) = &options.judge {
@@ -132,8 +135,8 @@ impl Run {
 }
 
 /// `count` prompts: those that were typed, or else the test split's, or for masked diffusion of plain text none.
-fn prompts(run: &Run, data: &Dataset, typed: &[String], count: usize) -> Result<Vec<Prompt>> {
-    let task = data.task();
+fn prompts(run: &Run, data: Option<&Dataset>, typed: &[String], count: usize) -> Result<Vec<Prompt>> {
+    let task = data.and_then(Dataset::task);
     let read = |text: &String| {
         require!(!text.is_empty(), "a prompt is empty; give --prompt some text");
         run.tokenizer.prompt(&Example::new(task.map_or(Ok(text.clone()), |task| task.typed(text))?, ""))
@@ -142,7 +145,9 @@ fn prompts(run: &Run, data: &Dataset, typed: &[String], count: usize) -> Result<
         [] if run.recipe.method_has("running_text") => {
             vec![Prompt::new(Vec::new())]
         }
-        [] => Sequence::prompts(data.test()),
+        [] => Sequence::prompts(
+            data.ok_or_else(|| Error::Input("an export has no prompts; give --prompt".into()))?.test(),
+        ),
         _ => typed.iter().map(read).collect::<Result<_>>()?,
     };
     Ok(Prompt::numbered(&prompts.into_iter().cycle().take(count).collect::<Vec<_>>()))
@@ -162,17 +167,20 @@ fn write(run: &Run, prompts: &[Prompt]) -> Result<Written> {
     Ok(Written { texts: predictions.into_iter().map(|it| it.tokens).collect(), seconds, latent_seconds: None })
 }
 
-fn measure(run: &Run, data: &Dataset, prompts: &[Prompt], written: &Written) -> Samples {
+fn measure(run: &Run, data: Option<&Dataset>, prompts: &[Prompt], written: &Written) -> Samples {
     let Written { texts, seconds, latent_seconds } = written;
     let end = run.tokenizer.vocabulary().end;
     let whole = |prompt: &Prompt, text: &[Token]| [&prompt.tokens, text.strip_suffix(&[end]).unwrap_or(text)].concat();
-    let learned: HashSet<_> = data.train().iter().map(|sequence| whole(&sequence.prompt, &sequence.answer)).collect();
+    let learned: HashSet<_> =
+        data.into_iter().flat_map(Dataset::train).map(|sequence| whole(&sequence.prompt, &sequence.answer)).collect();
     let share = |holds: &dyn Fn(&Prompt, &[Token]) -> bool| {
         mean(&prompts.iter().zip(texts).map(|(prompt, text)| f64::from(holds(prompt, text))).collect::<Vec<_>>())
     };
     let decode = |tokens: &[Token]| run.tokenizer.decode(tokens);
     // Entropy grows with length, so each text and a real one are cut to the shorter of the two.
-    let pairs = texts.iter().zip(data.test().iter().cycle()).map(|(text, real)| {
+    let mut tests = data.into_iter().flat_map(Dataset::test).cycle();
+    let pairs = texts.iter().map(|text| {
+        let Some(real) = tests.next() else { return (judges::entropy(text), f64::NAN) };
         let length = text.len().min(real.answer.strip_suffix(&[end]).unwrap_or(&real.answer).len());
         (judges::entropy(&text[..length]), judges::entropy(&real.answer[..length]))
     });
@@ -183,7 +191,10 @@ fn measure(run: &Run, data: &Dataset, prompts: &[Prompt], written: &Written) -> 
         label: None,
     };
     Samples {
-        valid: data.task().filter(|task| task.is_open()).map(|task| share(&|_, text| task.verify("", &decode(text)))),
+        valid: data
+            .and_then(Dataset::task)
+            .filter(|task| task.is_open())
+            .map(|task| share(&|_, text| task.verify("", &decode(text)))),
         distinct: texts.iter().collect::<HashSet<_>>().len() as f64 / texts.len() as f64,
         copies: (!learned.is_empty()).then(|| share(&|prompt, text| learned.contains(&whole(prompt, text)))),
         entropy: mean(&own),

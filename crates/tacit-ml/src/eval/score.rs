@@ -5,13 +5,15 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use tacit_core::{Error, Example, Result, require};
+use tacit_core::{Error, Example, Result, Task, require};
 use tacit_data_core::files::{self, Row};
-use tacit_data_core::{Rouge, Scoring};
+use tacit_data_core::{Rouge, Scoring, Split, images};
 
 use crate::context::Context;
 use crate::data::examples::recipe_for;
-use crate::data::source::{keep_test_split, read_each};
+use crate::data::source::{keep_split, locate, read_answered};
+use crate::recipe::request::Recipe;
+use crate::recipe::resolved::{BASELINE, ResolvedRecipe};
 
 /// How some predictions do. It serialises to what `tacit score --json` prints.
 #[derive(Clone, Debug, Serialize)]
@@ -45,20 +47,35 @@ pub fn score(
     context: impl Into<Context>,
 ) -> Result<Scores> {
     let context = context.into();
-    let path = predictions.as_ref();
     let (recipe, file) = recipe_for(data, None, assignments, &context)?;
+    judge(&recipe, None, (data, &file), predictions.as_ref(), &context)
+}
+
+/// The same by a task's verifier, which accepts any solution. `data` holds that task's problems.
+pub fn score_task(
+    task: &str,
+    data: &str,
+    predictions: impl AsRef<Path>,
+    assignments: &[String],
+    context: impl Into<Context>,
+) -> Result<Scores> {
+    let context = context.into();
+    let recipe = Recipe::new(BASELINE).with_task(task).set_all(assignments).resolve(context.registry())?;
+    let verifier = context.registry().build_task(&recipe)?;
+    let verifier = verifier.ok_or_else(|| Error::Input(format!("{task} has no verifier; leave --task out")))?;
+    judge(&recipe, Some(&*verifier), (data, Path::new(&locate(data, &context)?)), predictions.as_ref(), &context)
+}
+
+fn judge(
+    recipe: &ResolvedRecipe,
+    task: Option<&dyn Task>,
+    (data, file): (&str, &Path),
+    path: &Path,
+    context: &Context,
+) -> Result<Scores> {
     let predictions = read_predictions(path)?;
-    let mut rows = Vec::new();
-    read_each(&recipe, &file, &context, |row| {
-        require!(
-            row.example.has_answer(),
-            "{}: this row has no answer to score by; add one, or set data.answer_column",
-            row.place
-        );
-        rows.push(row);
-        Ok(())
-    })?;
-    keep_test_split(&mut rows, &file);
+    let mut rows = read_answered(recipe, file, context)?;
+    keep_split(&mut rows, Split::Test, file);
     require!(
         predictions.len() == rows.len(),
         "{} has {} predictions and {data} has {} examples; give one prediction for each example, in order",
@@ -68,9 +85,18 @@ pub fn score(
     );
     let texts = in_order_of(&rows, &predictions).map_err(|error| error.at(path.display()))?;
     let pairs: Vec<_> = rows.iter().map(|row| &row.example).zip(texts).collect();
-    let verdicts: Vec<_> = pairs.iter().map(|(example, text)| recipe.data.scoring.accepts(example, text)).collect();
+    let is_right = |&(example, text): &(&Example, &str)| match task {
+        Some(task) => Ok(task.verify(&task.problem(&example.prompt, images::of(example)?.as_deref()), text.trim())),
+        None => Ok(recipe.data.scoring.accepts(example, text)),
+    };
+    let verdicts = pairs.iter().map(is_right).collect::<Result<Vec<_>>>()?;
     let accuracy = verdicts.iter().filter(|&&is_right| is_right).count() as f64 / verdicts.len() as f64;
-    Ok(Scores { accuracy, examples: verdicts.len(), rouge: mean_rouge(&pairs), verdicts })
+    Ok(Scores {
+        accuracy,
+        examples: verdicts.len(),
+        rouge: task.is_none().then(|| mean_rouge(&pairs)).flatten(),
+        verdicts,
+    })
 }
 
 /// `None`, with a warning, if a text is too long for it.

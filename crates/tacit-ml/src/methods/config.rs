@@ -35,6 +35,8 @@ pub trait MethodConfig: Default + Serialize + DeserializeOwned {
     const SETTINGS_ON_A_RUN: &'static [&'static str] = &[];
     /// If its last stage learns from rewards, the supervised stages before that one; otherwise 0.
     const STAGES_BEFORE_RL: usize = 0;
+    /// If it disturbs a pretrained model at first, the updates that it needs to recover. A shorter run gets a warning.
+    const STEPS_ON_PRETRAINED: u64 = 0;
     /// Whether it refines a whole answer with noise of its own, so that samples differ at temperature 0.
     const IS_RECURSIVE: bool = false;
     /// What it reads from `encoder.model`, if it uses a text encoder.

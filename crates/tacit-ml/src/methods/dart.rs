@@ -1,13 +1,12 @@
 //! DART: silent tokens, distilled from written reasoning.
 
 use tacit_backbone::Backbone;
-use tacit_core::{Result, Task, require};
+use tacit_core::{Result, Task};
 use tacit_dart::{Dart, DartConfig};
-use tacit_data_core::{Split, Splits};
+use tacit_data_core::Splits;
 
 use super::config::{Combining, Exporting, MethodConfig};
-use super::data_checks::require_steps;
-use crate::data::sample::sampled;
+use super::data_checks::require_chains;
 use crate::data::summary::DataSummary;
 use crate::recipe::choice::Tunable;
 use crate::recipe::resolved::ResolvedRecipe;
@@ -39,20 +38,7 @@ impl MethodConfig for DartConfig {
     }
 
     fn check_data(&self, recipe: &ResolvedRecipe, splits: &Splits, _: Option<&dyn Task>) -> Result<()> {
-        require_steps(Self::NAME, recipe, splits)?;
-        let rows = splits.sample().len();
-        let steps = || sampled(splits).map(|example| recipe.data.steps(example));
-        let empty = steps().filter(|steps| self.chain(steps).is_empty()).count();
-        require!(
-            rows == 0 || empty < rows,
-            "every example has one step at most, and dart drops the last; set dart.drop_last_step = false"
-        );
-        if empty > 0 {
-            let cause = if self.drop_last_step { " once the last step is dropped" } else { "" };
-            let which = if rows < splits.len(Split::Train) { "sampled" } else { "training" };
-            log::info!("{empty} of {rows} {which} examples have an empty chain{cause}; they are kept");
-        }
-        Ok(())
+        require_chains(Self::NAME, |steps| self.chain(&vec![(); steps]).len(), recipe, splits)
     }
 
     fn stage_count(&self) -> usize {

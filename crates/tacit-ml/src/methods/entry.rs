@@ -41,6 +41,9 @@ pub struct MethodEntry {
     pub build: fn(Backbone, &ResolvedRecipe) -> Result<Model>,
     pub combining: fn() -> Combining,
     pub exporting: Exporting,
+    pub steps_on_pretrained: u64,
+    /// Whether a user's method or task of this name takes its place.
+    pub is_replaceable: bool,
 }
 
 impl MethodEntry {
@@ -82,7 +85,14 @@ impl MethodEntry {
             build: |backbone, recipe| Ok(Model::new(config::<C>(recipe)?.init(backbone, recipe.seed)?)),
             combining: C::combining,
             exporting: C::exporting(),
+            steps_on_pretrained: C::STEPS_ON_PRETRAINED,
+            is_replaceable: false,
         })
+    }
+
+    #[cfg(any(feature = "coconut", feature = "codi", feature = "icot"))]
+    pub fn replaceable(self) -> Self {
+        Self { is_replaceable: true, ..self }
     }
 
     /// What its presets set everywhere, or with `on` what they set on that kind of data alone.

@@ -18,6 +18,7 @@ impl MethodConfig for LadiConfig {
         &[include_str!("../../presets/methods/rl.toml"), include_str!("../../presets/methods/ladi.toml")];
     const PAPER_PRESET: &'static str = include_str!("../../presets/papers/ladi.toml");
     const STAGES_BEFORE_RL: usize = 2;
+    const STEPS_ON_PRETRAINED: u64 = 600;
 
     fn init(&self, backbone: Backbone, seed: u64) -> Result<Ladi> {
         LadiConfig::init(self, backbone, seed)

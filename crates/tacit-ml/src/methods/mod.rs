@@ -3,6 +3,10 @@
 #[cfg(feature = "amvl")]
 mod amvl;
 mod chain_of_thought;
+#[cfg(feature = "coconut")]
+mod coconut;
+#[cfg(feature = "codi")]
+mod codi;
 pub mod combination;
 pub mod config;
 #[cfg(feature = "dart")]
@@ -12,6 +16,8 @@ pub mod entry;
 mod grpo;
 #[cfg(feature = "i2b")]
 mod i2b;
+#[cfg(feature = "icot")]
+mod icot;
 #[cfg(feature = "l2d")]
 mod l2d;
 #[cfg(feature = "ladi")]
@@ -34,7 +40,8 @@ mod star_ldm;
 
 use entry::MethodEntry;
 
-/// Those in this build, in the order in which they are listed.
+/// Those in this build, in the order in which they are listed. One that is added must be replaceable, since a user's
+/// program may already give its name to a method of its own.
 pub fn built_in() -> Vec<MethodEntry> {
     let entries = [
         MethodEntry::of::<next_token::NextTokenConfig>(),
@@ -69,6 +76,12 @@ pub fn built_in() -> Vec<MethodEntry> {
         MethodEntry::of::<tacit_diladiff::MdlmConfig>(),
         #[cfg(feature = "diladiff")]
         MethodEntry::of::<masked::DiladiffSettings>(),
+        #[cfg(feature = "coconut")]
+        MethodEntry::of::<tacit_coconut::CoconutConfig>().map(MethodEntry::replaceable),
+        #[cfg(feature = "icot")]
+        MethodEntry::of::<tacit_icot::IcotConfig>().map(MethodEntry::replaceable),
+        #[cfg(feature = "codi")]
+        MethodEntry::of::<tacit_codi::CodiConfig>().map(MethodEntry::replaceable),
     ];
     entries.into_iter().map(|entry| entry.expect("the built-in presets are valid")).collect()
 }

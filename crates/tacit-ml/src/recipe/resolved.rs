@@ -164,6 +164,9 @@ pub struct EvalConfig {
     pub coverage_samples: usize,
     /// The scale of classifier-free guidance; 1 is none.
     pub guidance: f64,
+    /// Whether evaluation also scores the model with its thoughts removed, and swapped for another problem's.
+    #[serde(default)]
+    pub ablate_thoughts: bool,
 }
 
 impl Default for EvalConfig {
@@ -178,6 +181,7 @@ impl Default for EvalConfig {
             samples: 1,
             coverage_samples: 20,
             guidance: 1.0,
+            ablate_thoughts: false,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tacit_core::{Result, TextEncoder, stable_hash};
+use tacit_core::{Error, Result, TextEncoder, stable_hash};
 use tacit_data_core::{Dataset, Encoders, Splits, TokenCache};
 
 use super::folder::{EMBEDDINGS, FEATURES, SPLITS};
@@ -24,13 +24,25 @@ const NOT_ENCODING: [&str; 6] = [
 
 impl Run {
     /// The examples that it was trained, validated and tested on. A large training split stays in its file.
+    ///
+    /// An export has none. It gives its task's generated problems, or else an error.
     pub fn splits(&self) -> Result<Splits> {
+        if self.is_export {
+            return self.held_out();
+        }
         Splits::open(&self.folder.join(SPLITS), &self.recipe.data)
     }
 
     /// The same without the training split, which is not read.
     pub fn held_out(&self) -> Result<Splits> {
-        Splits::load_held_out(&self.folder.join(SPLITS))
+        if !self.is_export {
+            return Splits::load_held_out(&self.folder.join(SPLITS));
+        }
+        let lacks =
+            || Error::Input(format!("{} is an export, and holds no examples; give --data", self.folder.display()));
+        let mut config = self.recipe.data.clone();
+        config.train_examples = 0;
+        Splits::from_task(&*self.context.registry().build_task(&self.recipe)?.ok_or_else(lacks)?, &config)
     }
 
     /// Its splits, or some of them, as tokens and features.
@@ -38,6 +50,7 @@ impl Run {
         self.vision.load_features(&self.folder);
         let texts = self.text_encoder()?;
         let data = self.dataset_with(splits, texts.clone())?;
+        let texts = texts.filter(|_| !self.is_export);
         if let Some(Err(error)) = texts.map(|texts| texts.save_features(&self.folder.join(EMBEDDINGS))) {
             log::warn!("{error}; the texts will be encoded again next time");
         }

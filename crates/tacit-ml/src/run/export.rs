@@ -1,13 +1,13 @@
 //! Writing a run's model as a folder that transformers or PEFT loads.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use serde::Serialize;
 use tacit_backbone::Backbone;
 use tacit_core::{Error, Result, Token, require};
 use tacit_hub::Export;
 
 use super::base::{Base, Purpose, tokenizer_options};
+use super::bundle::Exported;
 use super::open::Run;
 use crate::methods::combination;
 use crate::methods::config::Exporting;
@@ -15,23 +15,16 @@ use crate::methods::config::Exporting;
 /// The name in an exported tokenizer of the token that a merged method adds.
 const ADDED_TOKEN: &str = "<st>";
 
-/// What was exported. It serialises to what `tacit export --json` prints.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Exported {
-    /// The folder that was written.
-    #[serde(serialize_with = "crate::paths::shown")]
-    pub folder: PathBuf,
-    /// The step of the checkpoint.
-    pub step: u64,
-    /// The token that ends an answer.
-    pub eos_token_id: Token,
-}
-
 impl Run {
     /// Writes the model, with any adapters merged, into a new or empty folder that transformers loads.
     pub fn export(&self, to: impl AsRef<Path>) -> Result<Exported> {
         let (backbone, suffix) = self.plain_model()?;
+        let task = self.context.registry().build_task(&self.recipe)?;
+        if matches!(self.base, Base::Scratch(_)) && task.is_some_and(|task| task.notation().is_some()) {
+            log::warn!(
+                "the exported tokenizer reads the task's symbols, and not its published text; --format tacit reads that"
+            );
+        }
         let mut export = match &self.base {
             Base::Scratch(tokenizer) => Export::from_scratch(&backbone, tokenizer.exported_files()?)?,
             Base::Pretrained(base) => self.with_tokenizer(Export::fine_tuned(&backbone, base)?)?,
@@ -75,7 +68,7 @@ impl Run {
             }
             Exporting::Unsupported => Err(Error::Input(format!(
                 "{method} needs tacit's own inference code, and transformers would answer differently; \
-                 use `tacit generate`, or its crate"
+                 use --format tacit, `tacit generate`, or its crate"
             ))),
         }
     }

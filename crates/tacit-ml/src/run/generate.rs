@@ -101,6 +101,11 @@ impl PretrainedModel {
         Ok(Self(run))
     }
 
+    /// Its settings.
+    pub fn recipe(&self) -> &ResolvedRecipe {
+        self.0.recipe()
+    }
+
     /// Answers one prompt.
     pub fn generate(&self, query: impl Into<Query>) -> Result<Generation> {
         let query = query.into();
@@ -114,7 +119,7 @@ impl PretrainedModel {
         if self.0.recipe.eval.max_tokens == 0 {
             self.0.recipe.eval.max_tokens = 2 * DEFAULT_MAX_TOKENS;
         }
-        self.0.evaluate_untrained(options)
+        self.0.evaluate_without_splits(options)
     }
 }
 
@@ -168,12 +173,16 @@ fn generate(
     let text = tokenizer.decode(&tokens);
     let (steps, solution) = text.rsplit_once("####").unwrap_or(("", &text));
     let board = task.and_then(|task| task.board(&problem, solution.trim()));
+    let spelled_out = task.filter(|task| task.notation().is_some()).map(|task| {
+        let before = if steps.is_empty() { String::new() } else { format!("{steps}#### ") };
+        before + &task.spelled_out(&problem, solution.trim())
+    });
     Ok(Generation {
         tokens: tokens.len(),
         valid: task.filter(|_| board.is_some()).map(|task| task.verify(&problem, solution.trim())),
         board: board.map(|board| if steps.is_empty() { board } else { format!("{steps}\n{board}") }),
         thought: thought.map(|thought| words(tokenizer, &thought)),
-        text,
+        text: spelled_out.unwrap_or(text),
     })
 }
 

@@ -21,13 +21,14 @@ const SOLVED: f64 = 0.99;
 pub struct Line {
     pub step: u64,
     stage: String,
+    level: Option<usize>,
     split: String,
     pub loss: Option<f64>,
     pub accuracy: Option<f64>,
     pub next_token_loss: Option<f64>,
 }
 
-/// The lines of metrics of a run's latest stage.
+/// The lines of metrics of a run's latest stage, and of its latest level.
 pub struct History {
     lines: Vec<Line>,
     /// The size of the validation split.
@@ -38,8 +39,8 @@ impl History {
     pub fn read(folder: &Path, examples: usize) -> Self {
         let text = std::fs::read_to_string(folder.join(METRICS)).unwrap_or_default();
         let mut lines: Vec<Line> = text.lines().filter_map(|line| serde_json::from_str(line).ok()).collect();
-        let stage = lines.last().map(|line| line.stage.clone());
-        lines.retain(|line| Some(&line.stage) == stage.as_ref());
+        let last = lines.last().cloned();
+        lines.retain(|line| last.as_ref().is_some_and(|last| last.stage == line.stage && last.level == line.level));
         Self { lines, examples }
     }
 
@@ -86,6 +87,7 @@ mod tests {
         let line = |step, split: &str, loss, accuracy| Line {
             step,
             stage: "train".into(),
+            level: None,
             split: split.into(),
             loss: Some(loss),
             accuracy,

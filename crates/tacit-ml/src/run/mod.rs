@@ -1,6 +1,7 @@
 //! A run: its recipe, tokenizer, data and model, and the folder that keeps them.
 
 pub mod base;
+pub mod bundle;
 mod dataset;
 mod defaults;
 #[cfg(feature = "hub")]

@@ -7,6 +7,7 @@ use tacit_backbone::{Backbone, Positions};
 use tacit_core::{Error, Result, Tokenizer, require};
 
 use super::base::{Base, Purpose};
+use super::bundle::is_export;
 use super::vision::Vision;
 use crate::context::Context;
 use crate::methods::config::MethodConfig;
@@ -50,7 +51,7 @@ const KEYS_OF_USE: [&str; 22] = [
     "data.cuts",
 ];
 
-/// A folder that training wrote, opened to generate, evaluate or export with its best checkpoint.
+/// A folder that training or [`Self::export_tacit`] wrote, opened to generate, evaluate or export with its best checkpoint.
 pub struct Run {
     pub(crate) recipe: ResolvedRecipe,
     pub(crate) folder: PathBuf,
@@ -60,6 +61,8 @@ pub struct Run {
     pub(crate) context: Context,
     /// The best checkpoint's model and its step, once they are needed.
     pub(crate) best: OnceLock<(Model, u64)>,
+    /// Whether its folder is from [`Self::export_tacit`], and so has no data.
+    pub(crate) is_export: bool,
     withheld_program: Option<Vec<String>>,
 }
 
@@ -106,9 +109,23 @@ impl Run {
         vision: Vision,
         context: Context,
     ) -> Result<Self> {
-        let tokenizer = base.tokenizer(&recipe)?;
+        let tokenizer = match (&base, context.registry().build_task(&recipe)?) {
+            (Base::Scratch(own), Some(task)) => Arc::new((**own).clone().with_notation_of(&*task)),
+            _ => base.tokenizer(&recipe)?,
+        };
+        let is_export = is_export(folder)?;
         let folder = folder.into();
-        Ok(Self { recipe, folder, base, tokenizer, vision, context, best: OnceLock::new(), withheld_program: None })
+        Ok(Self {
+            recipe,
+            folder,
+            base,
+            tokenizer,
+            vision,
+            context,
+            best: OnceLock::new(),
+            is_export,
+            withheld_program: None,
+        })
     }
 
     /// The folder may be a stranger's, so its reward program runs only if the caller allows that or names it.
@@ -172,7 +189,7 @@ impl Run {
         if let Some(best) = self.best.get() {
             return Ok(best);
         }
-        let best = tacit_train::load_best(self.new_model(Purpose::Load)?, &self.folder)?;
+        let best = tacit_train::load_trained(self.new_model(Purpose::Load)?, &self.folder)?;
         Ok(self.best.get_or_init(|| best))
     }
 

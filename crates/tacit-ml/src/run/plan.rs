@@ -4,11 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use tacit_core::{Error, Example, Result, require, storage};
+use tacit_core::{Error, Example, Method, Result, require, storage};
 use tacit_data_core::{Dataset, Scratch, Split, Splits, TrainedTokenizer};
 use tacit_train::{Session, TrainConfig};
 
 use super::base::{Base, Purpose};
+use super::bundle::is_export;
 use super::defaults;
 use super::folder::{EMBEDDINGS, METRICS, Owner, SPLITS};
 use super::forecast::{Forecast, Probe};
@@ -22,6 +23,7 @@ use crate::context::Context;
 use crate::data::sample::sampled;
 use crate::data::summary::DataSummary;
 use crate::hub::PretrainedText;
+use crate::methods::entry::MethodEntry;
 use crate::model::Model;
 use crate::recipe::length::Length;
 use crate::recipe::resolved::{RECIPE, ResolvedRecipe, Start};
@@ -96,6 +98,7 @@ impl Plan {
                 Ok(theirs) => {
                     theirs.warn_of_overlap(splits.rows(Split::Validation).iter().chain(splits.rows(Split::Test)))
                 }
+                Err(_) if is_export(from)? => {}
                 Err(error) => log::warn!("cannot tell whether the earlier run learned these test examples: {error}"),
             }
         }
@@ -121,6 +124,7 @@ impl Plan {
         let length = run.recipe.undecided.length;
         let clock =
             Fitting { recipe: &mut run.recipe, model: &model, data: &data, taken: (0, 0) }.fit(length, began)?;
+        parts.iter().for_each(|part| warn_of_short_fine_tuning(part, &run.recipe, &model));
         let seconds = began.elapsed().as_secs_f64();
         Ok(Self { run, splits, texts, data, model, owner, clock, seconds, estimated_memory_mb })
     }
@@ -186,6 +190,18 @@ impl Plan {
         })?;
         run.context.note_run(run.data_name(), &run.folder);
         Ok(Training::new(run, data, model, owner, clock, estimated_memory_mb))
+    }
+}
+
+fn warn_of_short_fine_tuning(part: &MethodEntry, recipe: &ResolvedRecipe, model: &Model) {
+    let steps: u64 = (0..model.stages().len()).map(|stage| recipe.train.of_stage(stage).steps).sum();
+    if !recipe.pretrained.model.is_empty() && recipe.start.run().is_none() && steps < part.steps_on_pretrained {
+        log::warn!(
+            "{} gives the pretrained model inputs that it has never seen, and after {steps} steps its answers may be \
+             worse than before; train for at least {} steps in all",
+            part.name,
+            part.steps_on_pretrained
+        );
     }
 }
 

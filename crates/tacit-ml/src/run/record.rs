@@ -32,11 +32,21 @@ pub struct Record {
 impl Record {
     /// Marks the run in `folder` as finished.
     pub fn write(folder: &Path, job: String, figures: &Value) -> Result<()> {
-        let metrics_file = fs::read(folder.join(METRICS)).ok().map(|bytes| (bytes.len(), storage::checksum(&bytes)));
         let threads = rayon::current_num_threads();
-        let record = Self { format: FORMAT, job, threads, metrics_file, figures: figures.clone() };
-        storage::write_json(&folder.join(RESULT), &json!(record))?;
+        Self { format: FORMAT, job, threads, metrics_file: None, figures: figures.clone() }.store(folder)?;
         storage::remove(&folder.join(PREVIOUS_RESULT))
+    }
+
+    /// Writes it into an export, without paths or single examples' scores.
+    pub(crate) fn write_exported(mut self, folder: &Path) -> Result<()> {
+        self.job.clear();
+        self.figures.as_object_mut().into_iter().for_each(|all| all.retain(|_, it| !it.is_string() && !it.is_array()));
+        self.store(folder)
+    }
+
+    fn store(mut self, folder: &Path) -> Result<()> {
+        self.metrics_file = fs::read(folder.join(METRICS)).ok().map(|bytes| (bytes.len(), storage::checksum(&bytes)));
+        storage::write_json(&folder.join(RESULT), &json!(self))
     }
 
     /// `None` if the run has not finished. It is an error if the file is damaged or of a later format.

@@ -14,6 +14,7 @@ use tacit_data_core::{Dataset, Splits};
 use tacit_train::{Decay, Session, TrainConfig};
 
 use super::base::{self, Base, Purpose};
+use super::bundle::is_export;
 use super::folder::{CHECKPOINTS, Owner, SPLITS};
 use super::history::History;
 use super::memory::{self, Margin};
@@ -130,6 +131,11 @@ impl Training {
 
     fn resumed(folder: &Path, assignments: &[String], length: Option<Length>, context: Context) -> Result<Self> {
         let began = Instant::now();
+        require!(
+            !is_export(folder)?,
+            "{0} is an export, without data or the optimiser's state; start a new run from it with --from {0}",
+            folder.display()
+        );
         let owner = folder.is_dir().then(|| Owner::take(folder)).transpose()?;
         let taken = tacit_train::steps_taken(folder);
         let shortened = shortened(folder, assignments, taken.clone().unwrap_or_default(), &context);

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use serde::Serialize;
-use tacit_core::{Data, Result, require};
-use tacit_data_core::files;
+use tacit_core::{Result, require};
+use tacit_data_core::{Splits, files};
 use tacit_star_ldm::StarLdmConfig;
 
 use crate::data::source::locate;
@@ -48,10 +48,10 @@ pub fn choose(run: &Run, data: &str) -> Result<Choices> {
             row.place
         );
     }
-    let data = run.dataset(&run.held_out()?)?;
+    let data = run.dataset(&if run.is_export { Splits::for_testing(rows.clone()) } else { run.held_out()? })?;
     let mut predictions = Vec::new();
     let mut verdicts = Vec::new();
-    let is_plain_text = data.decoding().is_none();
+    let is_plain_text = run.is_on_plain_text()?;
     for row in &rows {
         let example = &row.example;
         let choices = &row.example.choices;

@@ -6,5 +6,6 @@ mod steering;
 
 pub use choose::{Choices, Chosen, choose};
 pub use classifier::{ClassifierOptions, TrainedClassifier, train_classifier};
+pub(crate) use steering::copy_classifier;
 pub use steering::steer;
 pub use tacit_star_ldm::Direction;

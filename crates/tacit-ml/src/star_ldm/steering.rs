@@ -12,6 +12,7 @@ use crate::run::open::Run;
 
 /// The version of a classifier's folder.
 pub const CLASSIFIER_FORMAT: u64 = 1;
+const FOLDER: &str = "classifier";
 pub const ABOUT: &str = "classifier.json";
 
 /// What a classifier's folder holds beside the trainer's files.
@@ -24,7 +25,17 @@ pub struct About {
 }
 
 pub fn classifier_folder(run: &Run, given: Option<&Path>) -> PathBuf {
-    given.map_or_else(|| run.folder.join("classifier"), PathBuf::from)
+    given.map_or_else(|| run.folder.join(FOLDER), PathBuf::from)
+}
+
+/// Copies the classifier of the run in `from`, if it has one, into the export `to`.
+pub fn copy_classifier(from: &Path, to: &Path) -> Result<()> {
+    let [from, to] = [from, to].map(|run| run.join(FOLDER));
+    if !from.join(ABOUT).is_file() {
+        return Ok(());
+    }
+    tacit_train::internal::copy_best(&from, &to)?;
+    storage::write_json(&to.join(ABOUT), &storage::read_json(&from.join(ABOUT), "train the classifier again")?)
 }
 
 /// The same run, whose plans a classifier's gradient moves toward or away from a label, times `strength`.

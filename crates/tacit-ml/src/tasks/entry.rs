@@ -45,6 +45,8 @@ pub struct TaskEntry {
     pub build: Option<Build>,
     /// The format in which its problems are published.
     pub format: Option<FileFormat>,
+    /// Whether a user's task or method of this name takes its place.
+    pub is_replaceable: bool,
 }
 
 impl TaskEntry {
@@ -55,6 +57,7 @@ impl TaskEntry {
             preset: Preset { name: C::NAME, text: C::PRESET },
             build: Some(|recipe| Ok(Arc::new(recipe.section::<C>(C::NAME)?.init()?))),
             format: None,
+            is_replaceable: false,
         }
     }
 }

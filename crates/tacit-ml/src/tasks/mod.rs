@@ -11,8 +11,9 @@ use formats::FileFormat;
 use tacit_data_core::files::arc::ArcConfig;
 use tacit_data_core::files::digits::DigitsConfig;
 use tacit_data_core::tasks::{
-    ArithmeticConfig, ColouringConfig, CountdownConfig, GrammarConfig, GraphConfig, MazeConfig, MultiplicationConfig,
-    QueensConfig, ScenesConfig, StarConfig, SudokuConfig,
+    ArithmeticConfig, ColouringConfig, CountdownConfig, EquationsConfig, GrammarConfig, GraphConfig, MazeConfig,
+    MultConfig, MultiplicationConfig, PathStarConfig, ProsQaConfig, QueensConfig, ScenesConfig, StarConfig,
+    SudokuConfig,
 };
 use toml::Table;
 
@@ -27,6 +28,7 @@ macro_rules! task {
             preset: Preset { name: $name, text: include_str!(concat!("../../presets/tasks/", $name, ".toml")) },
             build: None,
             format: None,
+            is_replaceable: false,
         }
     };
     ($name:literal, $config:ident :: $defaults:ident, generated) => {
@@ -37,7 +39,9 @@ macro_rules! task {
     };
 }
 
+/// One that is added must be replaceable, since a user's program may already give its name to a task of its own.
 pub fn built_in() -> Vec<TaskEntry> {
+    let public = |task| TaskEntry { format: Some(FileFormat::Problems), is_replaceable: true, ..task };
     vec![
         task!("star", StarConfig::default, generated),
         task!("sudoku4", SudokuConfig::four, generated),
@@ -51,8 +55,20 @@ pub fn built_in() -> Vec<TaskEntry> {
         task!("colouring", ColouringConfig::default, generated),
         task!("countdown", CountdownConfig::default, generated),
         task!("grammar", GrammarConfig::default, generated),
-        TaskEntry { name: kinds::TEXT, defaults: Table::new, preset: FILES, build: None, format: None },
+        TaskEntry {
+            name: kinds::TEXT,
+            defaults: Table::new,
+            preset: FILES,
+            build: None,
+            format: None,
+            is_replaceable: false,
+        },
         TaskEntry { format: Some(FileFormat::Arc), ..task!("arc", ArcConfig::default()) },
         TaskEntry { format: Some(FileFormat::Digits), ..task!("digits", DigitsConfig::default()) },
+        public(task!("prosqa", ProsQaConfig::default, generated)),
+        public(task!("pathstar", PathStarConfig::default, generated)),
+        public(task!("mult4", MultConfig::default, generated)),
+        public(task!("mult5", MultConfig::five, generated)),
+        public(task!("countdown4", EquationsConfig::default, generated)),
     ]
 }

@@ -108,3 +108,22 @@ fn its_preset_and_its_data_check_apply() {
     assert!(!folder.exists());
     assert_refused(context.registry().clone().with_method::<PlainConfig>(), "is taken");
 }
+
+#[derive(Default, Serialize, Deserialize)]
+struct OwnCoconutConfig {}
+
+impl MethodConfig for OwnCoconutConfig {
+    const NAME: &'static str = "coconut";
+    type Method = Plain;
+
+    fn init(&self, backbone: Backbone, _: u64) -> Result<Plain> {
+        Ok(Plain { backbone, probed: 0.0 })
+    }
+}
+
+#[test]
+fn it_keeps_a_name_that_tacit_has_taken_since() {
+    let registry = Registry::default().with_method::<OwnCoconutConfig>().unwrap();
+    assert!(!tiny("coconut").resolve(&registry).unwrap().to_toml().contains("replaced_steps"));
+    assert_refused(registry.with_method::<OwnCoconutConfig>(), "is taken");
+}

@@ -1,0 +1,71 @@
+//! The public tasks' files, and the checks on a score.
+
+use super::*;
+
+const PROSQA: &str = r#"[{"question": "Tom is a impus. Eva is a gorpus. Every impus is a lempus. Is Tom a gorpus or lempus?",
+    "answer": "Tom is a lempus.", "steps": ["Tom is a impus.", "Every impus is a lempus."],
+    "idx_to_symbol": ["Tom", "Eva", "impus", "gorpus", "lempus"], "edges": [[0, 2], [1, 3], [2, 4]],
+    "root": 0, "target": 4, "neg_target": 3}]"#;
+const PATHS: &str = "1,2|4,7|0,4|0,1/0,7=0,4,7\n";
+const PRODUCTS: &str = "2 0 0 1 * 3 0 0 1||6 0 0 3 0 + 0 0 0 0 0 0 ( 6 0 0 3 0 0 ) + 0 0 0 0 0 0 0 ( 6 0 0 3 0 0 0 ) + 0 0 0 2 0 0 1 0 #### 6 0 0 5 0 0 1 0\n";
+const COUNTDOWN: &str = "{\"input\": \"1,2,4,6,24\", \"output\": \"6*4=24,2-1=1,24*1=24\"}\n";
+
+#[test]
+fn a_model_reads_its_tasks_published_file_and_answers_in_that_form() {
+    let place = Place::new();
+    for (task, file, row, answer) in [
+        ("prosqa", "prosqa.json", PROSQA, "Tom is a lempus."),
+        ("pathstar", "paths.txt", PATHS, "0,4,7"),
+        ("mult4", "products.txt", PRODUCTS, "6 0 0 5 0 0 1 0"),
+        ("countdown4", "countdown.jsonl", COUNTDOWN, "6*4=24,2-1=1,24*1=24"),
+    ] {
+        // As Notepad saves it. The model learns the one row by heart.
+        place.write(file, format!("\u{feff}{}", row.replace('\n', "\r\n")));
+        let files = format!("--data {file} --set validation_file={file} --set test_file={file}");
+        let small = "--steps 100 --batch-size 1 --set layers=1 --set warmup_steps=5 --set test_examples=2";
+        place.json(&format!("train ntp-{task} {files} {small} --out {task}"));
+        let result = place.json(&format!("eval {task} --data {file} --predictions out.jsonl"));
+        let line: Value = serde_json::from_slice(&place.read("out.jsonl")).unwrap();
+        assert!(result["accuracy"] == 1.0 && line["prediction"] == answer && line["answer"] == answer, "{line}");
+        assert_eq!(place.json(&format!("score --task {task} --data {file} --predictions out.jsonl"))["accuracy"], 1.0);
+        let typed = place.command(&format!("generate {task} --prompt")).arg(line["prompt"].as_str().unwrap()).output();
+        assert_eq!(String::from_utf8_lossy(&typed.unwrap().stdout).trim(), answer);
+    }
+    let result = place.json("eval prosqa --data prosqa.json");
+    assert!(result["shortcut_accuracy"] == 1.0 && result["accuracy_without_shortcut"].is_f64(), "{result}");
+
+    place.write("other.jsonl", "{\"prediction\": \"2+6=8,4-1=3,3*8=24\"}");
+    assert_eq!(place.json("score --task countdown4 --data countdown.jsonl --predictions other.jsonl")["accuracy"], 1.0);
+    place.write("wrong.txt", format!("{PATHS}1,2|0,1/0,2=0,2\n"));
+    place.fails(2, "eval pathstar --data wrong.txt", "wrong.txt, line 2: this answer does not solve");
+    place.fails(2, "eval mult4 --data countdown.jsonl", "line 1: give two factors of 4 spaced digits");
+}
+
+#[test]
+fn a_task_is_tested_on_a_file_and_never_trains_on_its_problems() {
+    let place = Place::new();
+    let tiny = "--task pathstar --set pathstar.length=2 --set pathstar.labels=6";
+    place.write("test.jsonl", place.text(&format!("data {tiny} --count 12")));
+    let recipe = tacit::Recipe::new("ntp").with_task("pathstar").set("pathstar.length", 2).set("pathstar.labels", 6);
+    let recipe = recipe.set_all(["validation_examples=2", "test_examples=2", "steps=1"]);
+    let recipe = recipe.set("test_file", place.path("test.jsonl").display()).resolve(&Default::default()).unwrap();
+    let plan = tacit::Plan::new(&recipe, place.path("run"), tacit::Context::default()).unwrap();
+    let prompts = |sequences: &[tacit_core::Sequence]| -> std::collections::HashSet<_> {
+        sequences.iter().map(|sequence| sequence.prompt.tokens.clone()).collect()
+    };
+    let trained = prompts(&tacit_core::Data::training(&**plan.data(), 0..2000).unwrap());
+    assert!(plan.data().test().len() == 12 && trained.len() > 50 && trained.is_disjoint(&prompts(plan.data().test())));
+}
+
+#[test]
+fn only_a_method_that_thinks_is_scored_without_its_thoughts() {
+    let place = Place::new();
+    for (method, thinks) in [("ntp", false), ("icot", false), ("cot", true), ("lookahead+mutor", true), ("codi", true)]
+    {
+        let plain = place.json(&format!("train --method {method} --task pathstar --steps 2 {TINY} --out {method}"));
+        let ablated = place.json(&format!("eval {method} --set eval.ablate_thoughts=true"));
+        for key in ["accuracy_without_thoughts", "accuracy_with_swapped_thoughts"] {
+            assert!(plain[key].is_null() && ablated[key].is_f64() == thinks, "{method}: {ablated}");
+        }
+    }
+}
