@@ -2,7 +2,7 @@
 
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Continuation};
-use tacit_core::{Decoding, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, View};
+use tacit_core::{Decoding, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, View, require};
 
 use crate::IcotConfig;
 
@@ -33,15 +33,22 @@ impl Icot {
             sequence.answer.splice(0..0, chain.chain([self.backbone.vocabulary().separator]));
         }
         let mut layouts = self.backbone.layouts(&shortened)?;
-        layouts.iter_mut().zip(removed).for_each(|(layout, &removed)| self.leave_gap(layout, removed));
+        layouts.iter_mut().zip(removed).try_for_each(|(layout, &removed)| self.leave_gap(layout, removed))?;
         Ok(layouts)
     }
 
     /// The gap does not follow an example's own chain, whose length a prompt does not tell.
-    fn leave_gap(&self, layout: &mut Layout, removed: usize) {
+    fn leave_gap(&self, layout: &mut Layout, removed: usize) -> Result<()> {
         let gap = if self.config.keep_positions { removed.min(self.config.chain_tokens) } else { 0 };
+        let context = self.backbone.config().context;
+        require!(
+            layout.slots.len() + gap <= context,
+            "an example and a gap of {gap} do not fit in a context of {context}; lower icot.chain_tokens, or leave \
+             icot.keep_positions false"
+        );
         let lead = layout.lead();
         layout.slots[lead..].iter_mut().for_each(|slot| slot.position += gap);
+        Ok(())
     }
 }
 
@@ -62,7 +69,7 @@ impl Method for Icot {
         let backbone = &self.backbone;
         let mut layouts = backbone.prompt_layouts(prompts)?;
         for layout in &mut layouts {
-            self.leave_gap(layout, self.config.removed(self.level));
+            self.leave_gap(layout, self.config.removed(self.level))?;
             if self.level == self.config.last_level() {
                 layout.push_token(backbone.vocabulary().separator);
             }

@@ -75,6 +75,9 @@ fn kept_positions_leave_a_gap_in_training_and_in_generation() {
     let loss = model.clone().at_level(2).loss(&with_steps()[..1], &mut Step::evaluation()).unwrap();
     assert_close(&[loss.value(NEXT_TOKEN)], &[mean(&losses.collect::<Vec<_>>())]);
 
+    let long = IcotConfig { chain_tokens: 30, ..settings }.init(backbone(&config())).unwrap();
+    assert!(long.loss(&with_steps(), &mut Step::evaluation()).is_err_and(|it| it.to_string().contains("a gap of 30")));
+
     let mut decoding = Decoding::greedy(3);
     decoding.stop_at_end = false;
     for (prompt, found) in even_prompts().iter().zip(model.predict(&even_prompts(), &decoding).unwrap()) {

@@ -200,7 +200,13 @@ pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
 /// The same for a method with a curriculum, which is put at the level that those weights had reached.
 pub fn load_trained<M: Method>(model: M, folder: &Path) -> Result<(M, u64)> {
     let (_, mut checkpoint) = best_or_latest(folder)?;
-    let Position { step, level, .. } = checkpoint.header::<Header>()?.position;
+    let Position { step, stage, level, .. } = checkpoint.header::<Header>()?.position;
+    if let Some(last) = model.stages().get(stage).map(|stage| stage.last_level).filter(|&last| level < last) {
+        log::warn!(
+            "the model is at level {level} of its curriculum's {last}, so it still writes steps; resume its run with more \
+             --steps, and to be sure of the last level, train.curriculum.advance = \"schedule\""
+        );
+    }
     Ok((checkpoint.load_into(&model)?.at_level(level), step))
 }
 

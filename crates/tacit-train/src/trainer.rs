@@ -198,13 +198,6 @@ impl Trainer {
                 save(session, &header, &folder)?;
             }
             let Some(pending) = pending.filter(|_| !interrupted) else {
-                if !interrupted && session.levels_left() > 0 {
-                    log::warn!(
-                        "training ended {} level(s) before the end of its curriculum, so the model still writes steps; \
-                         resume it with more steps, or with train.curriculum.advance = \"schedule\"",
-                        session.levels_left()
-                    );
-                }
                 // No rank may read the best weights before rank 0 has written them.
                 return team.agree(folder.prune(step)).map(|_| (header, interrupted));
             };

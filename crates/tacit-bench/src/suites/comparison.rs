@@ -1,13 +1,16 @@
 //! Suites that train several recipes alike and put their results side by side.
 
-use serde_json::json;
-use tacit::internal::{FORMAT, mean, spread};
+use serde_json::{Value, json};
+use tacit::Plan;
+use tacit::internal::{FORMAT, Floor, mean, spread};
 use tacit_core::{Result, require};
 
-use super::file::{Suite, Table};
+use super::file::{Published, Suite, Table};
 use crate::results::{Compared, Results};
 use crate::runner::{Job, Runner};
+use crate::side_by_side::Sharing;
 use crate::table::{by_seed, cell, each, markdown};
+use crate::tuning::search::TRIAL;
 
 /// A row of a table, with its run for each seed.
 pub struct PlannedRow {
@@ -57,11 +60,24 @@ pub fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Re
 
     let mut text = String::new();
     let mut all_rows = Vec::new();
+    let mut references = Vec::new();
     for (table, rows) in tables {
+        let floors = if table.floors { floors(&rows[0].jobs[0], runner)? } else { Vec::new() };
         let rows = rows.iter().map(|row| summary(table, row, runner)).collect::<Result<Vec<_>>>()?;
         let usual = ["Recipe", "Steps", "Accuracy, %", "By seed", "Training, s", "Parameters", "Latency, ms"];
         let headings: Vec<_> = usual.into_iter().chain(table.columns.iter().map(|column| column.0.as_str())).collect();
-        text += &markdown(&table.title, &headings, &rows.iter().map(|row| cells(table, row)).collect::<Vec<_>>());
+        let mut lines: Vec<_> = floors.iter().map(|floor| floor_cells(floor, headings.len())).collect();
+        lines.extend(rows.iter().map(|row| cells(table, row)));
+        text += &markdown(&table.title, &headings, &lines);
+        if !table.published.is_empty() {
+            let line = |score: &Published| vec![score.label.clone(), score.accuracy.clone(), score.cost.clone()];
+            let lines: Vec<_> = table.published.iter().map(line).collect();
+            text += &markdown("As published", &["Method", "Accuracy, %", "Cost"], &lines);
+        }
+        if !floors.is_empty() || !table.published.is_empty() {
+            let floors: Value = floors.iter().map(|floor| (floor.key, accuracy(floor))).collect();
+            references.push(json!({"table": table.title, "floors": floors, "published": table.published}));
+        }
         for (heading, key) in table.columns.iter().filter(|(_, key)| rows.iter().all(|row| row.by_seed(key).is_empty()))
         {
             log::warn!(
@@ -85,8 +101,26 @@ pub fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Re
             text += "On a CPU each run has one thread.\n";
         }
     }
-    let stored = json!({"format": FORMAT, "results": all_rows});
+    let mut stored = json!({"format": FORMAT, "results": all_rows});
+    if !references.is_empty() {
+        stored["references"] = references.into();
+    }
     Ok(Results { rows: all_rows, ..Results::new(text, stored) })
+}
+
+/// What scores without training, on the test split of `job`.
+fn floors(job: &Job, runner: &Runner<'_>) -> Result<Vec<Floor>> {
+    runner.preview(TRIAL, &job.recipe, Sharing::fully(1, runner.context), Plan::floors)
+}
+
+fn accuracy(floor: &Floor) -> f64 {
+    mean(&floor.scores.iter().filter_map(|score| score.right).collect::<Vec<_>>())
+}
+
+fn floor_cells(floor: &Floor, columns: usize) -> Vec<String> {
+    let mut cells = vec![format!("Floor: {}", floor.name), String::new(), cell(&[accuracy(floor)], 100.0, 1, false)];
+    cells.resize(columns, String::new());
+    cells
 }
 
 fn summary(table: &Table, row: &PlannedRow, runner: &Runner<'_>) -> Result<Compared> {

@@ -2,11 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use serde::Deserialize;
-use tacit::Recipe;
+use serde::{Deserialize, Serialize};
 use tacit::internal::FORMAT;
+use tacit::{Length, Recipe};
 use tacit_core::{Error, Result, require, require_within};
 
+use crate::budget::Budget;
+use crate::options::Options;
 use crate::runner::{FIRST_SEED, Job, Runner};
 
 const MAX_SUITE_BYTES: u64 = 1 << 20;
@@ -15,6 +17,8 @@ const MAX_NAME_BYTES: usize = 180;
 
 pub const BUILT_IN: &[(&str, &str)] = &[
     ("default", include_str!("../../suites/default.toml")),
+    ("public", include_str!("../../suites/public.toml")),
+    ("worded", include_str!("../../suites/worded.toml")),
     ("compose", include_str!("../../suites/compose.toml")),
     ("planning", include_str!("../../suites/planning.toml")),
     ("ablations", include_str!("../../suites/ablations.toml")),
@@ -41,6 +45,8 @@ pub struct Suite {
 pub struct Table {
     pub title: String,
     first_seed: Option<u64>,
+    /// The time of every run, by the clock, in place of its recipe's steps.
+    minutes: Option<f64>,
     /// Assignments for every row.
     #[serde(default)]
     pub set: Vec<String>,
@@ -50,7 +56,21 @@ pub struct Table {
     /// Whether those columns show their spread over seeds.
     #[serde(default)]
     pub spreads: bool,
+    /// Whether it shows what scores without training.
+    #[serde(default)]
+    pub floors: bool,
     pub rows: Vec<Row>,
+    #[serde(default)]
+    pub published: Vec<Published>,
+}
+
+/// A score from elsewhere, to read a table beside.
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Published {
+    pub label: String,
+    pub accuracy: String,
+    pub cost: String,
 }
 
 #[derive(Clone, Deserialize)]
@@ -88,12 +108,17 @@ impl Suite {
             "{shown} has no tables; add a [[tables]] with a title and rows, or train a recipe with `tacit train`"
         );
         let suite: Self = toml::from_str(&text).map_err(invalid)?;
-        for Table { title, rows, .. } in &suite.tables {
+        for Table { title, rows, minutes, .. } in &suite.tables {
+            require_within!(format!("{shown}: minutes of {title:?}"), minutes.unwrap_or(1.0), 0.01..=1e6);
             require!(
                 !rows.is_empty(),
                 "{shown}: the table {title:?} has no rows; add one such as {{ recipe = \"ntp-star\" }}"
             );
             for row in rows {
+                require!(
+                    minutes.is_none() || (row.as_long_as.is_none() && !row.branches),
+                    "{shown}: the table {title:?} has `minutes`, so its rows take no `as_long_as` or `branches`; leave one out"
+                );
                 require_within!(format!("{shown}: seeds of {:?}", row.recipe), row.seeds.unwrap_or(1), 1..=100);
             }
         }
@@ -117,15 +142,22 @@ impl Suite {
         let plain = Row { set: Vec::new(), branches: false, label: None, ..row.clone() };
         let trunks = if row.branches { self.jobs(table, &plain, runner)? } else { Vec::new() };
 
-        let length = match options.seconds {
-            Some(seconds) => format!("{seconds}-seconds"),
-            None => format!("{}-steps", options.steps.unwrap_or(steps)),
+        let minutes = table.minutes(options);
+        let length = match (minutes, options.seconds) {
+            (Some(minutes), _) => format!("{minutes}-minutes"),
+            (_, Some(seconds)) => format!("{seconds}-seconds"),
+            _ => format!("{}-steps", options.steps.unwrap_or(steps)),
         };
         let name = format!("{}-{length}", folder_name(&[&[row.label()], &table.set[..]].concat().join(" ")));
-        let own = [&[format!("train.steps={steps}")][..], &table.set, &row.set].concat();
+        let recipe = match minutes {
+            Some(minutes) => recipe.with_length(Length::Minutes(minutes)),
+            None => recipe.set("train.steps", steps),
+        };
+        let own = [&table.set[..], &row.set].concat();
         let job = |count: u64| {
             let job = runner.job(&name, recipe.clone(), &own, first.saturating_add(count))?;
-            Ok(Job { trunk: trunks.get(count as usize).cloned().map(Box::new), ..job })
+            let budget = minutes.map_or(job.budget, |minutes| Budget::Clock(60.0 * minutes));
+            Ok(Job { trunk: trunks.get(count as usize).cloned().map(Box::new), budget, ..job })
         };
         // A built-in suite says where it takes more than one seed.
         let seeds = match self.folder {
@@ -138,6 +170,11 @@ impl Suite {
 }
 
 impl Table {
+    /// The time of each run, unless a flag gives another length.
+    pub fn minutes(&self, options: &Options) -> Option<f64> {
+        self.minutes.filter(|_| options.seconds.is_none() && options.steps.is_none())
+    }
+
     /// A table whose rows come from elsewhere.
     pub fn titled(title: String, columns: Vec<(String, String)>) -> Self {
         Self { title, columns, spreads: true, ..Self::default() }

@@ -69,3 +69,46 @@ fn only_a_method_that_thinks_is_scored_without_its_thoughts() {
         }
     }
 }
+
+#[test]
+fn a_model_that_is_too_small_for_the_generated_problems_keeps_its_result() {
+    let place = Place::new();
+    place.write("small.json", PROSQA);
+    let files = "--data small.json --set validation_file=small.json --set test_file=small.json";
+    let result = place.json(&format!("train ntp-prosqa {files} --steps 1 {TINY} --set model.context=32"));
+    assert!(result["shortcut_accuracy"] == 1.0 && result["accuracy_without_shortcut"].is_null(), "{result}");
+}
+
+#[test]
+fn a_model_from_an_unfinished_curriculum_says_so() {
+    let place = Place::new();
+    place.json(&format!("train icot-pathstar --steps 2 {TINY} --set train.curriculum.advance=learned --out run"));
+    assert!(ending(&mut place.command("eval run")).1.contains("at level 0 of its curriculum's 4"));
+    place.json("train --resume run --steps 3 --set train.curriculum.advance=schedule");
+    assert!(!ending(&mut place.command("eval run")).1.contains("curriculum"));
+}
+
+#[test]
+fn the_public_suite_tests_on_the_published_files() {
+    let place = Place::new();
+    for (file, row) in [
+        ("prosqa-4hop/prosqa_test_graph_4_coconut.json", PROSQA),
+        ("mult4x4/test_bigbench.txt", PRODUCTS),
+        ("countdown/cd4_test.jsonl", COUNTDOWN),
+    ] {
+        fs::create_dir(place.path(file).parent().unwrap()).unwrap();
+        place.write(file, row);
+    }
+    let small = "--steps 1 --seeds 1 --batch-size 2 --set layers=1 --set validation_examples=2 --set eval.max_tokens=4";
+    let results = place.json(&format!("bench public {small} --set test_examples=3"));
+    for row in results["results"].as_array().unwrap() {
+        assert_eq!(row["examples"], if row["task"] == "pathstar" { 3 } else { 1 }, "{row}");
+    }
+    assert_eq!(results["references"][0]["floors"]["shortcut"], 1.0);
+
+    let row = |n: u32| format!("{}\n", serde_json::json!({"prompt": n, "steps": ["a", "b"], "answer": n % 3}));
+    place.write("steps.jsonl", (0..40).map(row).collect::<String>());
+    let worded = "bench worded --model model --data steps.jsonl";
+    let text = place.with_model("llama3").text(&format!("{worded} --steps 1 --batch-size 2 --set eval.max_tokens=4"));
+    assert!(text.contains("| coconut ") && text.contains("Floor: the untuned base model"), "{text}");
+}

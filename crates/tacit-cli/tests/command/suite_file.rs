@@ -57,3 +57,25 @@ fn a_mistake_in_it_is_named_before_anything_trains() {
     }
     assert!(!place.path("runs").exists());
 }
+
+#[test]
+fn a_timed_table_stands_between_its_floors_and_the_published_scores() {
+    let place = Place::new();
+    let table = "[[tables]]\ntitle = 't'\nfloors = true\nminutes = 0.02\nset = ['pathstar.arms=4', 'test_examples=8']\n\
+        published = [{ label = 'Theirs', accuracy = 'near 100', cost = '5e16' }]\n";
+    place.write("s.toml", format!("{table}rows = [{{ recipe = 'ntp-pathstar', seeds = 1 }}]"));
+    let small = "--batch-size 2 --set model.width=16 --set validation_examples=2";
+    let timed = place.json(&format!("bench s.toml {small}"));
+    assert!(timed["results"][0]["folders"][0].as_str().unwrap().contains("-0.02-minutes-"), "{timed}");
+    assert_eq!(timed["references"][0]["floors"]["shortcut"], 0.25);
+    let text = place.text(&format!("bench s.toml {small} --steps 3"));
+    let line = |start: &str| text.lines().find(|line| line.starts_with(start)).unwrap().replace(' ', "");
+    assert!(
+        line("| Floor: the task's shortcut").contains("|25.0|") && line("| ntp-pathstar").contains("|3|"),
+        "{text}"
+    );
+    assert_eq!(line("| Theirs"), "|Theirs|near100|5e16|");
+
+    place.write("s.toml", format!("{table}rows = [{{ recipe = 'ntp-star', as_long_as = 'mutor-star' }}]"));
+    place.fails(2, "bench s.toml", "take no `as_long_as`");
+}

@@ -6,6 +6,10 @@ const TINY_RL: &str = "--model model --batch-size 1 --set validation_examples=6 
 fn every_recipe_prints_as_a_file_that_trains() {
     let place = Place::new().with_model("llama3");
     fs::rename(place.path("model"), place.path("llama")).unwrap();
+    // ProsQA's sentences are long.
+    let mut config: Value = serde_json::from_slice(&place.read("llama/config.json")).unwrap();
+    config["max_position_embeddings"] = 2000.into();
+    place.write("llama/config.json", config.to_string());
     let place = place.with_model("gpt2").with_reader("bert");
     for recipe in place.json("recipes")["recipes"].as_array().unwrap() {
         let name = recipe["name"].as_str().unwrap();
@@ -18,7 +22,7 @@ fn every_recipe_prints_as_a_file_that_trains() {
             "ladi-countdown-paper" => &format!("{TINY_RL} --set ladi.slots=2 --set vae.layers=1 --set vae.width=16"),
             "i2b-countdown-paper" => &format!("{TINY_RL} --set encoder_layers=1 --set encoder_width=16"),
             "coconut-prosqa-paper" | "icot-mult4-paper" => {
-                "--model llama --set model.context=2000 --set eval.max_tokens=4 --batch-size 2 \
+                "--model llama --set eval.max_tokens=4 --batch-size 2 \
                  --set validation_examples=6 --set test_examples=6"
             }
             "dart-arithmetic-paper" | "l2d-arithmetic-paper" | "codi-arithmetic-paper" => {

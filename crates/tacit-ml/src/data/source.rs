@@ -76,6 +76,10 @@ fn generated_splits(recipe: &ResolvedRecipe, task: &dyn Task, context: &Context)
         if file.is_empty() {
             continue;
         }
+        if context.registry().file_format(recipe).is_none() {
+            log::warn!("{file} is not used, as the task {} reads no files; train on --data to use it", recipe.task);
+            continue;
+        }
         let path = locate(file, context)?;
         let mut rows = read_answered(recipe, Path::new(&path), context)?;
         keep_split(&mut rows, split, Path::new(&path));

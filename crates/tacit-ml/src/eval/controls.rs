@@ -50,7 +50,13 @@ pub fn of_shortcut(model: &Model, data: &Dataset, sequences: &[Sequence], recipe
         let mut config = recipe.data.clone();
         config.train_examples = 0;
         config.validation_examples = 1;
-        let sequences = data.encode(Splits::from_task(&*harder, &config)?.rows(Split::Test))?;
+        // A model of a user's smaller problems may not hold the task's own.
+        let sequences = data.encode(Splits::from_task(&*harder, &config)?.rows(Split::Test));
+        let Ok(sequences) =
+            sequences.inspect_err(|error| log::warn!("there is no score without the shortcut: {error}"))
+        else {
+            return Ok(figures);
+        };
         let predictions =
             tacit_train::predict(model, &Sequence::prompts(&sequences), &recipe.decoding(), recipe.eval.batch_size)?;
         figures.push(("accuracy_without_shortcut", accuracy(data, &sequences, &predictions)?));

@@ -11,6 +11,7 @@ use crate::recipe::choice::Tunable;
 impl MethodConfig for MultiTokenConfig {
     const NAME: &'static str = "mtp";
     type Method = MultiToken;
+    const PRESETS: &'static [&'static str] = &[include_str!("../../presets/methods/mtp.toml")];
 
     fn init(&self, backbone: Backbone, seed: u64) -> Result<MultiToken> {
         MultiTokenConfig::init(self, backbone, seed)

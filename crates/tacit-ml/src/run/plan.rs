@@ -98,7 +98,11 @@ impl Plan {
                 Ok(theirs) => {
                     theirs.warn_of_overlap(splits.rows(Split::Validation).iter().chain(splits.rows(Split::Test)))
                 }
-                Err(_) if is_export(from)? => {}
+                Err(_) if is_export(from)? => {
+                    log::warn!(
+                        "cannot tell whether the exported model learned these test examples, as it holds no data"
+                    )
+                }
                 Err(error) => log::warn!("cannot tell whether the earlier run learned these test examples: {error}"),
             }
         }

@@ -32,7 +32,7 @@ fn node_of(name: &str) -> Option<usize> {
 }
 
 fn names(text: &str) -> impl DoubleEndedIterator<Item = &str> {
-    let words = text.split_ascii_whitespace().map(|word| word.trim_end_matches(['.', '?']));
+    let words = text.split_whitespace().map(|word| word.trim_end_matches(['.', '?']));
     words.filter(|word| !["", "Every", "is", "Is", "a", "an", "or"].contains(word))
 }
 
