@@ -22,7 +22,7 @@ fn every_recipe_prints_as_a_file_that_trains() {
             "ladi-countdown-paper" => &format!("{TINY_RL} --set ladi.slots=2 --set vae.layers=1 --set vae.width=16"),
             "i2b-countdown-paper" => &format!("{TINY_RL} --set encoder_layers=1 --set encoder_width=16"),
             "coconut-prosqa-paper" | "icot-mult4-paper" => {
-                "--model llama --set eval.max_tokens=4 --batch-size 2 \
+                "--model llama --set model.context=2000 --set eval.max_tokens=4 --batch-size 2 \
                  --set validation_examples=6 --set test_examples=6"
             }
             "dart-arithmetic-paper" | "l2d-arithmetic-paper" | "codi-arithmetic-paper" => {
