@@ -268,7 +268,7 @@ pub struct Generate {
     /// The image that the question is about: PNG, JPEG or WebP
     #[arg(long, value_name = "FILE", conflicts_with = "model")]
     pub image: Option<String>,
-    /// Print DART's silent tokens as words too
+    /// Print the thought as words too, for DART, Coconut, CODI and LaDi-RL
     #[arg(long)]
     pub thought: bool,
     #[command(flatten)]

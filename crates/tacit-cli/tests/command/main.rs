@@ -17,6 +17,7 @@ mod kills;
 mod large_data;
 mod library;
 mod memory;
+mod models;
 mod ownership;
 mod pretrained;
 mod public_tasks;
