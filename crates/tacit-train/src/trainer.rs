@@ -344,9 +344,10 @@ impl<M: Method> SupervisedLearningStrategy<Learnable<M>> for BySteps {
     ) -> (Learnable<M>, SupervisedTrainingEventProcessor<Learnable<M>>) {
         let mut events = components.event_processor;
         let interrupter = components.interrupter;
-        let mut started = false;
+        let mut announced = None;
         let show = |Progress { step, steps, loss }| {
-            if !std::mem::replace(&mut started, true) {
+            // Only this event tells the renderer the total, which a deadline keeps changing.
+            if announced.replace(steps) != Some(steps) {
                 interrupter.fail_on_error(
                     events.process_train(LearnerEvent::StartSplit { epoch_number: 1, total_items: steps as usize }),
                 );

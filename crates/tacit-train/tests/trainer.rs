@@ -236,6 +236,23 @@ fn the_best_checkpoint_is_kept_and_progress_is_shown() {
 }
 
 #[test]
+fn progress_shows_the_steps_that_a_deadline_leaves() {
+    let (folder, (sender, shown)) = (tempfile::tempdir().unwrap(), std::sync::mpsc::channel());
+    let passed = tacit_train::internal::Deadline {
+        end: std::time::Instant::now(),
+        shares: vec![1.0],
+        validation: 0.0,
+        reserve: 0.0,
+        store: Arc::new(|_| Ok(())),
+    };
+    let trainer = Trainer::new(config(20), 0, folder.path()).until(passed);
+    let trainer = trainer.with_progress(move |progress| sender.send(progress).unwrap());
+    trainer.fit(toy(Shape::Plain), data(3, None)).unwrap();
+    let shown: Vec<_> = shown.try_iter().map(|progress| (progress.step, progress.steps)).collect();
+    assert_eq!(shown, [(1, 20), (2, 20), (3, 3)]);
+}
+
+#[test]
 fn a_run_that_is_stopped_and_resumed_ends_bit_for_bit_as_an_unbroken_one() {
     let names = ["checkpoints/step-00000018.safetensors", "checkpoints/best.safetensors", "metrics.jsonl"];
     let (unbroken, mut config) = (tempfile::tempdir().unwrap(), config(9));
