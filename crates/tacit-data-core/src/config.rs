@@ -82,6 +82,8 @@ pub struct DataConfig {
     pub fit_steps: bool,
     /// Whether the chain of thought is reduced to its `<<…>>` calculator annotations, as in GSM8K. Default false.
     pub marked_steps: bool,
+    /// Whether every chain of thought is left out, so that a cold start learns the answers alone. Default false.
+    pub skip_steps: bool,
     /// What becomes of an example that is longer than the context. Default `refuse`.
     pub too_long: TooLong,
     /// How a prediction is compared with a file's answer. Default `auto`.
@@ -200,6 +202,7 @@ impl Default for DataConfig {
             write_steps: false,
             fit_steps: false,
             marked_steps: false,
+            skip_steps: false,
             too_long: TooLong::Refuse,
             scoring: Scoring::Auto,
         }
@@ -209,6 +212,9 @@ impl Default for DataConfig {
 impl DataConfig {
     /// An example's reasoning steps as a model gets them.
     pub fn steps<'a>(&self, example: &'a Example) -> Vec<&'a str> {
+        if self.skip_steps {
+            return Vec::new();
+        }
         let steps = example.steps.iter().map(String::as_str);
         let mark = |piece: &'a str| piece.rfind("<<").filter(|_| piece.ends_with(">>")).map(|start| &piece[start..]);
         if self.marked_steps {
@@ -229,6 +235,10 @@ impl DataConfig {
             !matches!(self.tokenizer, TokenizerKind::Bpe | TokenizerKind::Spelled) || self.vocabulary >= 259,
             "data.vocabulary is {}; this tokenizer needs at least 259, for every byte",
             self.vocabulary
+        );
+        tacit_core::require!(
+            !(self.skip_steps && self.write_steps),
+            "data.skip_steps leaves out the steps that cot and data.write_steps would write; set it to false"
         );
         require_within!("data.train_examples", self.train_examples, 0..=10_000_000);
         require_within!("data.validation_examples", self.validation_examples, 1..=1_000_000);

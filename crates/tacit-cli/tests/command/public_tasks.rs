@@ -11,6 +11,23 @@ const PRODUCTS: &str = "2 0 0 1 * 3 0 0 1||6 0 0 3 0 + 0 0 0 0 0 0 ( 6 0 0 3 0 0
 const COUNTDOWN: &str = "{\"input\": \"1,2,4,6,24\", \"output\": \"6*4=24,2-1=1,24*1=24\"}\n";
 
 #[test]
+fn a_cold_start_can_leave_the_steps_out() {
+    let place = Place::new();
+    place.write("row.jsonl", r#"{"prompt": "a", "steps": ["b"], "answer": "c"}"#);
+    let data = "--data row.jsonl --set validation_file=row.jsonl --set test_file=row.jsonl";
+    for (skips, steps) in [(false, Some("b")), (true, None)] {
+        let small = "--steps 1 --set stage_steps=100 --set layers=1 --set warmup_steps=5 --set temperature=0";
+        place.json(&format!("train --method grpo {data} {small} --set data.skip_steps={skips} --out {skips}"));
+        place.json(&format!("eval {skips} --predictions out.jsonl"));
+        let line: Value = serde_json::from_slice(&place.read("out.jsonl")).unwrap();
+        assert_eq!((line["steps"].as_str(), line["prediction"].as_str()), (steps, Some("c")), "{line}");
+    }
+    for method in ["cot", "dart", "coconut", "icot", "codi", "ladi"] {
+        place.fails(2, &format!("train --method {method} {data} --set data.skip_steps=true"), "data.skip_steps");
+    }
+}
+
+#[test]
 fn a_model_reads_its_tasks_published_file_and_answers_in_that_form() {
     let place = Place::new();
     for (task, file, row, answer) in [

@@ -37,7 +37,7 @@ impl EquationsConfig {
 /// `44-15=29,79-29=50`.
 ///
 /// Nine targets occur in test problems, and in no others. The chain of thought, which that paper lacks, is the
-/// equations' results from the target backward.
+/// sum and the difference of the first two numbers, and then of the next two.
 #[derive(Clone, Debug)]
 pub struct Equations(usize);
 
@@ -72,7 +72,8 @@ pub(super) fn solved(numbers: &[i64], target: i64) -> Option<Example> {
     let mut equations = Vec::new();
     solve(numbers, target, &mut equations).then(|| {
         let answer: Vec<_> = equations.iter().map(|(a, sign, b, result)| format!("{a}{sign}{b}={result}")).collect();
-        let steps = equations.iter().rev().map(|equation| format!("{},", equation.3)).collect();
+        let (pairs, _) = numbers.as_chunks();
+        let steps = pairs.iter().map(|[a, b]| format!("{},{},", a + b, a.abs_diff(*b))).collect();
         Example::new(written(numbers, target), answer.join(",")).with_steps(steps)
     })
 }

@@ -126,6 +126,7 @@ fn countdown_checks_the_numbers_that_were_used() {
     // Sums come before products, and results go last.
     assert_eq!(solved(&[1, 2, 12], 25).unwrap().answer, "2*12=24,1+24=25");
     assert_eq!(solved(&[1, 1, 1], 25), None);
+    assert_eq!(solved(&[2, 33, 87, 71], 47).unwrap().steps, ["35,31,", "158,16,"]);
 
     let targets = |split| -> HashSet<i64> {
         drawn(&task, split, 200).iter().map(|it| it.prompt.rsplit(',').next().unwrap().parse().unwrap()).collect()

@@ -133,7 +133,7 @@ pub fn read_splits(
         "{} has no written steps to learn; add a steps column, or use a method without them",
         config.file
     );
-    if config.marked_steps {
+    if config.marked_steps && !config.skip_steps {
         let count = |has: &dyn Fn(&Example) -> bool| sampled(&splits).filter(|example| has(example)).count();
         // A few stray brackets do not make a file of marks.
         recipe.data.marked_steps =
@@ -145,7 +145,7 @@ pub fn read_splits(
             );
         }
     }
-    if has_steps && !config.write_steps && !config.fit_steps {
+    if has_steps && !config.write_steps && !config.fit_steps && !config.skip_steps {
         log::info!("learning the answers alone; with --set write_steps=true the written steps are learned too");
     }
     // Plain text is trained from one token on, so a longer prompt must be read as it was then.

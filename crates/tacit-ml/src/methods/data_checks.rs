@@ -31,6 +31,7 @@ pub fn require_steps(method: &str, recipe: &ResolvedRecipe, splits: &Splits) -> 
         !recipe.data.write_steps,
         "{method} learns its steps on a path of their own; leave data.write_steps false"
     );
+    require!(!recipe.data.skip_steps, "{method} learns from written reasoning; leave data.skip_steps false");
     require!(
         rows.is_empty() || rows.iter().any(|row| !recipe.data.steps(&row.example).is_empty()),
         "{method} learns from written reasoning, and {} has none; give its rows a `steps` field, or name one in data.steps_column",

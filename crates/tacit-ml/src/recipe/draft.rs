@@ -89,7 +89,7 @@ impl<'a> Draft<'a> {
         });
         // What the method asks of its data is its own to say.
         if let Some(Value::Table(data)) = theirs.get_mut("data") {
-            data.retain(|key, _| !["fit_steps", "marked_steps"].contains(&key));
+            data.retain(|key, _| !["fit_steps", "marked_steps", "skip_steps"].contains(&key));
         }
         merge(&mut self.table, theirs);
     }
