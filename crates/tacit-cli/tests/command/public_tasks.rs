@@ -129,3 +129,16 @@ fn the_public_suite_tests_on_the_published_files() {
     let text = place.with_model("llama3").text(&format!("{worded} --steps 1 --batch-size 2 --set eval.max_tokens=4"));
     assert!(text.contains("| coconut ") && text.contains("Floor: the untuned base model"), "{text}");
 }
+
+#[test]
+fn every_row_of_the_worded_suite_trains_as_next_token_training_does() {
+    let place = Place::new();
+    let section = |recipe: &str| place.text(&format!("recipes {recipe}")).split("[train]").nth(1).unwrap().to_owned();
+    let training = |recipe: &str| section(recipe).split("\n[").next().unwrap().to_owned();
+    let rows: Vec<_> = include_str!("../../../tacit-bench/suites/worded.toml").split("recipe = \"").skip(1).collect();
+    assert!(rows.len() > 1);
+    for row in rows {
+        assert_eq!(training(row.split('"').next().unwrap()), training("ntp-text"), "{row}");
+    }
+    place.fails(2, "recipes nothing-text", "there is no recipe");
+}

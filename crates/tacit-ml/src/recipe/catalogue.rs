@@ -8,6 +8,7 @@ use tacit_core::Result;
 use super::keys::unknown;
 use super::request::Recipe;
 use crate::registry::Registry;
+use crate::tasks::kinds::TEXT;
 
 /// The combinations that are listed, each with its task. Any other needs no entry to be trained.
 const COMBINATIONS: &str = include_str!("../../presets/combinations.txt");
@@ -58,11 +59,15 @@ impl Registry {
         recipes
     }
 
-    /// The built-in recipe of this name.
+    /// The built-in recipe of this name. `METHOD-text`, which stands for your own file, exists for every method.
     pub fn built_in(&self, name: &str) -> Result<ListedRecipe> {
         let recipes = self.recipes();
         let missing = || unknown("recipe", name, recipes.iter().map(|listed| listed.name.as_str()));
-        recipes.iter().find(|listed| listed.name == name).cloned().ok_or_else(missing)
+        let on_file = || {
+            let (method, task) = name.rsplit_once('-')?;
+            (task == TEXT && self.parts(method).is_ok()).then(|| ListedRecipe::new(method, task))
+        };
+        recipes.iter().find(|listed| listed.name == name).cloned().or_else(on_file).ok_or_else(missing)
     }
 
     /// The recipe in a TOML file if `name` is one, and otherwise the built-in recipe of that name.
