@@ -111,6 +111,7 @@ fn the_public_suite_tests_on_the_published_files() {
     for (file, row) in [
         ("prosqa-4hop/prosqa_test_graph_4_coconut.json", PROSQA),
         ("mult4x4/test_bigbench.txt", PRODUCTS),
+        ("mult5x5/test_bigbench.txt", "2 0 0 0 1 * 3 0 0 0 1||6 0 0 0 3 0 #### 6 0 0 0 5 0 0 0 1 0\n"),
         ("countdown/cd4_test.jsonl", COUNTDOWN),
     ] {
         fs::create_dir(place.path(file).parent().unwrap()).unwrap();

@@ -21,5 +21,6 @@ pub fn has_steps(task: &str) -> bool {
 /// Whether an answer can be refined as a whole, from a prompt that is tokens alone.
 #[cfg(feature = "gram")]
 pub fn is_board(task: &str) -> bool {
-    !is_plain_text(task) && !["scenes", "countdown", "prosqa", "pathstar", "countdown4"].contains(&task)
+    !is_plain_text(task)
+        && !["scenes", "countdown", "prosqa", "pathstar", "mult4", "mult5", "countdown4"].contains(&task)
 }
