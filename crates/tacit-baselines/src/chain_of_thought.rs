@@ -41,6 +41,11 @@ impl Method for ChainOfThought {
             beginnings = self.predict(others, decoding)?.iter().map(steps).collect();
         }
         beginnings.iter_mut().for_each(|steps| steps.push(separator));
-        self.backbone.generate_after(prompts, &beginnings, decoding).map(Some)
+        let mut answers = self.backbone.generate_after(prompts, &beginnings, decoding)?;
+        // A model may write its steps all the same. What it answers after those is no answer without them.
+        for Prediction { tokens, .. } in &mut answers {
+            tokens.truncate(tokens.iter().position(|&token| token == separator).unwrap_or(tokens.len()));
+        }
+        Ok(Some(answers))
     }
 }

@@ -116,12 +116,16 @@ fn a_chain_of_thought_can_be_removed_or_be_another_prompts() {
     let chains: Vec<_> = model.predict(&others, &decoding).unwrap();
     let chains: Vec<_> = chains.iter().map(|written| written.steps_and_answer(1).0).collect();
     assert!(chains.iter().any(|chain| !chain.is_empty()));
+    let mut second_chains = 0;
     for (ablation, chains) in [(Ablation::Removed, vec![&[][..]; 9]), (Ablation::Swapped(&others), chains)] {
         let found = model.predict_ablated(&prompts, ablation, &decoding).unwrap().unwrap();
         for ((prompt, chain), found) in prompts.iter().zip(chains).zip(found) {
-            assert_eq!(found.tokens, reference.generate(reference.embed(&[&prompt.tokens, chain, &[1]].concat()), 8));
+            let written = reference.generate(reference.embed(&[&prompt.tokens, chain, &[1]].concat()), 8);
+            assert_eq!(found.tokens, written.split(|&token| token == 1).next().unwrap());
+            second_chains += usize::from(written.contains(&1));
         }
     }
+    assert!(second_chains > 0, "no answer shows that what follows a second separator is left out");
 }
 
 #[test]
