@@ -11,7 +11,7 @@ fn place_with_models() -> Place {
 #[test]
 fn each_model_solves_new_problems_of_its_task() {
     let place = place_with_models();
-    for (task, least) in [("prosqa", 0.95), ("pathstar", 0.99), ("mult4", 0.98), ("mult5", 0.98)] {
+    for (task, least) in [("prosqa", 0.95), ("pathstar", 0.99), ("mult4", 0.98), ("mult5", 0.98), ("countdown4", 0.2)] {
         let result = place.json(&format!("eval models/{task}"));
         assert!(result["accuracy"].as_f64().unwrap() >= least && result["examples"] == 1000, "{task}: {result}");
     }
