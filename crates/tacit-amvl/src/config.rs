@@ -26,12 +26,18 @@ pub struct AmvlConfig {
     pub stop_gradient: StopGradient,
     /// The largest `log σ²`, 0 to 20. Both KL terms widen a Gaussian, and this caps it. Default 20.
     pub max_log_variance: f64,
+    /// Whether `log σ²` only approaches its cap. A variance on the hard cap gets no gradient. Default false.
+    pub smooth_cap: bool,
+    /// Added to the head's `log σ²`, -20 to 0. At 0, noise drowns the untrained means. Default 0.
+    pub start_log_variance: f64,
     /// Whether latents are their means. Variances are then 1, and each KL is half a squared distance. Default false.
     pub deterministic: bool,
     /// `τ`: generation uses `μ + τ σ ε` of the prior. Default 0.
     pub latent_temperature: f64,
-    /// Whether a first stage trains without latents, as a model from scratch needs. Default true.
+    /// Whether a first stage trains without the posterior, as a model from scratch needs. Default true.
     pub warm_up: bool,
+    /// Whether that stage answers from samples of the prior, so that the model learns to read its latents. Default false.
+    pub warm_up_latents: bool,
     /// The ids of tokens whose mean embedding the markers start from. A pretrained model is less
     /// disturbed by a token that it knows. Default none: they are random.
     pub start_like: Vec<Token>,
@@ -64,9 +70,12 @@ impl Default for AmvlConfig {
             reverse_first: false,
             stop_gradient: StopGradient::Both,
             max_log_variance: 20.0,
+            smooth_cap: false,
+            start_log_variance: 0.0,
             deterministic: false,
             latent_temperature: 0.0,
             warm_up: true,
+            warm_up_latents: false,
             start_like: Vec::new(),
         }
     }
@@ -82,6 +91,7 @@ impl AmvlConfig {
         require_within!("amvl.ramp", self.ramp, 0.0..=1.0);
         require_within!("amvl.delay", self.delay, 0.0..1.0);
         require_within!("amvl.max_log_variance", self.max_log_variance, 0.0..=20.0);
+        require_within!("amvl.start_log_variance", self.start_log_variance, -20.0..=0.0);
         require_within!("amvl.latent_temperature", self.latent_temperature, 0.0..=1000.0);
         require!(
             !self.deterministic || self.latent_temperature == 0.0,

@@ -4,7 +4,7 @@ use burn::module::Param;
 use burn::prelude::*;
 use tacit_backbone::{Linear, Precision};
 use tacit_core::{Gaussian, Result, Streams};
-use tacit_ops::{rms_norm, swiglu};
+use tacit_ops::{rms_norm, softplus, swiglu};
 
 use crate::AmvlConfig;
 
@@ -23,6 +23,10 @@ pub struct Head {
     injector: Linear,
     #[module(skip)]
     max_log_variance: f64,
+    #[module(skip)]
+    smooth_cap: bool,
+    #[module(skip)]
+    start_log_variance: f64,
 }
 
 impl AmvlConfig {
@@ -38,8 +42,7 @@ impl AmvlConfig {
                 device,
             )
         };
-        // Both distributions start near the standard normal, whose samples are projected to the magnitude of an
-        // embedding.
+        // Samples of the standard normal are projected to the magnitude of an embedding.
         Ok(Head {
             norm: Param::from_tensor(Tensor::ones([width], device)),
             gate: layer("gate", [width, width], 1.0),
@@ -48,6 +51,8 @@ impl AmvlConfig {
             log_variance: (!self.deterministic).then(|| layer("log_variance", [self.channels, width], 0.1)),
             injector: layer("injector", [width, self.channels], embedding_std),
             max_log_variance: self.max_log_variance,
+            smooth_cap: self.smooth_cap,
+            start_log_variance: self.start_log_variance,
         })
     }
 }
@@ -58,9 +63,15 @@ impl Head {
         let normed = rms_norm(hidden, self.norm.val(), NORM_EPSILON);
         let inner = swiglu(apply(&self.gate, normed.clone()), apply(&self.up, normed)); // [n, width]
         let mean = apply(&self.mean, inner.clone()); // [n, channels]
-        let learned = |layer| apply(layer, inner).clamp(MIN_LOG_VARIANCE, self.max_log_variance);
+        let learned = |layer| self.bounded(apply(layer, inner) + self.start_log_variance);
         let log_variance = self.log_variance.as_ref().map_or_else(|| mean.zeros_like(), learned);
         Gaussian::new(mean, log_variance)
+    }
+
+    fn bounded(&self, log_variance: Tensor<2>) -> Tensor<2> {
+        let cap = self.max_log_variance;
+        let softened = if self.smooth_cap { cap - softplus(cap - log_variance) } else { log_variance };
+        softened.clamp(MIN_LOG_VARIANCE, cap)
     }
 
     /// Latents `[n, channels]` as input vectors `[n, width]`.

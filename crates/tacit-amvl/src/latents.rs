@@ -99,8 +99,8 @@ impl Latents {
     }
 
     /// The latents that training reconstructs from.
-    pub(crate) fn sample(&self, posterior: &Gaussian, batch: &[Sequence], step: &Step<'_>) -> Tensor<2> {
-        self.draw(posterior, 1.0, batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence)))
+    pub(crate) fn sample(&self, from: &Gaussian, batch: &[Sequence], step: &Step<'_>) -> Tensor<2> {
+        self.draw(from, 1.0, batch.iter().enumerate().map(|(row, sequence)| step.of_row(row, sequence)))
     }
 
     /// The latents that generation answers from.

@@ -110,11 +110,16 @@ impl Host for Amvl {
     fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let backbone = &self.backbone;
         let latents = &self.guest;
-        if latents.config.warm_up && step.stage == 0 {
+        let warming_up = latents.config.warm_up && step.stage == 0;
+        if warming_up && !latents.config.warm_up_latents {
             return backbone.loss_among(&Guests::default(), batch, step, |_, _| {});
         }
         let questions = Questions::read(backbone, backbone.layouts(batch)?, batch, Cache::default(), step.dropout(0))?;
         let prior = latents.prior(backbone, &questions, step.dropout(1))?;
+        if warming_up {
+            let guess = if step.training { latents.sample(&prior, batch, step) } else { prior.mean };
+            return self.reconstruct(&questions, (guess, NEXT_TOKEN), &Guests::default(), batch, step);
+        }
         let posterior = latents.posterior(backbone, &questions, batch, step.dropout(2))?;
         let sample = (latents.sample(&posterior, batch, step), RECONSTRUCTION);
         let losses = self.reconstruct(&questions, sample, guests, batch, step)?;

@@ -204,13 +204,15 @@ fn the_leakage_figures_set_the_posterior_against_the_prior() {
 }
 
 #[test]
-fn no_variance_passes_its_limit() {
-    let log_variances = |max_log_variance| {
-        values(model(&AmvlConfig { max_log_variance, ..settings() }).posterior(&batch()).unwrap().log_variance)
-    };
-    let free = log_variances(20.0);
+fn a_variance_is_shifted_and_then_capped() {
+    let log_variances = |settings| values(model(&settings).posterior(&batch()).unwrap().log_variance);
+    let free = log_variances(settings());
+    let each = |bound: fn(f64) -> f64| free.iter().copied().map(bound).collect::<Vec<_>>();
     assert!(free.iter().any(|&x| x > 0.0) && free.iter().any(|&x| x < 0.0));
-    assert_close(&log_variances(0.0), &free.iter().map(|x| x.min(0.0)).collect::<Vec<_>>());
+    assert_close(&log_variances(AmvlConfig { max_log_variance: 0.0, ..settings() }), &each(|x| x.min(0.0)));
+    // Precisions add: 1/σ² is the head's plus the cap's.
+    let smooth = AmvlConfig { max_log_variance: 1.0, smooth_cap: true, start_log_variance: -2.0, ..settings() };
+    assert_close(&log_variances(smooth), &each(|x| -((2.0 - x).exp() + (-1f64).exp()).ln()));
 }
 
 #[test]
@@ -250,11 +252,26 @@ fn the_warm_up_is_plain_training() {
     assert_eq!((model.stages().len(), names), (2, vec![(NEXT_TOKEN, 1.0)]));
 }
 
+#[test]
+fn a_warm_up_with_latents_answers_from_the_prior_alone() {
+    let model = model(&AmvlConfig { warm_up: true, warm_up_latents: true, ..settings() });
+    let losses = |stage, mut step: Step<'_>| {
+        step.stage = stage;
+        model.loss(&batch(), &mut step).unwrap()
+    };
+    let sampled = [0, 1].map(|seed| losses(0, Step::training(seed, 0)));
+    assert_eq!(sampled[0].terms().iter().map(|term| term.name).collect::<Vec<_>>(), [NEXT_TOKEN]);
+    assert_ne!(sampled[0].value(NEXT_TOKEN), sampled[1].value(NEXT_TOKEN));
+    let [warm, main] = [0, 1].map(|stage| losses(stage, Step::evaluation()).value(NEXT_TOKEN));
+    assert_close(&[warm], &[main]);
+}
+
 /// Finite differences cannot see a stop-gradient, so there is none here.
 #[test]
 fn gradients_batching_and_images_hold() {
     let settings = AmvlConfig { stop_gradient: StopGradient::None, ramp: 0.0, delay: 0.0, ..settings() };
     check_gradients(&model(&settings));
+    check_gradients(&model(&AmvlConfig { max_log_variance: 0.0, smooth_cap: true, ..settings.clone() }));
     check_batching(&model(&AmvlConfig { latent_temperature: 1.0, ..settings.clone() }));
     check_images(|backbone| perturbed(settings.init(backbone, 1).unwrap()));
 }
