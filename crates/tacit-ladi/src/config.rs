@@ -22,6 +22,10 @@ pub struct LadiConfig {
     /// In the cold start, the answer is conditioned on its block plus noise whose scale is drawn from 0 to this.
     /// Default 0.5.
     pub answer_noise: f64,
+    /// The share of questions that the cold start's flow loss does not see, which guidance needs. Default 0.
+    pub blank_questions: f64,
+    /// Whether answering reads a block through its own input layer, rather than denoising's. Default false.
+    pub separate_inputs: bool,
     /// Whether the block is predicted in one step, without diffusion: the paper's LaVAE. Default false.
     pub regression: bool,
     /// The noise that such a block is explored with. Default 0.5.
@@ -46,6 +50,11 @@ pub struct LadiConfig {
     pub repulsion: f64,
     /// `α`, the latent policy's weight in the objective. 1 is latent only and 0 text only. Default 0.9.
     pub latent_weight: f64,
+    /// Above 0, the latent policy is weighted so that its gradient's norm is this many times the text policy's.
+    /// Default 0: its weight is `α`.
+    pub gradient_ratio: f64,
+    /// Whether a frozen copy of the cold start's model writes the answers, greedily in rollouts. Default false.
+    pub uncoupled: bool,
     /// `ε_z`, the clipping bound of the latent policy. Default 1e-5.
     pub latent_clip: f64,
     /// The auto-encoder.
@@ -97,6 +106,8 @@ impl Default for LadiConfig {
             flow_draws: 1,
             time_shift: 1.0,
             answer_noise: 0.5,
+            blank_questions: 0.0,
+            separate_inputs: false,
             regression: false,
             regression_noise: 0.5,
             latents: 16,
@@ -109,6 +120,8 @@ impl Default for LadiConfig {
             noise_level: 0.8,
             repulsion: 0.8,
             latent_weight: 0.9,
+            gradient_ratio: 0.0,
+            uncoupled: false,
             latent_clip: 1e-5,
             vae: VaeConfig::default(),
             policy: PolicyConfig::default(),
@@ -150,6 +163,17 @@ impl LadiConfig {
         require_within!("ladi.noise_level", self.noise_level, 0.001..=1.0);
         require_within!("ladi.repulsion", self.repulsion, 0.0..=100.0);
         require_within!("ladi.latent_weight", self.latent_weight, 0.0..=1.0);
+        require_within!("ladi.blank_questions", self.blank_questions, 0.0..1.0);
+        require_within!("ladi.gradient_ratio", self.gradient_ratio, 0.0..=1e3);
+        require!(
+            self.gradient_ratio == 0.0 || (self.latent_weight > 0.0 && self.latent_weight < 1.0 && self.answers > 1),
+            "ladi.gradient_ratio balances two policies; set it to 0, or use a ladi.latent_weight between 0 and 1 and \
+             two or more ladi.answers"
+        );
+        require!(
+            !self.uncoupled || (self.latent_weight == 1.0 && self.answers == 1),
+            "with ladi.uncoupled the answers are greedy and are not trained; set ladi.latent_weight and ladi.answers to 1"
+        );
         require_within!("ladi.latent_clip", self.latent_clip, 1e-6..=1.0);
         require_within!("ladi.vae.layers", self.vae.layers, 1..=256);
         require_within!("ladi.vae.kl_weight", self.vae.kl_weight, 0.0..=1e3);

@@ -19,6 +19,7 @@
 //! # Ok::<(), tacit_core::Error>(())
 //! ```
 
+mod balance;
 mod config;
 mod exploration;
 mod method;
@@ -28,6 +29,7 @@ mod reinforcement;
 #[cfg(test)]
 mod tests;
 mod vae;
+mod writer;
 
 pub use config::{LadiConfig, SamplerKind, VaeConfig};
 pub use exploration::{closeness, repulsion};

@@ -4,8 +4,8 @@ use burn::prelude::*;
 use rand::RngExt;
 use tacit_backbone::Backbone;
 use tacit_core::{
-    Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, Token,
-    View, noise_rows,
+    Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams,
+    Token, View, noise_rows,
 };
 use tacit_diffusion::{Sampler, column, flow, guide};
 use tacit_ops::gather_rows;
@@ -13,6 +13,7 @@ use tacit_rl::{Rollout, answered};
 
 use crate::reasoner::{Bridge, Questions};
 use crate::vae::chains;
+use crate::writer::Writer;
 use crate::{LadiConfig, Vae};
 
 /// The name of the velocity's squared error.
@@ -26,6 +27,7 @@ pub struct Ladi {
     pub(crate) backbone: Backbone,
     pub(crate) bridge: Bridge,
     vae: Vae,
+    pub(crate) writer: Option<Writer>,
     #[module(skip)]
     pub(crate) config: LadiConfig,
 }
@@ -35,7 +37,9 @@ impl LadiConfig {
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Ladi> {
         let streams = Streams::new(seed).named("ladi");
         let vae = Vae::new(&backbone, self, streams.named("vae"))?;
-        Ok(Ladi { bridge: Bridge::new(&backbone, self, streams), vae, backbone, config: self.clone() })
+        let bridge = Bridge::new(&backbone, self, streams);
+        let writer = self.uncoupled.then(|| Writer::like(&backbone, &bridge));
+        Ok(Ladi { bridge, vae, writer, backbone, config: self.clone() })
     }
 }
 
@@ -54,7 +58,7 @@ impl Ladi {
 
     /// Answers each prompt from its row of `blocks`.
     pub fn answer_from(&self, prompts: &[Prompt], blocks: Tensor<2>, decoding: &Decoding) -> Result<Vec<Prediction>> {
-        conclude(&self.ask(prompts, None)?, blocks, decoding)
+        conclude(&self.ask_writer(prompts)?.map_or_else(|| self.ask(prompts, None), Ok)?, blocks, decoding)
     }
 
     pub(crate) fn ask(&self, prompts: &[Prompt], dropout: Option<Streams>) -> Result<Questions<'_>> {
@@ -87,6 +91,18 @@ impl Ladi {
         Ok(blocks)
     }
 
+    /// The batch's questions, of which the share `blank_questions` is blank. `None` if none is.
+    fn ask_some_blanked(&self, batch: &[Sequence], rows: &[Streams], step: &Step<'_>) -> Result<Option<Questions<'_>>> {
+        let is_blank =
+            |row: &Streams| step.training && row.named("blank").rng().random_bool(self.config.blank_questions);
+        let shown = |(sequence, row): (&Sequence, &Streams)| match is_blank(row) {
+            true => sequence.prompt.blanked(self.backbone.vocabulary()),
+            false => sequence.prompt.clone(),
+        };
+        let ask = || self.ask(&batch.iter().zip(rows).map(shown).collect::<Vec<_>>(), step.dropout(0));
+        rows.iter().any(is_blank).then(ask).transpose()
+    }
+
     fn cold_start(&self, batch: &[Sequence], step: &Step<'_>) -> Result<Losses> {
         let config = &self.config;
         let device = self.backbone.device();
@@ -105,7 +121,8 @@ impl Ladi {
         let noise = config.starting_noise(copies.iter().copied(), &device);
         let data = gather_rows(blocks.clone(), &(0..copies.len()).map(|copy| copy / draws).collect::<Vec<_>>());
         let noised = flow::noised(data.clone(), noise.clone(), &times);
-        let velocity = questions.repeated(draws).velocity(
+        let blanked = self.ask_some_blanked(batch, &rows, step)?;
+        let velocity = blanked.as_ref().unwrap_or(&questions).repeated(draws).velocity(
             noised,
             &times,
             step.dropout(1).map(|streams| streams.repeated(draws)),
@@ -143,12 +160,22 @@ impl Method for Ladi {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         let questions = self.ask(prompts, None)?;
-        conclude(&questions, self.denoise(&questions, prompts, decoding, |_, _, _| {})?, decoding)
+        let blocks = self.denoise(&questions, prompts, decoding, |_, _, _| {})?;
+        conclude(&self.ask_writer(prompts)?.unwrap_or(questions), blocks, decoding)
     }
 
     fn stages(&self) -> Vec<Stage> {
-        let vae = Stage::preparing("vae").freezing(["backbone", "bridge"]);
-        vec![vae, Stage::new("cold_start").freezing(["vae"]), self.config.policy.stage().freezing(["vae"])]
+        let writer = self.writer.as_ref().map(|_| "writer");
+        let vae = Stage::preparing("vae").freezing(["backbone", "bridge"].into_iter().chain(writer));
+        let later = [Stage::new("cold_start"), self.config.policy.stage()];
+        [vae].into_iter().chain(later.map(|stage| stage.freezing(["vae"].into_iter().chain(writer)))).collect()
+    }
+
+    /// A writer that is ready outlasts further training on rewards, but not another cold start.
+    fn begin_stage(self, stage: usize, _: &dyn Data) -> Result<Self> {
+        let is_rewarded = stage == 2;
+        let changes = self.writer.is_some() && self.ready_writer().is_some() != is_rewarded;
+        Ok(if changes { self.copied_to_writer(is_rewarded) } else { self })
     }
 
     fn thoughts(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>> {

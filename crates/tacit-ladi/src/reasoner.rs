@@ -24,6 +24,7 @@ pub struct Bridge {
     markers: Param<Tensor<2>>,
     places: Param<Tensor<2>>,
     input: Linear,
+    answer_input: Option<Linear>,
     pub time: TimeEmbedding,
     velocity: Linear,
     #[module(skip)]
@@ -42,6 +43,7 @@ impl Bridge {
             markers: backbone.new_embedding(2, streams.named(MARKER)),
             places: backbone.new_embedding(config.slots, streams.named("places")),
             input: layer("input", [width, config.channels], std),
+            answer_input: config.separate_inputs.then(|| layer("answer_input", [width, config.channels], std)),
             time: TimeEmbedding::new(width, std, streams.named("time"), &device),
             // A pretrained model's final hidden states can be large.
             velocity: layer("velocity", [config.channels, width], 0.02),
@@ -92,7 +94,7 @@ impl<'a> Questions<'a> {
     }
 
     /// The slots of one block `[slots * channels]` behind each question, and their forward-pass settings.
-    fn place(&self, blocks: Tensor<2>, times: &[f64]) -> Result<(Vec<Vec<Slot>>, Pass<'static>)> {
+    fn place(&self, layer: &Linear, blocks: Tensor<2>, times: &[f64]) -> Result<(Vec<Vec<Slot>>, Pass<'static>)> {
         let bridge = self.bridge;
         let [slots, channels] = self.bridge.shape;
         let count = self.starts.len();
@@ -104,7 +106,7 @@ impl<'a> Questions<'a> {
             (0..slots).map(|slot| Slot::new(input(slot), start.position + 1 + slot, sight)).collect()
         };
         let time = bridge.time.forward(times, &self.backbone.device()).unsqueeze_dim::<3>(1); // [count or 1, 1, width]
-        let vectors = bridge.input.forward(blocks.reshape([count, slots, channels]), None, Precision::F32);
+        let vectors = layer.forward(blocks.reshape([count, slots, channels]), None, Precision::F32);
         let vectors = (vectors + bridge.places.val().unsqueeze() + time).flatten(0, 1); // [count * slots, width]
         Ok((self.starts.iter().enumerate().map(row).collect(), Pass::default().with_vectors(BLOCK, vectors)))
     }
@@ -112,14 +114,15 @@ impl<'a> Questions<'a> {
     /// `v(z_t, Q, t)`, in the blocks' shape. `times` has one for each question, or one for all.
     pub fn velocity(&self, blocks: Tensor<2>, times: &[f64], dropout: Option<Streams>) -> Result<Tensor<2>> {
         let dims = blocks.dims();
-        let (rows, pass) = self.place(blocks, times)?;
+        let (rows, pass) = self.place(&self.bridge.input, blocks, times)?;
         let hidden = self.backbone.forward(&self.cache, &rows, &pass.with_dropout(dropout).reading(Read::All))?.hidden;
         Ok(self.bridge.velocity.forward(hidden, None, Precision::F32).reshape(dims))
     }
 
     /// Each question with its finished block, ready to be answered.
     pub fn concluded(&self, blocks: Tensor<2>, dropout: Option<Streams>) -> Result<Stems<'a>> {
-        let (mut rows, pass) = self.place(blocks, &[0.0])?;
+        let layer = self.bridge.answer_input.as_ref().unwrap_or(&self.bridge.input);
+        let (mut rows, pass) = self.place(layer, blocks, &[0.0])?;
         for row in &mut rows {
             let last = row[row.len() - 1];
             let end = Input::Vector { source: MARKER, row: 1 };

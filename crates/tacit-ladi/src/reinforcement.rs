@@ -49,8 +49,15 @@ impl Ladi {
         let count = batch.len() * config.latents;
         let device = self.backbone.device();
         let (blocks, moves) = config.explore(&questions, count, step.streams.named("exploration"), &device)?;
-        let stems = questions.concluded(blocks.clone(), None)?;
-        let answers = stems.sample(config.answers, None, &policy.decoding(step, "answers")?)?;
+        let mut decoding = policy.decoding(step, "answers")?;
+        let answers = match self.ask_writer(prompts)? {
+            None => questions.concluded(blocks.clone(), None)?.sample(config.answers, None, &decoding)?,
+            Some(writer) => {
+                decoding.temperature = 0.0;
+                let greedy = writer.repeated(config.latents).concluded(blocks.clone(), None)?.answer(&decoding)?;
+                greedy.into_iter().enumerate().map(|(stem, answer)| Rollout::given(stem, answer.tokens)).collect()
+            }
+        };
         let (rewards, summary) = policy.judge(batch, &answers, &self.backbone, step)?;
 
         let window = moves.iter().map(|taken| taken.index).collect();
@@ -88,6 +95,50 @@ impl Ladi {
         stems.score(&given.collect::<Vec<_>>(), None, policy.temperature, policy.entropy_weight > 0.0)
     }
 
+    /// Equation 3, and the distance to the `reference`'s steps.
+    fn latent_terms(
+        &self,
+        prompts: &[Prompt],
+        round: &Round,
+        carry: &Carry,
+        reference: Option<&Self>,
+    ) -> Result<Losses> {
+        let config = &self.config;
+        if config.latent_weight == 0.0 || round.blocks.is_empty() {
+            return Ok(Losses::default());
+        }
+        let (rows, advantages): (Vec<_>, Vec<_>) = round.blocks.iter().copied().unzip();
+        let kept = |(place, &index)| Move::kept(place, index, &rows, carry);
+        let moves: Vec<_> = round.window.iter().enumerate().map(kept).collect();
+        let means = self.means(prompts, &rows, &moves)?;
+        let log_ratio = |(taken, mean): (&Move, &Tensor<2>)| {
+            let score = config.score(&config.noisy_step(taken.index).1, taken.to.clone(), mean.clone());
+            score - taken.score.clone().squeeze_dim(1)
+        };
+        let log_ratio = Tensor::cat(moves.iter().zip(&means).map(log_ratio).collect(), 0);
+        let advantages = advantages.repeat(moves.len());
+        let names = [LATENT_POLICY, "latent_clipped_share", "latent_ratio_drift"];
+        let losses = clipped(log_ratio, &advantages, [config.latent_clip; 2], names);
+        let Some(reference) = reference else { return Ok(losses) };
+        let gap = Tensor::cat(means, 0) - Tensor::cat(reference.means(prompts, &rows, &moves)?, 0);
+        Ok(losses.with(LATENT_KL, gap.square().mean(), advantages.len()))
+    }
+
+    /// Equation 6, with the text policy's entropy bonus and KL.
+    fn text_terms(
+        &self,
+        prompts: &[Prompt],
+        round: &Round,
+        blocks: &Tensor<2>,
+        reference: Option<&Self>,
+    ) -> Result<Losses> {
+        if self.config.latent_weight == 1.0 || round.answers.is_empty() {
+            return Ok(Losses::default());
+        }
+        let score = |model: &Self| model.text_scores(prompts, blocks.clone(), &round.answers);
+        Ok(self.config.policy.objective(&round.answers, &score(self)?, reference.map(score).transpose()?))
+    }
+
     /// Equation 7. As in equations 3 and 6, steps and tokens are summed, and blocks and answers averaged.
     pub(crate) fn reinforce(&self, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let config = &self.config;
@@ -96,40 +147,36 @@ impl Ladi {
         let prompts = Sequence::prompts(batch);
         let reference = policy.reference(self, step);
         let round = policy.round(batch, step, &device, |step| self.valid().roll_out(batch, &prompts, step))?;
-        let blocks = step.carry.get::<2>(BLOCKS).expect("a round keeps its blocks");
+        let carry = step.carry.clone();
+        let blocks = carry.get::<2>(BLOCKS).expect("a round keeps its blocks");
         let all_blocks = blocks.dims()[0];
-        let alpha = config.latent_weight;
         let mut losses = (round.summary.figures(&device))
             .with_figure("latent_distance", pair_distances(blocks.clone(), config.latents).mean())
             .with_figure("latent_size", blocks.clone().square().sum_dim(1).sqrt().mean());
 
-        if alpha > 0.0 && !round.blocks.is_empty() {
-            let (rows, advantages): (Vec<_>, Vec<_>) = round.blocks.iter().copied().unzip();
-            let kept = |(place, &index)| Move::kept(place, index, &rows, &step.carry);
-            let moves: Vec<_> = round.window.iter().enumerate().map(kept).collect();
-            let means = self.means(&prompts, &rows, &moves)?;
-            let log_ratio = |(taken, mean): (&Move, &Tensor<2>)| {
-                let score = config.score(&config.noisy_step(taken.index).1, taken.to.clone(), mean.clone());
-                score - taken.score.clone().squeeze_dim(1)
-            };
-            let log_ratio = Tensor::cat(moves.iter().zip(&means).map(log_ratio).collect(), 0);
-            let advantages = advantages.repeat(moves.len());
-            let bounds = [config.latent_clip; 2];
-            let names = [LATENT_POLICY, "latent_clipped_share", "latent_ratio_drift"];
-            losses = losses + clipped(log_ratio, &advantages, bounds, names);
-            if let Some(reference) = &reference {
-                let gap = Tensor::cat(means, 0) - Tensor::cat(reference.means(&prompts, &rows, &moves)?, 0);
-                losses = losses.with(LATENT_KL, gap.square().mean(), advantages.len());
+        // What was left out counts as 0.
+        let whole = |terms: Losses| {
+            terms.per(LATENT_POLICY, all_blocks, &device).per(POLICY, all_blocks * config.answers, &device)
+        };
+        let terms = |policy: &str, reference| match policy {
+            LATENT_POLICY => self.latent_terms(&prompts, &round, &carry, reference),
+            _ => self.text_terms(&prompts, &round, &blocks, reference),
+        };
+        let mut latent_weight = config.latent_weight;
+        let text_weight = 1.0 - config.latent_weight;
+        if config.gradient_ratio > 0.0
+            && let Some(norms) = self.gradient_norms(&mut step.carry, |policy| terms(policy, None).map(whole))?
+        {
+            latent_weight = config.gradient_ratio * text_weight * norms.text / norms.latent;
+            for (name, norm) in [("latent_gradient_norm", norms.latent), ("text_gradient_norm", norms.text)] {
+                losses = losses.with_figure(name, Tensor::from_data([norm as f32], &device));
             }
         }
-        if alpha < 1.0 && !round.answers.is_empty() {
-            let score = |model: &Self| model.text_scores(&prompts, blocks.clone(), &round.answers);
-            losses =
-                losses + policy.objective(&round.answers, &score(self)?, reference.as_ref().map(score).transpose()?);
-        }
-        // What was left out counts as 0.
-        let losses = losses.per(LATENT_POLICY, all_blocks, &device).per(POLICY, all_blocks * config.answers, &device);
-        Ok(losses.weighted(LATENT_POLICY, alpha).weighted(POLICY, 1.0 - alpha).weighted(LATENT_KL, policy.kl_weight))
+        let losses = whole(losses + terms(LATENT_POLICY, reference.as_ref())? + terms(POLICY, reference.as_ref())?);
+        Ok(losses
+            .weighted(LATENT_POLICY, latent_weight)
+            .weighted(POLICY, text_weight)
+            .weighted(LATENT_KL, policy.kl_weight))
     }
 }
 

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use burn::prelude::*;
-use tacit_core::{Decoding, Losses, Method, Prompt, Sequence, Step, Streams, noise_rows};
+use tacit_core::{Decoding, Losses, Method, Prompt, Sequence, Step, Streams, noise_rows, parameters};
 use tacit_rl::{POLICY, REFERENCE_KL};
 use tacit_testkit::*;
 use tacit_train::{Session, TrainConfig};
@@ -126,6 +126,62 @@ fn alpha_shares_the_objective_between_the_two_policies() {
     assert_eq!(terms(0.75), [(LATENT_POLICY, 0.75, 12, true), (POLICY, 0.25, 36, true)]);
     assert_eq!(terms(1.0), [(LATENT_POLICY, 1.0, 12, true), (POLICY, 0.0, 36, false)]);
     assert_eq!(terms(0.0), [(POLICY, 1.0, 36, true), (LATENT_POLICY, 0.0, 12, false)]);
+}
+
+#[test]
+fn the_gradient_ratio_is_that_of_the_two_weighted_terms() {
+    let model = model(&LadiConfig { gradient_ratio: 0.5, ..small() });
+    let [latent, text] = [LATENT_POLICY, POLICY].map(|name| {
+        let alone = reinforce(&model).scaled(|term| f64::from(term.name == name)).total().unwrap();
+        let gradients = parameters::gradients(&model, alone.backward());
+        gradients.into_iter().flat_map(|(_, gradient)| values(gradient.values)).map(|x| x * x).sum::<f64>().sqrt()
+    });
+    assert_close(&[latent / text], &[0.5]);
+    assert_close(&[reinforce(&model).figure("text_gradient_norm").unwrap() * 0.1 / text], &[1.0]);
+}
+
+#[test]
+fn blank_questions_and_separate_inputs_each_change_one_term_of_the_cold_start() {
+    let terms = |settings: LadiConfig, zeroed: &str| {
+        let zero = |name: &str, flat: parameters::Flat| {
+            parameters::Flat::from_parts(flat.shape, flat.values * f64::from(name != zeroed))
+        };
+        let mut step = Step::training(0, 0);
+        step.stage = 1;
+        let losses = parameters::map(model(&settings), zero).loss(&with_steps(), &mut step).unwrap();
+        [FLOW, ANSWER].map(|term| losses.value(term))
+    };
+    let changed = |a: [f64; 2], b: [f64; 2]| [0, 1].map(|term| (a[term] - b[term]).abs() > 1e-5);
+    assert_eq!(changed(terms(small(), ""), terms(LadiConfig { blank_questions: 0.99, ..small() }, "")), [true, false]);
+    let separate = |zeroed| terms(LadiConfig { separate_inputs: true, ..small() }, zeroed);
+    assert_eq!(changed(separate(""), separate("bridge.input.weight")), [true, false]);
+    assert_eq!(changed(separate(""), separate("bridge.answer_input.weight")), [false, true]);
+}
+
+#[test]
+fn with_uncoupled_weights_rewards_change_the_blocks_and_not_how_they_are_answered() {
+    let (prompts, decoding) = (Sequence::prompts(&batch()), Decoding::greedy(8));
+    let answers_stay = |uncoupled| {
+        let settings = LadiConfig { uncoupled, latent_weight: 1.0, answers: 1, ..small() };
+        let mut session =
+            Session::new(model(&settings), Arc::new(Rewarding::VARIED), &training([0, 3], 0.05), 0).unwrap();
+        let [cold, rewarded] = [3, 10].map(|steps| {
+            (0..steps).for_each(|_| drop(session.step().unwrap()));
+            session.model()
+        });
+        let [blocks, later] = [&cold, &rewarded].map(|model| model.think(&prompts, &decoding).unwrap());
+        assert!(distance(&values(blocks.clone()), &values(later.clone())) > 0.1);
+        assert_eq!(
+            rewarded.predict(&prompts, &decoding).unwrap(),
+            rewarded.answer_from(&prompts, later, &decoding).unwrap()
+        );
+        // As a resumed run, or one that goes on from this one, begins the stage.
+        let again = rewarded.begin_stage(2, &Rewarding::VARIED).unwrap();
+        let [before, after] =
+            [cold, again].map(|model| model.answer_from(&prompts, blocks.clone(), &decoding).unwrap());
+        before == after
+    };
+    assert!(answers_stay(true) && !answers_stay(false));
 }
 
 /// One question with two chains, each with its own answer. Only the first answer is rewarded.
