@@ -20,6 +20,9 @@ pub struct DartConfig {
     pub drop_last_step: bool,
     /// Whether a first stage trains the chain-of-thought path alone, as a model from scratch needs. Default true.
     pub warm_up: bool,
+    /// Whether add-ons that exist only in training, such as MuToR's registers, join the chain-of-thought path, from the
+    /// warm-up on. Default false: they join the silent path.
+    pub written_add_ons: bool,
 }
 
 /// The form of the Reasoning Evolvement Module.
@@ -45,6 +48,7 @@ impl Default for DartConfig {
             rem_alpha: 32.0,
             drop_last_step: true,
             warm_up: true,
+            written_add_ons: false,
         }
     }
 }

@@ -118,7 +118,6 @@ impl Host for Dart {
         &self.backbone
     }
 
-    /// Add-ons join the silent path.
     fn loss_with(&self, guests: &Guests<'_>, batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses> {
         let backbone = &self.backbone;
         let is_warming_up = self.config.warm_up && step.stage == 0;
@@ -126,22 +125,26 @@ impl Host for Dart {
         let mut pass = backbone.pass_over(batch, step.dropout(0))?;
         pass.keep_layers = !is_warming_up;
 
-        let (written, separators) = self.written_layouts(batch)?;
+        let none = Guests::default();
+        let [written_guests, silent_guests] =
+            if self.config.written_add_ons { [guests, &none] } else { [&none, guests] };
+        let (mut written, separators) = self.written_layouts(batch)?;
+        let on_chain = written_guests.teach(Seat::After, backbone, batch, step, &mut written, &mut pass)?;
         pass.layers_at = Some(separators);
         let written = backbone.forward(&Cache::default(), &written, &pass)?;
         if is_warming_up {
-            return Ok(backbone.losses(&[&written]));
+            return Ok(written_guests.weigh(backbone.losses(&[&written]) + on_chain));
         }
         let before = guests.teach(Seat::Before, backbone, batch, step, &mut layouts, &mut pass)?;
         self.add_silent_tokens(&mut layouts);
-        let after = guests.teach(Seat::After, backbone, batch, step, &mut layouts, &mut pass)?;
+        let after = silent_guests.teach(Seat::After, backbone, batch, step, &mut layouts, &mut pass)?;
         pass.layers_at = Some(layouts.iter().map(Layout::lead).collect());
         let silent =
             backbone.forward(&Cache::default(), &layouts, &self.silent_pass(pass.with_dropout(step.dropout(1))))?;
 
         let distance = distillation(states(&silent), states(&written));
         let losses = backbone.losses(&[&written, &silent]).with(DISTILLATION, distance, batch.len());
-        Ok(guests.weigh(losses.weighted(DISTILLATION, self.config.weight) + before + after))
+        Ok(guests.weigh(losses.weighted(DISTILLATION, self.config.weight) + on_chain + before + after))
     }
 
     fn lay_out(

@@ -100,6 +100,23 @@ fn the_first_register_follows_the_hosts_slots() {
 }
 
 #[test]
+fn registers_on_darts_written_path_are_mutors_on_the_written_chain() {
+    let mut chains = with_steps();
+    for sequence in &mut chains {
+        sequence.answer.splice(0..0, sequence.steps.concat().into_iter().chain([1]));
+    }
+    for warm_up in [true, false] {
+        let mut settings = DartConfig::default();
+        (settings.written_add_ons, settings.drop_last_step, settings.warm_up) = (true, false, warm_up);
+        let host = perturbed(settings.init(backbone(&config()), 1).unwrap());
+        let pair = host.clone().with(mutor(0.25, 1.0).registers(host.backbone(), 1).unwrap()).unwrap();
+        let alone = mutor(0.25, 1.0).init(host.backbone().clone(), 1).unwrap();
+        let register = alone.loss(&chains, &mut Step::training(3, 0)).unwrap().value(REGISTER);
+        assert_close(&[total(&pair)], &[0.75 * total(&host) + 0.25 * register]);
+    }
+}
+
+#[test]
 fn dart_with_latents_trains_on_the_posterior_and_answers_from_the_prior() {
     let pair = perturbed(dart().with(amvl(2).latents(dart().backbone(), 1).unwrap()).unwrap());
     let (trained, measured) = (losses(&pair), pair.loss(&with_steps(), &mut Step::evaluation()).unwrap());
