@@ -115,11 +115,15 @@ impl<'a> Draft<'a> {
         self.table.get(key).and_then(Value::as_str).unwrap_or_default()
     }
 
-    /// A preset, with what each method's `[on.NAME]` changes in it.
+    /// A preset, with what each method's `[on.NAME]` changes in it, and then its `[on."A+B-NAME"]` for this combination.
     fn layer(&self, preset: Preset) -> Result<Table> {
         let mut table = parse_preset(preset.text, preset.name)?;
-        for part in self.parts() {
-            merge(&mut table, part.preset(Some(preset.name))?);
+        let parts = self.parts();
+        let names: Vec<_> = parts.iter().map(|part| part.name).collect();
+        for on in [preset.name, &format!("{}-{}", names.join("+"), preset.name)] {
+            for part in &parts {
+                merge(&mut table, part.preset(Some(on))?);
+            }
         }
         Ok(table)
     }
