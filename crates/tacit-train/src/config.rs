@@ -64,6 +64,8 @@ pub struct TrainConfig {
     /// Early stopping: a stage ends after this many validations without a new best. Default 0: never.
     #[doc(alias = "early_stopping_patience")]
     pub patience: u64,
+    /// The last stage ends once the best checkpoint has this validation accuracy, 0 to 1. Default 0: never.
+    pub stop_accuracy: f64,
     /// Steps between checkpoints; 0 is only at the start and the end. Default 250.
     pub checkpoint_every: u64,
     /// Steps between lines of `metrics.jsonl`. Default 10.
@@ -146,6 +148,7 @@ impl Default for TrainConfig {
             frozen: Vec::new(),
             validate_every: 250,
             patience: 0,
+            stop_accuracy: 0.0,
             checkpoint_every: 250,
             log_every: 10,
             curriculum: CurriculumConfig::default(),
@@ -196,6 +199,11 @@ impl TrainConfig {
         require!(
             self.patience == 0 || self.validate_every > 0,
             "train.patience counts validations, and train.validate_every is 0; set that to some steps"
+        );
+        require_within!("train.stop_accuracy", self.stop_accuracy, 0.0..=1.0);
+        require!(
+            self.stop_accuracy == 0.0 || self.validate_every > 0,
+            "train.stop_accuracy goes by validations, and train.validate_every is 0; set that to some steps"
         );
         require_within!("train.log_every", self.log_every, 1..=1_000_000_000);
         require!(

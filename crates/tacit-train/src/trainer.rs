@@ -256,6 +256,16 @@ fn stalled_since<M: Method>(session: &Session<M>, header: &Header) -> Option<u64
     (step.saturating_sub(best.step) / validate_every >= patience).then_some(best.step)
 }
 
+/// Whether the run's last stage and level have reached `train.stop_accuracy`.
+fn is_solved<M: Method>(session: &Session<M>, header: &Header) -> bool {
+    let Position { step, stage, level, .. } = session.position;
+    let wanted = session.config.stop_accuracy;
+    let is_last = stage + 1 == session.stages().len() && session.levels_left() == 0;
+    // A killed run may have stored best weights from past its checkpoint.
+    let best = header.best.filter(|best| best.phase() == [stage, level] && best.step <= step);
+    wanted > 0.0 && is_last && best.is_some_and(|best| best.accuracy >= Some(wanted))
+}
+
 fn advance_if_learned<M: Method>(session: &mut Session<M>, header: &Header, accuracy: Option<f64>) {
     let TrainConfig { steps, curriculum, .. } = session.settings();
     let is_learned = accuracy >= Some(curriculum.accuracy) || stalled_since(session, header).is_some();
@@ -265,14 +275,17 @@ fn advance_if_learned<M: Method>(session: &mut Session<M>, header: &Header, accu
     }
 }
 
-/// Ends a stage that has run out of patience, or else gives it the steps that there is time for.
+/// Ends a stage that is solved or has run out of patience, or else gives it the steps that there is time for.
 fn set_length<M: Method>(session: &mut Session<M>, header: &Header, pace: Option<&mut Pace>) -> Result<()> {
     let Position { stage, stage_step, .. } = session.position;
     let TrainConfig { steps, validate_every, .. } = session.settings();
     if stage_step == 0 || stage_step >= steps {
         return Ok(());
     }
-    if let Some(step) = stalled_since(session, header).filter(|_| session.levels_left() == 0) {
+    if is_solved(session, header) {
+        log::info!("stopping early, as validation has reached train.stop_accuracy; set it to 0 to train on");
+        session.set_steps(stage_step);
+    } else if let Some(step) = stalled_since(session, header).filter(|_| session.levels_left() == 0) {
         log::info!("stopping early, as no validation since step {step} was better; --patience 0 trains on");
         session.set_steps(stage_step);
     } else if let Some(pace) = pace

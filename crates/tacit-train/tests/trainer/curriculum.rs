@@ -116,3 +116,18 @@ fn patience_ends_a_level_that_is_not_learned_and_only_then_the_stage() {
     assert_eq!(run(Advance::Learned), "000111222333");
     assert_eq!(run(Advance::Schedule), "00111111222222333");
 }
+
+#[test]
+fn a_wanted_accuracy_ends_only_the_last_level_and_a_resume_agrees() {
+    let change = |wanted| {
+        move |config: &mut TrainConfig| {
+            config.curriculum.advance = Advance::Learned;
+            config.stop_accuracy = wanted;
+        }
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let (_, levels) = fit(folder.path(), 30, change(1.0));
+    assert!(levels.starts_with("0000111222") && levels.ends_with('3') && levels.len() < 15, "{levels}");
+    assert_eq!(fit(folder.path(), 30, change(1.0)).1, levels);
+    assert_eq!(fit(folder.path(), 30, change(0.0)).1.len(), 30);
+}
