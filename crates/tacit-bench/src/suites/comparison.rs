@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 use tacit::Plan;
-use tacit::internal::{FORMAT, Floor, mean, spread};
+use tacit::internal::{FORMAT, Floor, mean, median, spread};
 use tacit_core::{Result, require};
 
+use super::differences::{self, Difference};
 use super::file::{Published, Suite, Table};
 use crate::results::{Compared, Results};
 use crate::runner::{Job, Runner};
@@ -61,14 +62,20 @@ pub fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Re
     let mut text = String::new();
     let mut all_rows = Vec::new();
     let mut references = Vec::new();
+    let mut all_differences = Vec::new();
     for (table, rows) in tables {
+        let differences = Difference::all(table, rows, runner)?;
         let floors = if table.floors { floors(&rows[0].jobs[0], runner)? } else { Vec::new() };
         let rows = rows.iter().map(|row| summary(table, row, runner)).collect::<Result<Vec<_>>>()?;
         let usual = ["Recipe", "Steps", "Accuracy, %", "By seed", "Training, s", "Parameters", "Latency, ms"];
-        let headings: Vec<_> = usual.into_iter().chain(table.columns.iter().map(|column| column.0.as_str())).collect();
+        let of_solved = table.solved.iter().flat_map(|_| ["Solved", "Their median time, s"]);
+        let columns = table.columns.iter().map(|column| column.0.as_str());
+        let headings: Vec<_> = usual.into_iter().chain(of_solved).chain(columns).collect();
         let mut lines: Vec<_> = floors.iter().map(|floor| floor_cells(floor, headings.len())).collect();
         lines.extend(rows.iter().map(|row| cells(table, row)));
         text += &markdown(&table.title, &headings, &lines);
+        text += &differences::table(&differences);
+        all_differences.extend(differences);
         if !table.published.is_empty() {
             let line = |score: &Published| vec![score.label.clone(), score.accuracy.clone(), score.cost.clone()];
             let lines: Vec<_> = table.published.iter().map(line).collect();
@@ -104,6 +111,9 @@ pub fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Re
     let mut stored = json!({"format": FORMAT, "results": all_rows});
     if !references.is_empty() {
         stored["references"] = references.into();
+    }
+    if !all_differences.is_empty() {
+        stored["differences"] = json!(all_differences);
     }
     Ok(Results { rows: all_rows, ..Results::new(text, stored) })
 }
@@ -162,9 +172,25 @@ fn cells(table: &Table, row: &Compared) -> Vec<String> {
         row.parameters.to_string(),
         cell(row.latency_ms.as_slice(), 1.0, 2, false),
     ];
+    cells.extend(table.solved.into_iter().flat_map(|accuracy| solved_cells(&row.runs, accuracy)));
     cells.extend(table.columns.iter().map(|(heading, key)| match row.by_seed(key) {
         shares if heading.ends_with('%') => cell(&shares, 100.0, 1, table.spreads),
         values => cell(&values, 1.0, 3, table.spreads),
     }));
     cells
+}
+
+/// How many of the runs have reached `accuracy`, and the median training time of those.
+fn solved_cells(runs: &[Value], accuracy: f64) -> [String; 2] {
+    let solved: Vec<_> = runs.iter().filter(|run| run["accuracy"].as_f64() >= Some(accuracy)).cloned().collect();
+    let time = if solved.is_empty() { String::new() } else { format!("{:.0}", median(&each(&solved, "seconds"))) };
+    [format!("{} of {}", solved.len(), runs.len()), time]
+}
+
+#[test]
+fn only_solved_runs_count_toward_the_median_time() {
+    let runs = [(0.95, 30), (0.5, 200), (1.0, 10), (0.99, 14), (0.94, 200)];
+    let runs = runs.map(|(accuracy, seconds)| json!({"accuracy": accuracy, "seconds": seconds}));
+    assert_eq!(solved_cells(&runs, 0.95), ["3 of 5", "14"]);
+    assert_eq!(solved_cells(&runs[..2], 0.99), ["0 of 2", ""]);
 }

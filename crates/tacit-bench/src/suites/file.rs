@@ -59,6 +59,8 @@ pub struct Table {
     /// Whether it shows what scores without training.
     #[serde(default)]
     pub floors: bool,
+    /// The test accuracy from which a run counts as solved.
+    pub solved: Option<f64>,
     pub rows: Vec<Row>,
     #[serde(default)]
     pub published: Vec<Published>,
@@ -87,6 +89,9 @@ pub struct Row {
     /// Whether `set` changes only reinforcement learning, which then starts from the plain recipe's earlier stages.
     #[serde(default)]
     branches: bool,
+    /// The labels of other rows of its table, to give its difference from.
+    #[serde(default)]
+    pub against: Vec<String>,
 }
 
 impl Suite {
@@ -108,7 +113,8 @@ impl Suite {
             "{shown} has no tables; add a [[tables]] with a title and rows, or train a recipe with `tacit train`"
         );
         let suite: Self = toml::from_str(&text).map_err(invalid)?;
-        for Table { title, rows, minutes, .. } in &suite.tables {
+        for Table { title, rows, minutes, solved, .. } in &suite.tables {
+            require_within!(format!("{shown}: solved of {title:?}"), solved.unwrap_or(1.0), 0.0..=1.0);
             require_within!(format!("{shown}: minutes of {title:?}"), minutes.unwrap_or(1.0), 0.01..=1e6);
             require!(
                 !rows.is_empty(),
@@ -120,6 +126,14 @@ impl Suite {
                     "{shown}: the table {title:?} has `minutes`, so its rows take no `as_long_as` or `branches`; leave one out"
                 );
                 require_within!(format!("{shown}: seeds of {:?}", row.recipe), row.seeds.unwrap_or(1), 1..=100);
+                let others: Vec<_> = rows.iter().map(Row::label).filter(|label| *label != row.label()).collect();
+                for label in &row.against {
+                    require!(
+                        others.contains(label),
+                        "{shown}: the row {:?} is set against {label:?}, which is no other row of its table; use one of {others:?}",
+                        row.label()
+                    );
+                }
             }
         }
         Ok(Self { folder: path.parent().map(PathBuf::from), ..suite })

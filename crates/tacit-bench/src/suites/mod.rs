@@ -3,6 +3,7 @@
 pub mod compare;
 pub mod comparison;
 pub mod devices;
+mod differences;
 pub mod diladiff;
 pub mod file;
 mod judged;

@@ -50,6 +50,8 @@ fn a_mistake_in_it_is_named_before_anything_trains() {
         (rows("{ recipe = 'ntp-star', seeds = 0 }"), "use a value from 1 to 100"),
         (rows("{ recipe = 'ntp-star', set = ['train.stpes=1'] }"), "did you mean train.steps"),
         (rows("{ recipe = 'ntp-star', branches = true }"), "no stage of reinforcement learning"),
+        (rows("{ recipe = 'ntp-star', against = ['pause'] }, { recipe = 'pause-star' }"), "one of [\"pause-star\"]"),
+        (rows("{ recipe = 'ntp-star' }") + "solved = 95", "solved of \"t\""),
         (rows("{ recipe = 'ntp-star', label = 'a' }, { recipe = 'pause-star', label = 'A' }"), "another `label`"),
     ] {
         place.write("s.toml", suite);
@@ -78,4 +80,26 @@ fn a_timed_table_stands_between_its_floors_and_the_published_scores() {
 
     place.write("s.toml", format!("{table}rows = [{{ recipe = 'ntp-star', as_long_as = 'mutor-star' }}]"));
     place.fails(2, "bench s.toml", "take no `as_long_as`");
+}
+
+#[test]
+fn a_table_counts_its_solved_runs_and_sets_one_row_against_another() {
+    let place = Place::new();
+    let rows: String = (0..60).map(|at| format!("{{\"prompt\": \"{at}\", \"answer\": \"y\"}}\n")).collect();
+    place.write("yes.jsonl", rows);
+    place.write("r.toml", "method = 'ntp'\ndata.file = 'yes.jsonl'\ntrain.validate_every = 5\ntrain.warmup_steps = 0");
+    place.write(
+        "s.toml",
+        "[[tables]]\ntitle = 't'\nsolved = 0.95\nset = ['train.stop_accuracy=1']\nrows = [
+            { recipe = 'r.toml', label = 'slow', set = ['train.learning_rate=1e-9'] },
+            { recipe = 'r.toml', label = 'fast', set = ['train.learning_rate=0.01'], against = ['slow'] }]",
+    );
+    let bench = "bench s.toml --steps 100 --seeds 2 --set model.width=16";
+    let results = place.json(bench);
+    let steps = [0, 1].map(|row| results["results"][row]["steps"].as_u64().unwrap());
+    assert!(steps[0] == 100 && steps[1] < 100, "{steps:?}");
+    let difference = &results["differences"][0];
+    assert!(difference["difference"] == 1.0 && difference["interval"][0].as_f64() > Some(0.0), "{difference}");
+    let text = place.text(bench).replace(' ', "");
+    assert!(["|0of2||", "|2of2|", "|fast|slow|100.0points|"].iter().all(|cells| text.contains(cells)), "{text}");
 }
