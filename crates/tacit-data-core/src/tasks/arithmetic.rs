@@ -16,11 +16,13 @@ pub struct ArithmeticConfig {
     pub operands: usize,
     /// Whether each operation needs the one before, rather than a sum of products. Default false.
     pub chained: bool,
+    /// The share of training problems that have fewer operands, from 2 up. Validation and test problems never do. Default 0.
+    pub easy_share: f64,
 }
 
 impl Default for ArithmeticConfig {
     fn default() -> Self {
-        Self { modulus: 17, operands: 4, chained: false }
+        Self { modulus: 17, operands: 4, chained: false, easy_share: 0.0 }
     }
 }
 
@@ -29,6 +31,7 @@ impl ArithmeticConfig {
     pub fn init(&self) -> Result<Arithmetic> {
         require_within!("arithmetic.modulus", self.modulus, 2..=1000);
         require_within!("arithmetic.operands", self.operands, 3..=32);
+        require_within!("arithmetic.easy_share", self.easy_share, 0.0..=1.0);
         Ok(Arithmetic(self.clone()))
     }
 }
@@ -58,11 +61,9 @@ impl Arithmetic {
             }
         }
     }
-}
 
-impl Task for Arithmetic {
-    fn generate(&self, rng: &mut Rng) -> Example {
-        let ArithmeticConfig { modulus, operands, chained } = self.0;
+    fn example(&self, operands: usize, rng: &mut Rng) -> Example {
+        let ArithmeticConfig { modulus, chained, .. } = self.0;
         let numbers: Vec<_> = (0..operands).map(|_| rng.random_range(0..modulus)).collect();
         let mut steps = Vec::new();
         let mut step = |a: usize, sign: char, b: usize| {
@@ -86,6 +87,19 @@ impl Task for Arithmetic {
             value = products[1..].iter().fold(products[0], |sum, &product| step(sum, '+', product));
         }
         Example::new(prompt, value.to_string()).with_steps(steps)
+    }
+}
+
+impl Task for Arithmetic {
+    fn generate(&self, rng: &mut Rng) -> Example {
+        self.example(self.0.operands, rng)
+    }
+
+    fn generate_training(&self, rng: &mut Rng) -> Example {
+        let ArithmeticConfig { operands, easy_share, .. } = self.0;
+        // Without a share nothing is drawn, so that a stored run goes on with the problems that it would have had.
+        let is_easy = easy_share > 0.0 && rng.random_bool(easy_share);
+        self.example(if is_easy { rng.random_range(2..operands) } else { operands }, rng)
     }
 
     fn verify(&self, problem: &str, answer: &str) -> bool {

@@ -14,7 +14,7 @@ fn all() -> Vec<Box<dyn Task>> {
         Box::new(MazeConfig::default().init().unwrap()),
         Box::new(SudokuConfig::four().init().unwrap()),
         Box::new(ArithmeticConfig::default().init().unwrap()),
-        Box::new(ArithmeticConfig { modulus: 7, operands: 7, chained: true }.init().unwrap()),
+        Box::new(ArithmeticConfig { modulus: 7, operands: 7, chained: true, easy_share: 0.0 }.init().unwrap()),
         Box::new(MultiplicationConfig::default().init().unwrap()),
         Box::new(ScenesConfig::default().init().unwrap()),
         Box::new(QueensConfig::default().init().unwrap()),
@@ -225,4 +225,17 @@ fn the_solver_finds_the_solution_or_says_why_not() {
         assert_eq!((puzzle.solve(), puzzle.clone().search(&mut 54)), (Search::Solved(solution), Search::GaveUp));
     }
     assert_eq!(Grid::parse(&format!("{:.<81}", "12345678.........9"), 9).unwrap().solve(), Search::Impossible);
+}
+
+#[test]
+fn only_training_problems_of_arithmetic_are_made_shorter() {
+    let task = |easy_share| ArithmeticConfig { operands: 5, chained: true, easy_share, modulus: 7 }.init().unwrap();
+    let drawn = |draw: &dyn Fn(&mut tacit_core::Rng) -> tacit_core::Example| -> Vec<_> {
+        (0..100).map(|seed| draw(&mut Streams::new(seed).rng())).collect()
+    };
+    let (plain, mixed) = (task(0.0), task(0.5));
+    let training = drawn(&|rng| mixed.generate_training(rng));
+    assert!(training.iter().all(|example| mixed.verify(&example.prompt, &example.answer)));
+    assert_eq!(training.iter().map(|example| example.steps.len()).collect::<HashSet<_>>(), (1..=4).collect());
+    assert_eq!(drawn(&|rng| mixed.generate_test(rng)), drawn(&|rng| plain.generate_training(rng)));
 }
