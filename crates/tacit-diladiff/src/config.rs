@@ -66,6 +66,8 @@ pub struct DiladiffConfig {
     pub decoder_delay: f64,
     /// The size of the prior and its student. Default 3 layers of width 64.
     pub denoiser: TransformerConfig,
+    /// Whether they read the prompt, as they must to answer questions. Default false, as in the paper.
+    pub prompted: bool,
     /// The noise schedule. Default `shifted`.
     pub schedule: ScheduleKind,
     /// The schedule's `d`. Default 10.
@@ -129,6 +131,7 @@ impl Default for DiladiffConfig {
             latent_dropout: 0.75,
             decoder_delay: 0.05,
             denoiser: TransformerConfig::new(3, 64, 4),
+            prompted: false,
             schedule: ScheduleKind::Shifted,
             schedule_factor: 10.0,
             self_conditioning: 0.5,

@@ -6,8 +6,8 @@ use tacit_core::{Decoding, Figures, Prediction, Prompt, Result, Sequence, Stream
 use crate::{Diladiff, LATENT, PriorKind};
 
 impl Diladiff {
-    /// Samples a latent for each prompt, `[prompts, slots · channels]`. The prior is unconditional: prompts only seed
-    /// it.
+    /// Samples a latent for each prompt, `[prompts, slots · channels]`. Unless the prior is `prompted`, prompts only
+    /// seed it.
     pub fn draw_latents(&self, prompts: &[Prompt], seed: u64) -> Result<Tensor<2>> {
         let config = &self.config;
         let device = self.devices().remove(0);
@@ -23,6 +23,7 @@ impl Diladiff {
         };
         self.require_stage(stage, "this diladiff.prior")?;
         let steps = if config.latent_steps == 0 { usual_steps } else { config.latent_steps };
+        let denoiser = denoiser.given(self.prompt_codes(prompts)?);
         Ok(self.latent_statistics.restore(denoiser.sample(steps, gamma, config.self_conditioning > 0.0, noise)))
     }
 

@@ -38,6 +38,7 @@ pub struct Diladiff {
     pub(crate) perceiver: Perceiver,
     pub(crate) bridge: Bridge,
     pub(crate) latent_statistics: Statistics,
+    prompt_encoder: Option<Perceiver>,
     pub(crate) teacher: Denoiser,
     pub(crate) student: Denoiser,
     /// The last stage that has begun.
@@ -55,8 +56,12 @@ impl DiladiffConfig {
         let device = masked.backbone.device();
         let streams = Streams::new(seed).named("diladiff");
         let length = masked.config.length;
-        let features =
-            [length, if self.feature_width == 0 { masked.backbone.config().width } else { self.feature_width }];
+        let width = masked.backbone.config().width;
+        let features = [length, if self.feature_width == 0 { width } else { self.feature_width }];
+        require!(
+            !(self.prompted && masked.config.running_text),
+            "plain text has no prompt for the prior to read; set diladiff.prompted = false"
+        );
         let [teacher, student] =
             [false, true].map(|is_student| Denoiser::new(self, is_student, streams.named("prior"), &device));
         Ok(Diladiff {
@@ -65,6 +70,9 @@ impl DiladiffConfig {
             perceiver: Perceiver::new(self, features, streams.named("perceiver"), &device),
             bridge: Bridge::new(self, &masked.backbone, length, streams.named("bridge")),
             latent_statistics: Statistics::new(self.slots * self.channels, &device),
+            prompt_encoder: self
+                .prompted
+                .then(|| Perceiver::new(self, [length, width], streams.named("prompt"), &device)),
             teacher,
             student,
             stage: Param::from_tensor(Tensor::zeros([1], &device)),
@@ -144,6 +152,18 @@ impl Diladiff {
         ))
     }
 
+    /// What a prompted prior knows of each prompt, `[prompts, slots · channels]`. It is encoded from the frozen masked
+    /// model's states where the answer will stand.
+    pub(crate) fn prompt_codes(&self, prompts: &[Prompt]) -> Result<Option<Tensor<2>>> {
+        let Some(encoder) = &self.prompt_encoder else { return Ok(None) };
+        let reader = self.reader.clone().unwrap_or_else(|| self.masked()).valid();
+        let canvases = prompts.iter().map(|prompt| reader.blank(prompt)).collect::<Result<Vec<_>>>()?;
+        let states = reader.states(&canvases, |row, place| canvases[row][place].is_none(), None, None)?;
+        let length = self.masked.length;
+        let states = states.reshape([prompts.len() as i64, length as i64, -1]);
+        Ok(Some(encoder.forward(states, &vec![length; prompts.len()])))
+    }
+
     /// Each text's latent `[batch, slots · channels]`, as the decoder reads it.
     pub fn encode(&self, batch: &[Sequence]) -> Result<Tensor<2>> {
         self.require_stage(1, "a text's latent")?;
@@ -184,14 +204,16 @@ impl Method for Diladiff {
             self.encode_with(&self.perceiver.valid(), batch, None)
                 .map(|latents| self.latent_statistics.standardise(latents))
         };
+        let codes = || self.prompt_codes(&Sequence::prompts(batch));
         let (name, loss) = match stage {
             0 => return self.masked().losses(batch, step, None),
             1 => return self.reconstruction(batch, step, &draws),
-            2 => (LATENT, self.teacher.loss(latents()?, &self.config, &draws)),
-            _ => (
-                MEAN_FLOW,
-                self.config.mean_flow_loss([&self.teacher, &self.student], latents()?, &draws, step.progress),
-            ),
+            2 => (LATENT, self.teacher.given(codes()?).loss(latents()?, &self.config, &draws)),
+            _ => {
+                let codes = codes()?;
+                let [teacher, student] = [&self.teacher, &self.student].map(|denoiser| denoiser.given(codes.clone()));
+                (MEAN_FLOW, self.config.mean_flow_loss([&teacher, &student], latents()?, &draws, step.progress))
+            }
         };
         let losses = Losses::default().with(name, loss, batch.len());
         // MeanFlow's target moves with the student, so its loss must not choose the best checkpoint.
@@ -215,7 +237,7 @@ impl Method for Diladiff {
 
     fn stages(&self) -> Vec<Stage> {
         let trained: [&[&str]; 4] =
-            [&["backbone", "mask"], &["backbone", "perceiver", "bridge"], &["teacher"], &["student"]];
+            [&["backbone", "mask"], &["backbone", "perceiver", "bridge"], &["teacher", "prompt_encoder"], &["student"]];
         let names: Vec<_> = parameters::trainable(self).into_iter().map(|(name, _)| name).collect();
         let stage = |(index, parts): (usize, &[&str])| {
             let learns = |name: &str| {

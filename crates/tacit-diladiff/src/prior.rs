@@ -18,6 +18,9 @@ pub struct Denoiser {
     gap: Option<TimeEmbedding>,
     input: Linear,
     earlier: Linear,
+    prompt_input: Option<Linear>,
+    /// What [`Self::given`] adds to the input, `[batch, slots, width]`.
+    prompt: Option<Tensor<3>>,
     blocks: Transformer,
     output: Linear,
     #[module(skip)]
@@ -36,11 +39,22 @@ impl Denoiser {
             gap: is_student.then(|| TimeEmbedding::new(width, 0.0, streams.named("gap"), device)),
             input: projection([width, channels], 1.0, streams.named("input"), device),
             earlier: projection([width, channels], 0.0, streams, device),
+            prompt_input: config.prompted.then(|| projection([width, channels], 1.0, streams.named("prompt"), device)),
+            prompt: None,
             blocks: config.denoiser.init(config.slots, streams, device),
             output: projection([channels, width], 0.0, streams, device),
             schedule: config.schedule(),
             slots: config.slots,
         }
+    }
+
+    /// This denoiser for some prompts, if it reads any. Each one's code has the size of a latent.
+    pub fn given(&self, codes: Option<Tensor<2>>) -> Self {
+        let project = |(layer, codes): (&Linear, Tensor<2>)| {
+            let count = codes.dims()[0] as i64;
+            layer.forward(codes.reshape([count, self.slots as i64, -1]), None, F32)
+        };
+        Self { prompt: self.prompt_input.as_ref().zip(codes).map(project), ..self.clone() }
     }
 
     /// The prediction at `times` for a step to `ends`, which a teacher ignores. `earlier` is zero where there is none.
@@ -54,8 +68,8 @@ impl Denoiser {
             time = time + gap.forward(&scaled(gaps.collect()), &device);
         }
         let by_slot = |rows: Tensor<2>| rows.reshape([times.len() as i64, self.slots as i64, -1]);
-        let x =
-            self.input.forward(by_slot(noisy.clone()), Some(self.earlier.forward(by_slot(earlier), None, F32)), F32);
+        let known = self.earlier.forward(by_slot(earlier), self.prompt.clone(), F32);
+        let x = self.input.forward(by_slot(noisy.clone()), Some(known), F32);
         // The output is `v`, so that a nearly clean latent need not be copied through the network.
         levels.data_of(noisy, self.output.forward(self.blocks.forward(x, time), None, F32).flatten(1, 2))
     }

@@ -275,3 +275,34 @@ fn in_one_decoding_step_only_a_drawn_latent_makes_the_tokens_agree() {
         assert!(counts.clone().all(|count| range.contains(&count)), "{prior:?}: {:?}", counts.collect::<Vec<_>>());
     }
 }
+
+/// Each of two prompts has two runs for answers.
+fn answered_runs() -> Vec<Sequence> {
+    [(6, 2), (6, 3), (7, 4), (7, 5)].map(|(question, token)| Sequence::new(vec![question, 1], vec![token; 6])).into()
+}
+
+#[test]
+fn a_prompted_prior_draws_the_latents_of_its_prompts_answers() {
+    let mut train = TrainConfig::default();
+    (train.stage_steps, train.steps, train.batch_size, train.warmup_steps) = (vec![60, 300, 400], 100, 24, 10);
+    (train.stage_rates, train.learning_rate) = (vec![1e-2; 3], 1e-3);
+    let settings = DiladiffConfig { prompted: true, ..small() };
+    let model = settings.init(masked(MdlmConfig { decode_steps: 1, ..of_length(6) }), 0).unwrap();
+    let mut session = Session::new(model, Arc::new(Rewarding(|_| 0.0, answered_runs)), &train, 0).unwrap();
+    (0..860).for_each(|_| drop(session.step().unwrap()));
+    let mut model = session.model();
+    let known = values(model.encode(&answered_runs()).unwrap());
+    for prior in [PriorKind::Teacher, PriorKind::Student] {
+        model.config.prior = prior;
+        for own in [[0, 1], [2, 3]] {
+            let prompts = vec![answered_runs()[own[0]].prompt.clone(); 50];
+            let gap = |latent: &[f64], answer: usize| distance(latent, &known[16 * answer..][..16]);
+            let nearest = |latent| (0..4).min_by(|&a, &b| gap(latent, a).total_cmp(&gap(latent, b))).unwrap();
+            let drawn = values(model.draw_latents(&prompts, 0).unwrap());
+            let counts = own.map(|answer| drawn.chunks(16).filter(|latent| nearest(latent) == answer).count());
+            assert!(counts[0] + counts[1] > 45 && counts.iter().all(|&count| count > 10), "{prior:?}: {counts:?}");
+        }
+    }
+    let text = masked(MdlmConfig { running_text: true, ..of_length(6) });
+    assert!(settings.init(text, 0).unwrap_err().to_string().contains("diladiff.prompted = false"));
+}

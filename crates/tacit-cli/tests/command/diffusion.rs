@@ -91,7 +91,10 @@ fn diladiffs_stages_run_alone_and_resume_exactly() {
     place.json(&format!("{train} --from second --set stage_steps=0,0,2 --set train.steps=2 --out all"));
     assert!(place.json("eval all --set decode_steps=2 --set latent_steps=1")["accuracy"].is_f64());
     assert!(place.json("sample all --count 3")["latent_share"].is_f64());
-    place.fails(2, "train --method diladiff --task star", "use mdlm");
+    let answering = place.json(&format!("train --method diladiff --task star --steps 2 {SMALL} --out answering"));
+    let is_prompted =
+        |run| String::from_utf8(place.read(&format!("{run}/recipe.toml"))).unwrap().contains("prompted = true");
+    assert!(answering["accuracy"].is_f64() && is_prompted("answering") && !is_prompted("all"));
 
     let train = format!("{train} --steps 40 --checkpoint-every 1 --set log_every=1");
     place.json(&format!("{train} --out whole"));

@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::Backbone;
-use tacit_core::{Data, Error, Example, Result, Sequence, Task, require};
+use tacit_core::{Data, Error, Result, Sequence, require};
 use tacit_data_core::{Dataset, Splits};
 use tacit_diladiff::{Diladiff, DiladiffConfig, Mdlm, MdlmConfig, STAGES};
 use toml::Table;
@@ -81,14 +81,6 @@ impl MethodConfig for DiladiffSettings {
         kinds::is_plain_text(task)
     }
 
-    fn check_data(&self, _: &ResolvedRecipe, splits: &Splits, task: Option<&dyn Task>) -> Result<()> {
-        require!(
-            task.map_or_else(|| sampled(splits).all(Example::is_text), |task| task.is_open()),
-            "diladiff's prior reads no prompt, so it cannot answer questions; give it plain text, or use mdlm"
-        );
-        Ok(())
-    }
-
     /// Refuses a recipe that skips the stage before one that it trains, unless another run has trained that.
     fn check_stages(&self, recipe: &ResolvedRecipe, has_start: bool) -> Result<()> {
         let is_trained = |stage| recipe.train.of_stage(stage).steps > 0;
@@ -112,6 +104,9 @@ impl MethodConfig for DiladiffSettings {
         let features = data.validation().iter().find_map(|sequence| sequence.features.as_ref());
         self.0["length"] = (decoder.length as i64).into();
         self.0["running_text"] = decoder.running_text.into();
+        let some = data.training(0..64)?;
+        let prompts_differ = some.iter().any(|sequence| sequence.prompt.tokens != some[0].prompt.tokens);
+        self.0["prompted"] = (!decoder.running_text && prompts_differ).into();
         self.0["feature_width"] = features.map_or(0, |features| features.shape()[1] as i64).into();
         Ok(())
     }
