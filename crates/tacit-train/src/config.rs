@@ -201,10 +201,6 @@ impl TrainConfig {
             "train.patience counts validations, and train.validate_every is 0; set that to some steps"
         );
         require_within!("train.stop_accuracy", self.stop_accuracy, 0.0..=1.0);
-        require!(
-            self.stop_accuracy == 0.0 || self.validate_every > 0,
-            "train.stop_accuracy goes by validations, and train.validate_every is 0; set that to some steps"
-        );
         require_within!("train.log_every", self.log_every, 1..=1_000_000_000);
         require!(
             self.curriculum.advance != Advance::Learned || self.validate_every > 0,

@@ -164,6 +164,9 @@ impl Trainer {
         if header.owes_validation {
             saved = None;
         }
+        if config.stop_accuracy > 0.0 && config.validate_every == 0 {
+            log::warn!("train.stop_accuracy has no effect, as train.validate_every is 0; set that to some steps");
+        }
         let mut pace = self.deadline.clone().map(Pace::new);
         loop {
             if header.owes_validation {
