@@ -183,6 +183,8 @@ fn the_manuals_table_of_pairs_is_true() {
     place.json(&format!("train --method grpo+mutor+dart+amvl --task arithmetic --steps 2 {TINY} --out all"));
     place.fails(2, "export all --to exported", "own inference code");
     place.json(&format!("train dart+mutor-arithmetic --steps 2 {TINY} --out pair"));
+    let has_pairs_preset = |recipe: &str| place.text(&format!("recipes {recipe}")).contains("written_add_ons = true");
+    assert!(has_pairs_preset("dart+mutor-arithmetic") && !has_pairs_preset("dart-arithmetic"));
     place.json("export pair --to exported");
 }
 

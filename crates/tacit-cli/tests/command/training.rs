@@ -197,7 +197,8 @@ fn data_prints_what_it_reads_and_reads_what_it_prints() {
 fn a_suite_goes_on_from_its_finished_runs() {
     let (place, suite) = (Place::new(), format!("bench --steps 2 {TINY} --out suite"));
     let first = place.json(&suite);
-    fs::remove_file(place.path("suite/mutor-star-2-steps-seed-0/result.json")).unwrap();
+    let last = first["results"][3]["folders"][0].as_str().unwrap();
+    fs::remove_file(place.path("suite").join(last).join("result.json")).unwrap();
     let second = place.json(&suite);
     let retrained =
         |(old, new): (&Value, &Value)| (old["seconds"] != new["seconds"]).then(|| new["recipe"].to_string());
