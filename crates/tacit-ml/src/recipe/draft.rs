@@ -119,7 +119,8 @@ impl<'a> Draft<'a> {
     fn layer(&self, preset: Preset) -> Result<Table> {
         let mut table = parse_preset(preset.text, preset.name)?;
         let parts = self.parts();
-        let names: Vec<_> = parts.iter().map(|part| part.name).collect();
+        let mut names: Vec<_> = parts.iter().map(|part| part.name).collect();
+        names.sort_unstable();
         for on in [preset.name, &format!("{}-{}", names.join("+"), preset.name)] {
             for part in &parts {
                 merge(&mut table, part.preset(Some(on))?);
