@@ -276,33 +276,39 @@ fn in_one_decoding_step_only_a_drawn_latent_makes_the_tokens_agree() {
     }
 }
 
-/// Each of two prompts has two runs for answers.
+/// Two prompts have the same two answers. The first has the first five times in six, and the second once.
 fn answered_runs() -> Vec<Sequence> {
-    [(6, 2), (6, 3), (7, 4), (7, 5)].map(|(question, token)| Sequence::new(vec![question, 1], vec![token; 6])).into()
+    let run = |at: usize| Sequence::new(vec![[6, 7][at / 6], 1], vec![if at < 5 || at == 6 { 2 } else { 3 }; 6]);
+    (0..12).map(run).collect()
 }
 
 #[test]
-fn a_prompted_prior_draws_the_latents_of_its_prompts_answers() {
+fn a_prompted_prior_draws_each_answers_latent_as_often_as_its_prompt_has_it() {
     let mut train = TrainConfig::default();
-    (train.stage_steps, train.steps, train.batch_size, train.warmup_steps) = (vec![60, 300, 400], 100, 24, 10);
+    (train.stage_steps, train.steps, train.batch_size, train.warmup_steps) = (vec![150, 300, 500], 100, 24, 10);
     (train.stage_rates, train.learning_rate) = (vec![1e-2; 3], 1e-3);
+    // How many more of 100 latents are the first answer's after the first prompt than after the second.
+    let leads = |prompted| {
+        let settings = DiladiffConfig { prompted, ..small() };
+        let model = settings.init(masked(MdlmConfig { decode_steps: 1, ..of_length(6) }), 0).unwrap();
+        let mut session = Session::new(model, Arc::new(Rewarding(|_| 0.0, answered_runs)), &train, 0).unwrap();
+        (0..1050).for_each(|_| drop(session.step().unwrap()));
+        let mut model = session.model();
+        let known = values(model.encode(&answered_runs()).unwrap());
+        [PriorKind::Teacher, PriorKind::Student].map(|prior| {
+            model.config.prior = prior;
+            let [first, second] = [[0, 5], [6, 7]].map(|[one, other]| {
+                let gap = |latent: &[f64], row: usize| distance(latent, &known[16 * row..][..16]);
+                let drawn = values(model.draw_latents(&vec![answered_runs()[one].prompt.clone(); 100], 0).unwrap());
+                drawn.chunks(16).filter(|latent| gap(latent, one) < gap(latent, other)).count() as i64
+            });
+            first - second
+        })
+    };
+    let [prompted, blind] = [true, false].map(leads);
+    assert!(prompted.iter().all(|&lead| lead > 40) && blind.iter().all(|&lead| lead < 25), "{prompted:?} {blind:?}");
+
     let settings = DiladiffConfig { prompted: true, ..small() };
-    let model = settings.init(masked(MdlmConfig { decode_steps: 1, ..of_length(6) }), 0).unwrap();
-    let mut session = Session::new(model, Arc::new(Rewarding(|_| 0.0, answered_runs)), &train, 0).unwrap();
-    (0..860).for_each(|_| drop(session.step().unwrap()));
-    let mut model = session.model();
-    let known = values(model.encode(&answered_runs()).unwrap());
-    for prior in [PriorKind::Teacher, PriorKind::Student] {
-        model.config.prior = prior;
-        for own in [[0, 1], [2, 3]] {
-            let prompts = vec![answered_runs()[own[0]].prompt.clone(); 50];
-            let gap = |latent: &[f64], answer: usize| distance(latent, &known[16 * answer..][..16]);
-            let nearest = |latent| (0..4).min_by(|&a, &b| gap(latent, a).total_cmp(&gap(latent, b))).unwrap();
-            let drawn = values(model.draw_latents(&prompts, 0).unwrap());
-            let counts = own.map(|answer| drawn.chunks(16).filter(|latent| nearest(latent) == answer).count());
-            assert!(counts[0] + counts[1] > 45 && counts.iter().all(|&count| count > 10), "{prior:?}: {counts:?}");
-        }
-    }
     let text = masked(MdlmConfig { running_text: true, ..of_length(6) });
     assert!(settings.init(text, 0).unwrap_err().to_string().contains("diladiff.prompted = false"));
 }

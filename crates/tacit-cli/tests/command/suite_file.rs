@@ -85,7 +85,7 @@ fn a_timed_table_stands_between_its_floors_and_the_published_scores() {
 #[test]
 fn a_table_counts_its_solved_runs_and_sets_one_row_against_another() {
     let place = Place::new();
-    let rows: String = (0..60).map(|at| format!("{{\"prompt\": \"{at}\", \"answer\": \"y\"}}\n")).collect();
+    let rows: String = (0..300).map(|at| format!("{{\"prompt\": \"{at}\", \"answer\": \"y\"}}\n")).collect();
     place.write("yes.jsonl", rows);
     place.write("r.toml", "method = 'ntp'\ndata.file = 'yes.jsonl'\ntrain.validate_every = 5\ntrain.warmup_steps = 0");
     place.write(
