@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use tacit::Plan;
-use tacit::internal::{FORMAT, Floor, mean, median, spread};
+use tacit::internal::{FORMAT, Floor, Scored, mean, median, spread};
 use tacit_core::{Result, require};
 
 use super::differences::{self, Difference};
@@ -19,6 +19,13 @@ pub struct PlannedRow {
     pub recipe: String,
     pub set: Vec<String>,
     pub jobs: Vec<Job>,
+}
+
+impl PlannedRow {
+    /// Each run's score on each test example, which may take an evaluation of it.
+    pub fn scores(&self, runner: &Runner<'_>) -> Result<Vec<Vec<Scored>>> {
+        self.jobs.iter().map(|job| runner.scores(job)).collect()
+    }
 }
 
 pub fn run(suite: &Suite, runner: &Runner<'_>) -> Result<Results> {

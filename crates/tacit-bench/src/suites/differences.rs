@@ -23,11 +23,11 @@ pub struct Difference {
 impl Difference {
     /// A row's intervals hold together.
     pub fn all(table: &Table, rows: &[PlannedRow], runner: &Runner<'_>) -> Result<Vec<Self>> {
-        let scores = |row: &PlannedRow| row.jobs.iter().map(|job| runner.scores(job)).collect::<Result<Vec<_>>>();
         let mut all = Vec::new();
-        for (asked, row) in table.rows.iter().zip(rows) {
+        for (asked, row) in table.rows.iter().zip(rows).filter(|(asked, _)| !asked.against.is_empty()) {
+            let own = row.scores(runner)?;
             for other in rows.iter().filter(|other| asked.against.contains(&other.label)) {
-                let scores = Scores::new(&[scores(other)?, scores(row)?], &[]);
+                let scores = Scores::new(&[other.scores(runner)?, own.clone()], &[]);
                 let sides = scores.method(1).zip(scores.method(0));
                 all.push(Self {
                     table: table.title.clone(),
@@ -48,7 +48,7 @@ impl Difference {
             label.clone(),
             against.clone(),
             difference.map_or(String::new(), |value| format!("{} {}", measure.number(value), measure.unit())),
-            interval.map_or(String::new(), |ends| ends.map(|end| measure.number(end)).join(" to ")),
+            measure.range(*interval),
         ]
     }
 }

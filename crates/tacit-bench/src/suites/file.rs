@@ -126,12 +126,14 @@ impl Suite {
                     "{shown}: the table {title:?} has `minutes`, so its rows take no `as_long_as` or `branches`; leave one out"
                 );
                 require_within!(format!("{shown}: seeds of {:?}", row.recipe), row.seeds.unwrap_or(1), 1..=100);
-                let others: Vec<_> = rows.iter().map(Row::label).filter(|label| *label != row.label()).collect();
+            }
+            let labels: Vec<_> = rows.iter().map(Row::label).collect();
+            for (row, own) in rows.iter().zip(&labels) {
                 for label in &row.against {
                     require!(
-                        others.contains(label),
-                        "{shown}: the row {:?} is set against {label:?}, which is no other row of its table; use one of {others:?}",
-                        row.label()
+                        label != own && labels.contains(label),
+                        "{shown}: the row {own:?} is set against {label:?}, which is no other row of its table; use one of {:?}",
+                        labels.iter().filter(|other| *other != own).collect::<Vec<_>>()
                     );
                 }
             }

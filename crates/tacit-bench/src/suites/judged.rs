@@ -16,8 +16,7 @@ use crate::verdict::{Judgement, Measure, Outcome, Scores, Standing};
 /// Adds the differences, the floors and the verdict to the results.
 pub fn judge(results: &mut Results, rows: &[PlannedRow], floors: &[Floor], runner: &Runner<'_>) -> Result<()> {
     let options = runner.options;
-    let of_row = |row: &PlannedRow| row.jobs.iter().map(|job| runner.scores(job)).collect();
-    let scores = Scores::new(&rows.iter().map(of_row).collect::<Result<Vec<_>>>()?, floors);
+    let scores = Scores::new(&rows.iter().map(|row| row.scores(runner)).collect::<Result<Vec<_>>>()?, floors);
     let judgement = Judgement::new(scores, results.rows.iter().map(|row| (row.method.clone(), row.converged)));
     let longer = if options.minutes.is_some() {
         "--minutes"
@@ -82,7 +81,7 @@ fn summary(judgement: &Judgement, results: &Results) -> String {
                 cell(&by_seed, 100.0, 1, true)
             },
             number(difference.filter(|_| index > 0)),
-            interval.map_or(String::new(), |ends| ends.map(|end| measure.number(end)).join(" to ")),
+            measure.range(*interval),
             format!("{converged} of {}", row.runs.len()),
         ];
         cells.into_iter().chain(is_tuned.then(|| changes(&row.set))).collect::<Vec<_>>()

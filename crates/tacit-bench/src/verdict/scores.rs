@@ -55,6 +55,11 @@ impl Measure {
         }
     }
 
+    /// An interval's ends, as a cell of a table.
+    pub fn range(self, interval: Option<[f64; 2]>) -> String {
+        interval.map_or(String::new(), |ends| ends.map(|end| self.number(end)).join(" to "))
+    }
+
     pub fn unit(self) -> &'static str {
         match self {
             Self::Accuracy => "points",
