@@ -320,6 +320,9 @@ pub struct Sample {
     /// Report the share of each label that this BERT or DistilBERT classifier gives the texts
     #[arg(long, value_name = "HUB_ID|DIR")]
     pub judge: Option<String>,
+    /// Write this many for each text, and keep the one that a star-ldm run's classifier favours
+    #[arg(long, value_name = "N", default_value_t = 1, requires = "direction", conflicts_with = "like")]
+    pub best_of: usize,
     #[command(flatten)]
     pub steering: Steering,
     #[command(flatten)]

@@ -5,13 +5,13 @@ use burn::tensor::activation::log_softmax;
 use rand::RngExt;
 use tacit_backbone::{Linear, Precision::F32};
 use tacit_core::{
-    Decoding, Error, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, noise_rows,
+    Decoding, Error, Features, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, noise_rows,
     parameters, require, require_within,
 };
 use tacit_diffusion::{Statistics, TimeEmbedding, Transformer, TransformerConfig, projection};
 
 use crate::StarLdm;
-use crate::method::{SCHEDULE, embeddings};
+use crate::method::{SCHEDULE, embeddings, stacked};
 
 /// The name of the classifier's cross-entropy.
 pub const LABEL: &str = "label";
@@ -94,6 +94,21 @@ impl StarLdm {
         let is_toward = matches!(direction, Direction::Toward(_));
         let wanted = (0..classifier.labels.len()).filter(|&other| (other == label) == is_toward).collect();
         Ok(Self { steering: Some(Steering { classifier: classifier.valid(), wanted, strength }), ..self })
+    }
+
+    /// Whether it came from [`steered`](Self::steered).
+    pub fn is_steered(&self) -> bool {
+        self.steering.is_some()
+    }
+
+    /// For each finished text's embedding, the classifier's log-probability of where this model is steered.
+    pub fn favour(&self, texts: &[Features]) -> Result<Vec<f32>> {
+        let steering = self.steering.as_ref();
+        let steering =
+            steering.ok_or_else(|| Error::Input("this model has no classifier; call `steered` first".into()))?;
+        let texts: Vec<_> = texts.iter().map(Some).collect();
+        let plans = self.statistics.standardise(stacked(&texts, self.config.channels, &self.backbone.device())?);
+        Ok(tacit_ops::read(steering.log_probability(plans, &vec![0.0; texts.len()])))
     }
 }
 

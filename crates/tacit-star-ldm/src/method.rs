@@ -4,8 +4,8 @@ use burn::prelude::*;
 use rand::RngExt;
 use tacit_backbone::{Backbone, Cache, Pass, Read};
 use tacit_core::{
-    Data, Decoding, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Slot, Stage, Step,
-    Streams, Target, View, noise_rows, require,
+    Data, Decoding, Features, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Slot,
+    Stage, Step, Streams, Target, View, noise_rows, require,
 };
 use tacit_diffusion::{Schedule, Statistics, Weighting};
 use tacit_ops::gather_rows;
@@ -49,9 +49,12 @@ impl StarLdmConfig {
 
 /// Each sequence's embedding, as its encoder gave it: `[batch, channels]`.
 pub(crate) fn embeddings(batch: &[Sequence], channels: usize, device: &Device) -> Result<Tensor<2>> {
-    let features = batch.iter().filter_map(|sequence| sequence.features.as_ref());
+    stacked(&batch.iter().map(|sequence| sequence.features.as_ref()).collect::<Vec<_>>(), channels, device)
+}
+
+pub(crate) fn stacked(batch: &[Option<&Features>], channels: usize, device: &Device) -> Result<Tensor<2>> {
     let values: Vec<f32> =
-        features.filter(|it| it.shape() == [1, channels]).flat_map(|it| it.values()).copied().collect();
+        batch.iter().flatten().filter(|it| it.shape() == [1, channels]).flat_map(|it| it.values()).copied().collect();
     require!(
         !batch.is_empty() && values.len() == batch.len() * channels,
         "star-ldm needs one embedding of size {channels} for each sequence; give the data such a text encoder"

@@ -167,6 +167,9 @@ fn a_trained_model_follows_its_plan_and_a_classifier_steers_it() {
     let steered = |direction| model.clone().steered(&classifier, direction, 3.0);
     let shares = [Direction::Toward("two"), Direction::Away("two")].map(|direction| twos(&steered(direction).unwrap()));
     assert!((25..75).contains(&twos(&model)) && shares[0] > 90 && shares[1] < 10, "{} {shares:?}", twos(&model));
+    let texts: Vec<_> = runs()[..2].iter().filter_map(|run| run.features.clone()).collect();
+    let favour = steered(Direction::Toward("two")).unwrap().favour(&texts).unwrap();
+    assert!(favour[0] > 0.5f32.ln() && favour[1] < 0.5f32.ln() && model.favour(&texts).is_err(), "{favour:?}");
     assert!(steered(Direction::Toward("six")).unwrap_err().to_string().contains(r#"["five", "three", "two"]"#));
     assert!(self::model(settings).steered(&classifier, Direction::Toward("two"), 1.0).is_err());
     let followed = model.follow(&prompts[..2], model.plans_of(&runs()[..2]).unwrap(), &decoding).unwrap();

@@ -90,6 +90,7 @@ pub fn sample(arguments: Sample, context: Context) -> Result<Answer> {
     options.to = arguments.to;
     options.scorer = arguments.scorer;
     options.judge = arguments.judge;
+    options.best_of = arguments.best_of;
     Ok(Answer::lines_and_figures("samples", steered_if_asked(run, &arguments.steering)?.sample(&options)?))
 }
 

@@ -15,4 +15,4 @@ pub mod metrics;
 mod repeated;
 pub mod sample;
 pub mod score;
-mod written;
+pub mod written;

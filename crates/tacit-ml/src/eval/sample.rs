@@ -1,7 +1,6 @@
 //! Writing many texts, and measuring their quality, variety and cost.
 
 use std::collections::HashSet;
-use std::time::Instant;
 
 use indexmap::IndexMap;
 use serde::Serialize;
@@ -11,8 +10,10 @@ use tacit_data_core::Dataset;
 use super::judges;
 #[cfg(feature = "diladiff")]
 use super::latents::write as write_from_latents;
-use super::written::Written;
+use super::written::{Written, write};
 use crate::run::open::Run;
+#[cfg(feature = "star-ldm")]
+use crate::star_ldm::write_best_of;
 use crate::statistics::mean;
 
 /// What to write. The default is 32 texts after the test split's prompts.
@@ -31,11 +32,14 @@ pub struct SampleOptions {
     pub scorer: Option<String>,
     /// A BERT or DistilBERT classifier, which labels each text.
     pub judge: Option<String>,
+    /// For a steered STAR-LDM run: writes this many for each text, up to 1,000, and keeps the one that its classifier
+    /// favours. Default 1.
+    pub best_of: usize,
 }
 
 impl Default for SampleOptions {
     fn default() -> Self {
-        Self { count: 32, prompts: Vec::new(), like: None, to: None, scorer: None, judge: None }
+        Self { count: 32, prompts: Vec::new(), like: None, to: None, scorer: None, judge: None, best_of: 1 }
     }
 }
 
@@ -102,13 +106,17 @@ impl Run {
     /// Writes many texts, and measures them.
     pub fn sample(&self, options: &SampleOptions) -> Result<Samples> {
         require_within!("--count", options.count, 1..=100_000);
+        require_within!("--best-of", options.best_of, 1..=1000);
         require!(options.like.is_some() || options.to.is_none(), "`to` needs a text to start from; give `like` too");
         let has_data = !self.is_export || self.context.registry().build_task(&self.recipe)?.is_some();
         let data = has_data.then(|| self.dataset_with(&self.splits()?, None)).transpose()?;
         let data = data.as_deref();
         let prompts = prompts(self, data, &options.prompts, options.count)?;
         let ends = options.like.as_ref().map(|first| [first, options.to.as_ref().unwrap_or(first)].map(String::clone));
-        let written = write_from_latents(self, &prompts, ends)?.map_or_else(|| write(self, &prompts), Ok)?;
+        let written = match options.best_of {
+            1 => write_from_latents(self, &prompts, ends)?.map_or_else(|| write(self, &prompts), Ok)?,
+            candidates => write_best_of(self, &prompts, candidates)?,
+        };
         let mut result = measure(self, data, &prompts, &written);
 
         if let Some(scorer) = &options.scorer {
@@ -159,12 +167,9 @@ fn write_from_latents(_: &Run, _: &[Prompt], ends: Option<[String; 2]>) -> Resul
     Ok(None)
 }
 
-fn write(run: &Run, prompts: &[Prompt]) -> Result<Written> {
-    let model = run.model()?;
-    let start = Instant::now();
-    let predictions = tacit_train::predict(model, prompts, &run.recipe.decoding(), run.recipe.eval.batch_size)?;
-    let seconds = start.elapsed().as_secs_f64();
-    Ok(Written { texts: predictions.into_iter().map(|it| it.tokens).collect(), seconds, latent_seconds: None })
+#[cfg(not(feature = "star-ldm"))]
+fn write_best_of(_: &Run, _: &[Prompt], _: usize) -> Result<Written> {
+    Err(Error::Input("`best_of` needs a star-ldm run; leave it at 1".into()))
 }
 
 fn measure(run: &Run, data: Option<&Dataset>, prompts: &[Prompt], written: &Written) -> Samples {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::json;
 use tacit_core::storage::{self, FolderLock};
-use tacit_core::{Data, Decoding, Error, Prediction, Result, Sequence, Streams, TextEncoder, require};
+use tacit_core::{Data, Decoding, Error, Prediction, Result, Sequence, Streams, require};
 use tacit_data_core::files::Row;
 use tacit_data_core::{Split, Splits};
 use tacit_star_ldm::{LABEL, StarLdmConfig};
@@ -122,8 +122,7 @@ fn distinct_labels(rows: &LabelledRows<'_>, data: &str) -> Result<Vec<String>> {
 }
 
 fn embedded(run: &Run, rows: LabelledRows<'_>, seed: u64) -> Result<Labelled> {
-    let encoder =
-        run.text_encoder()?.ok_or_else(|| Error::Input("the run names no encoder.model; restore its recipe".into()))?;
+    let encoder = super::encoder(run)?;
     let mut data = Labelled(Default::default(), Streams::new(seed).named(LABEL));
     for (rows, sequences) in rows.into_iter().zip(&mut data.0) {
         let features = encoder.encode(&rows.iter().map(|(row, _)| row.example.prompt.clone()).collect::<Vec<_>>())?;
