@@ -19,6 +19,7 @@ use crate::runner::Runner;
 use crate::table::{by_seed, cell, each, markdown};
 
 const EVALUATIONS: [usize; 5] = [1, 3, 7, 15, 31];
+const MOST_RANK: usize = 1024;
 
 /// The training stream from where the base left it, as the path gets it.
 struct Later(Arc<Dataset>, u64);
@@ -63,9 +64,23 @@ fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
     (train.stage_steps, train.stage_batch_sizes, train.stage_rates) = Default::default();
     let first = recipe.train.of_stage(0);
     let later = Arc::new(Later(data.clone(), first.steps * (first.batch_size * first.accumulation) as u64));
-    for (name, rank) in [("LoRA fine-tuning", config.path_rank.max(1)), ("Full fine-tuning", 0)] {
+    lora.rank = 1;
+    let per_rank = base.valid().with_lora(&lora, recipe.seed)?.num_params() - base.num_params();
+    let same_rank = config.path_rank.max(1);
+    // The path has embeddings and modulations beside its LoRA.
+    let as_many = (model.num_params() - base.num_params()).div_ceil(per_rank);
+    figures["base_parameters"] = base.num_params().into();
+    figures["matched_rank"] = as_many.into();
+    // A step of the path takes about as long as two of LoRA.
+    let rivals = [
+        ("LoRA fine-tuning", same_rank, 1),
+        ("Full fine-tuning", 0, 1),
+        ("LoRA of as many weights, twice the steps", as_many.min(MOST_RANK), 2),
+    ];
+    for (name, rank, times) in rivals {
+        train.steps = times * recipe.train.steps;
         lora.rank = rank;
-        lora.alpha = config.path_alpha;
+        lora.alpha = config.path_alpha * rank.max(1) as f64 / same_rank as f64;
         // A killed suite may have left it.
         let folder = run.folder().join("fine-tuning").with_extension(storage::DRAFT);
         storage::remove(&folder)?;

@@ -66,6 +66,18 @@ fn one_command_trains_a_classifier_that_steers_a_pretrained_model() {
     );
     assert!(plain["perplexity"].as_f64() > Some(1.0) && plain["labels"]["high"].is_f64());
 
+    // The candidates of one prompt are the plain samples, in order.
+    let texts = |flags: &str| -> Vec<_> {
+        let written = place.json(&format!("sample run --prompt the --max-tokens 8 --strength 0 {flags}"));
+        written["samples"].as_array().unwrap().iter().map(|sample| sample["text"].clone()).collect()
+    };
+    let all = texts("--toward positive --count 8");
+    let [best, worst] = ["toward", "away"].map(|way| texts(&format!("--{way} positive --count 2 --best-of 4")));
+    let is_chosen = |kept: &[_]| kept.len() == 2 && kept.iter().zip(all.chunks(4)).all(|(one, own)| own.contains(one));
+    assert!(is_chosen(&best) && is_chosen(&worst) && best != worst, "{all:?} {best:?} {worst:?}");
+    place.fails(2, "sample run --best-of 4", "--toward");
+    place.fails(2, "sample run --toward positive --best-of 0", "from 1 to 1000");
+
     let row = |choices| format!("{{\"question\": \"the tide\", \"choices\": {choices}, \"answer\": \"comes in\"}}\n");
     place.write("choices.jsonl", [r#"["comes in", "number"]"#, r#"["number", "comes in"]"#].map(row).concat());
     let chosen = &place.json("choose run --data choices.jsonl")["predictions"];
@@ -139,4 +151,14 @@ fn the_diffusion_suites_print_their_tables() {
     ] {
         assert!(place.text(&format!("bench {suite} --steps 2 --seeds 1")).contains(words), "{suite}");
     }
+}
+
+#[test]
+fn l2ds_suite_has_a_lora_with_as_many_weights_as_the_path() {
+    let sizes = "--set layers=1 --set model.width=16 --set validation_examples=2 --set test_examples=2";
+    let run = &Place::new().json(&format!("bench l2d --seeds 1 --steps 1 --batch-size 2 {sizes}"))["runs"][0];
+    // A rank adds 16 + 16 weights to each of attention's four layers, and 16 + 64 to the MLP's two.
+    let path = run["parameters"].as_u64().unwrap() - run["base_parameters"].as_u64().unwrap();
+    assert_eq!(run["matched_rank"], path.div_ceil(4 * 32 + 2 * 80));
+    assert_eq!(run["rows"][3]["name"], "LoRA of as many weights, twice the steps");
 }
