@@ -53,7 +53,9 @@ impl SuiteFolder {
             }
         };
         storage::clear_drafts(lock.folder(), |name| {
-            [RESULTS, TABLES, REPORT, "best.toml"].contains(&name) || name.starts_with("tuning-")
+            [RESULTS, TABLES, REPORT, "best.toml"].contains(&name)
+                || name.starts_with("tuning-")
+                || name.starts_with("plot-")
         })?;
         Ok(Self { lock, subject })
     }

@@ -48,7 +48,7 @@ pub fn colour(index: usize) -> String {
     format!("#{:06x}", COLOURS[index % COLOURS.len()])
 }
 
-fn ink(index: usize) -> RGBColor {
+pub fn ink(index: usize) -> RGBColor {
     let [_, red, green, blue] = COLOURS[index % COLOURS.len()].to_be_bytes();
     RGBColor(red, green, blue)
 }
@@ -125,7 +125,8 @@ fn plot(points: &[(f64, f64)], draw: impl FnOnce(&mut Axes<'_, '_>) -> Option<()
     Some(svg)
 }
 
-fn span(values: impl Iterator<Item = f64> + Clone) -> Option<Range<f64>> {
+/// A range around `values`, with a margin; `None` for none, or for huge ones.
+pub fn span(values: impl Iterator<Item = f64> + Clone) -> Option<Range<f64>> {
     let low = values.clone().reduce(f64::min)?;
     let high = values.reduce(f64::max)?;
     let margin = if high - low > 1e-6 * high.abs().max(1.0) { 0.06 * (high - low) } else { 0.1 * high.abs().max(1.0) };

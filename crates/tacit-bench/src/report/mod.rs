@@ -1,6 +1,6 @@
 //! One web page on some runs or a suite. It needs nothing but itself, and runs no script.
 
-mod charts;
+pub mod charts;
 mod groups;
 mod samples;
 mod views;

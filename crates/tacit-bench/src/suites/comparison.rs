@@ -7,6 +7,7 @@ use tacit_core::{Result, require};
 
 use super::differences::{self, Difference};
 use super::file::{Published, Suite, Table};
+use super::plot;
 use crate::results::{Compared, Results};
 use crate::runner::{Job, Runner};
 use crate::side_by_side::Sharing;
@@ -70,7 +71,7 @@ pub fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Re
     let mut all_rows = Vec::new();
     let mut references = Vec::new();
     let mut all_differences = Vec::new();
-    for (table, rows) in tables {
+    for (number, (table, rows)) in (1..).zip(tables) {
         let differences = Difference::all(table, rows, runner)?;
         let floors = if table.floors { floors(&rows[0].jobs[0], runner)? } else { Vec::new() };
         let rows = rows.iter().map(|row| summary(table, row, runner)).collect::<Result<Vec<_>>>()?;
@@ -81,6 +82,7 @@ pub fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Re
         let mut lines: Vec<_> = floors.iter().map(|floor| floor_cells(floor, headings.len())).collect();
         lines.extend(rows.iter().map(|row| cells(table, row)));
         text += &markdown(&table.title, &headings, &lines);
+        text += &plot::write(table, &rows, number, runner.folder)?;
         text += &differences::table(&differences);
         all_differences.extend(differences);
         if !table.published.is_empty() {

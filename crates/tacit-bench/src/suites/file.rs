@@ -61,6 +61,8 @@ pub struct Table {
     pub floors: bool,
     /// The test accuracy from which a run counts as solved.
     pub solved: Option<f64>,
+    /// The keys of two of its columns, to plot the second against the first.
+    plot: Option<[String; 2]>,
     pub rows: Vec<Row>,
     #[serde(default)]
     pub published: Vec<Published>,
@@ -92,6 +94,8 @@ pub struct Row {
     /// The labels of other rows of its table, to give its difference from.
     #[serde(default)]
     pub against: Vec<String>,
+    /// The name of the line that it is a point of, in its table's plot.
+    pub line: Option<String>,
 }
 
 impl Suite {
@@ -113,7 +117,12 @@ impl Suite {
             "{shown} has no tables; add a [[tables]] with a title and rows, or train a recipe with `tacit train`"
         );
         let suite: Self = toml::from_str(&text).map_err(invalid)?;
-        for Table { title, rows, minutes, solved, .. } in &suite.tables {
+        for table in &suite.tables {
+            let Table { title, rows, minutes, solved, plot, .. } = table;
+            require!(
+                plot.is_none() || table.plotted().is_some(),
+                "{shown}: the plot of {title:?} names a key that none of its columns has; add both keys to `columns`"
+            );
             require_within!(format!("{shown}: solved of {title:?}"), solved.unwrap_or(1.0), 0.0..=1.0);
             require_within!(format!("{shown}: minutes of {title:?}"), minutes.unwrap_or(1.0), 0.01..=1e6);
             require!(
@@ -189,6 +198,12 @@ impl Table {
     /// The time of each run, unless a flag gives another length.
     pub fn minutes(&self, options: &Options) -> Option<f64> {
         self.minutes.filter(|_| options.seconds.is_none() && options.steps.is_none())
+    }
+
+    /// The heading and key of each axis of its plot.
+    pub fn plotted(&self) -> Option<[&(String, String); 2]> {
+        let [x, y] = self.plot.as_ref()?.each_ref().map(|key| self.columns.iter().find(|column| column.1 == *key));
+        Some([x?, y?])
     }
 
     /// A table whose rows come from elsewhere.

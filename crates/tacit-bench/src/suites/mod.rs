@@ -8,5 +8,6 @@ pub mod diladiff;
 pub mod file;
 mod judged;
 pub mod l2d;
+mod plot;
 pub mod star_ldm;
 pub mod sudoku;

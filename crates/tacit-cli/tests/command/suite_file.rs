@@ -51,6 +51,7 @@ fn a_mistake_in_it_is_named_before_anything_trains() {
         (rows("{ recipe = 'ntp-star', set = ['train.stpes=1'] }"), "did you mean train.steps"),
         (rows("{ recipe = 'ntp-star', branches = true }"), "no stage of reinforcement learning"),
         (rows("{ recipe = 'ntp-star', against = ['pause'] }, { recipe = 'pause-star' }"), "one of [\"pause-star\"]"),
+        (rows("{ recipe = 'ntp-star' }") + "plot = ['loss', 'seconds']", "add both keys to `columns`"),
         (rows("{ recipe = 'ntp-star' }") + "solved = 95", "solved of \"t\""),
         (rows("{ recipe = 'ntp-star', label = 'a' }, { recipe = 'pause-star', label = 'A' }"), "another `label`"),
     ] {
@@ -102,4 +103,27 @@ fn a_table_counts_its_solved_runs_and_sets_one_row_against_another() {
     assert!(difference["difference"] == 1.0 && difference["interval"][0].as_f64() > Some(0.0), "{difference}");
     let text = place.text(bench).replace(' ', "");
     assert!(["|0of2||", "|2of2|", "|fast|slow|100.0points|"].iter().all(|cells| text.contains(cells)), "{text}");
+}
+
+#[test]
+fn a_table_plots_one_column_against_another() {
+    let place = Place::new();
+    place.write(
+        "s.toml",
+        r#"[[tables]]
+        title = 't'
+        columns = [['Loss <b>', 'loss'], ['Updates', 'step']]
+        plot = ['step', 'loss']
+        set = ['model.width=16', 'validation_examples=2', 'test_examples=2', 'train.batch_size=2']
+        rows = [
+            { recipe = 'ntp-star', set = ['train.steps=1'], line = "a & \u001bb" },
+            { recipe = 'ntp-star', set = ['train.steps=2'], line = "a & \u001bb" },
+            { recipe = 'pause-star', set = ['train.steps=3'] },
+        ]"#,
+    );
+    assert!(place.text("bench s.toml --seeds 1").contains("(plot-1.svg)"));
+    let svg = String::from_utf8(place.read("runs/bench/s/plot-1.svg")).unwrap();
+    let counts = ["Loss &lt;b&gt;", "Updates", "a &amp;  b", "pause-star", "<circle"].map(|it| svg.matches(it).count());
+    // A circle for each row, and one for each line in the legend.
+    assert_eq!(counts, [1, 1, 1, 1, 5], "{svg}");
 }
