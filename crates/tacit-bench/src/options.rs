@@ -16,7 +16,7 @@ pub struct Options {
     pub methods: Vec<String>,
     /// A file to learn from, or for `step` and `speed` to time a pretrained model on.
     pub data: Option<String>,
-    /// For `compare`: a generated task, in place of `data`.
+    /// For `compare` and `l2d`: a generated task, in place of `data`.
     pub task: Option<String>,
     /// A pretrained model to fine-tune.
     pub model: Option<String>,
@@ -83,7 +83,7 @@ impl Options {
         let is_own = ["compare", "tune"].contains(&suite);
         let flags = [
             ("--methods", !self.methods.is_empty(), is_own || is_timing || is_tiny),
-            ("--task", self.task.is_some(), is_own),
+            ("--task", self.task.is_some(), is_own || suite == "l2d"),
             ("--minutes", self.minutes.is_some(), is_own),
             ("--model", self.model.is_some(), trains || is_timing || suite == "speed"),
             ("--seconds", self.seconds.is_some(), trains),

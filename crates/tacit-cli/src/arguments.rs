@@ -439,7 +439,7 @@ pub struct Bench {
     /// For compare: tune every method, train it on new seeds and give a verdict, all in this time
     #[arg(long, value_name = "M", conflicts_with_all = ["steps", "seconds"], allow_negative_numbers = true)]
     pub minutes: Option<f64>,
-    /// For compare: a generated task, in place of --data
+    /// For compare and l2d: a generated task, in place of --data
     #[arg(long, conflicts_with = "data")]
     pub task: Option<String>,
     /// The seeds to train. Without it, a built-in suite of recipes has its own

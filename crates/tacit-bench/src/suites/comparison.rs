@@ -36,7 +36,7 @@ pub fn run(suite: &Suite, runner: &Runner<'_>) -> Result<Results> {
         for row in &table.rows {
             let label = row.label();
             let jobs = suite.jobs(table, row, runner).map_err(|error| error.at(format!("the row {label:?}")))?;
-            rows.push(PlannedRow { label, recipe: row.recipe.clone(), set: [&table.set[..], &row.set].concat(), jobs });
+            rows.push(PlannedRow { label, recipe: row.recipe.clone(), set: table.settings(row), jobs });
         }
         tables.push((table, rows));
     }
@@ -49,7 +49,7 @@ pub fn complete(tables: &[(&Table, Vec<PlannedRow>)], runner: &Runner<'_>) -> Re
     for job in planned.clone().filter(|job| job.trunk.is_some()) {
         require!(
             runner.context.registry().learns_from_rewards(&job.recipe.method)?,
-            "{} has no stage of reinforcement learning to branch at; leave `branches` out",
+            "{} has no stage of reinforcement learning to branch at; leave `branches` and `trunk` out",
             job.recipe.method
         );
     }

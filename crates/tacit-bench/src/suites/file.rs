@@ -91,6 +91,8 @@ pub struct Row {
     /// Whether `set` changes only reinforcement learning, which then starts from the plain recipe's earlier stages.
     #[serde(default)]
     branches: bool,
+    /// The label of the row to branch from, in place of the plain recipe. Its settings come first.
+    trunk: Option<String>,
     /// The labels of other rows of its table, to give its difference from.
     #[serde(default)]
     pub against: Vec<String>,
@@ -131,13 +133,17 @@ impl Suite {
             );
             for row in rows {
                 require!(
-                    minutes.is_none() || (row.as_long_as.is_none() && !row.branches),
-                    "{shown}: the table {title:?} has `minutes`, so its rows take no `as_long_as` or `branches`; leave one out"
+                    minutes.is_none() || (row.as_long_as.is_none() && !row.branches && row.trunk.is_none()),
+                    "{shown}: the table {title:?} has `minutes`, so its rows take no `as_long_as`, `branches` or `trunk`; leave one out"
                 );
                 require_within!(format!("{shown}: seeds of {:?}", row.recipe), row.seeds.unwrap_or(1), 1..=100);
             }
             let labels: Vec<_> = rows.iter().map(Row::label).collect();
             for (row, own) in rows.iter().zip(&labels) {
+                require!(
+                    row.trunk.is_none() || table.trunk(row).is_some(),
+                    "{shown}: the row {own:?} cannot branch from its `trunk`; give the label of a row that has the same recipe, and does not branch"
+                );
                 for label in &row.against {
                     require!(
                         label != own && labels.contains(label),
@@ -164,8 +170,7 @@ impl Suite {
         let model_of_length = self.recipe(row.as_long_as.as_ref().unwrap_or(&row.recipe), runner)?;
         let steps = model_of_length.resolve(runner.context.registry())?.train.steps;
         let first = options.seed.or(table.first_seed).unwrap_or(FIRST_SEED);
-        let plain = Row { set: Vec::new(), branches: false, label: None, ..row.clone() };
-        let trunks = if row.branches { self.jobs(table, &plain, runner)? } else { Vec::new() };
+        let trunks = table.trunk(row).map(|trunk| self.jobs(table, &trunk, runner)).transpose()?.unwrap_or_default();
 
         let minutes = table.minutes(options);
         let length = match (minutes, options.seconds) {
@@ -178,7 +183,7 @@ impl Suite {
             Some(minutes) => recipe.with_length(Length::Minutes(minutes)),
             None => recipe.set("train.steps", steps),
         };
-        let own = [&table.set[..], &row.set].concat();
+        let own = table.settings(row);
         let job = |count: u64| {
             let job = runner.job(&name, recipe.clone(), &own, first.saturating_add(count))?;
             let budget = minutes.map_or(job.budget, |minutes| Budget::Clock(60.0 * minutes));
@@ -198,6 +203,21 @@ impl Table {
     /// The time of each run, unless a flag gives another length.
     pub fn minutes(&self, options: &Options) -> Option<f64> {
         self.minutes.filter(|_| options.seconds.is_none() && options.steps.is_none())
+    }
+
+    /// The row whose earlier stages `row` starts from, with `row`'s seeds.
+    fn trunk(&self, row: &Row) -> Option<Row> {
+        let Some(label) = &row.trunk else {
+            return row.branches.then(|| Row { set: Vec::new(), branches: false, label: None, ..row.clone() });
+        };
+        let mut trunks = self.rows.iter().filter(|other| !other.branches && other.trunk.is_none());
+        let trunk = trunks.find(|other| other.label() == *label && other.recipe == row.recipe)?;
+        Some(Row { seeds: row.seeds, ..trunk.clone() })
+    }
+
+    /// All assignments for `row`. Later ones win.
+    pub fn settings(&self, row: &Row) -> Vec<String> {
+        [&self.set[..], &self.trunk(row).map(|trunk| trunk.set).unwrap_or_default(), &row.set].concat()
     }
 
     /// The heading and key of each axis of its plot.

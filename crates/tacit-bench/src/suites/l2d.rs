@@ -107,7 +107,7 @@ fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
 
 pub fn run(mut runner: Runner<'_>) -> Result<Results> {
     runner.after = add_rows;
-    let jobs = runner.jobs("l2d-arithmetic")?;
+    let jobs = runner.jobs(&format!("l2d-{}", runner.options.task.as_deref().unwrap_or("arithmetic")))?;
     if !runner.complete(jobs.clone())? {
         return Ok(Results::interrupted());
     }

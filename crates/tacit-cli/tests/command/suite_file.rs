@@ -50,6 +50,7 @@ fn a_mistake_in_it_is_named_before_anything_trains() {
         (rows("{ recipe = 'ntp-star', seeds = 0 }"), "use a value from 1 to 100"),
         (rows("{ recipe = 'ntp-star', set = ['train.stpes=1'] }"), "did you mean train.steps"),
         (rows("{ recipe = 'ntp-star', branches = true }"), "no stage of reinforcement learning"),
+        (rows("{ recipe = 'grpo-star', trunk = 'ntp-star' }, { recipe = 'ntp-star' }"), "has the same recipe"),
         (rows("{ recipe = 'ntp-star', against = ['pause'] }, { recipe = 'pause-star' }"), "one of [\"pause-star\"]"),
         (rows("{ recipe = 'ntp-star' }") + "plot = ['loss', 'seconds']", "add both keys to `columns`"),
         (rows("{ recipe = 'ntp-star' }") + "solved = 95", "solved of \"t\""),
@@ -126,4 +127,20 @@ fn a_table_plots_one_column_against_another() {
     let counts = ["Loss &lt;b&gt;", "Updates", "a &amp;  b", "pause-star", "<circle"].map(|it| svg.matches(it).count());
     // A circle for each row, and one for each line in the legend.
     assert_eq!(counts, [1, 1, 1, 1, 5], "{svg}");
+}
+
+#[test]
+fn a_row_takes_its_trunks_settings_and_cold_start() {
+    let place = Place::new();
+    place.write(
+        "s.toml",
+        "[[tables]]\ntitle = 't'\nset = ['validation_examples=2', 'test_examples=2', 'eval.samples=2']\nrows = [
+            { recipe = 'grpo-countdown', label = 'a', set = ['model.width=16', 'stage_steps=[3]', 'train.steps=1'] },
+            { recipe = 'grpo-countdown', label = 'b', trunk = 'a', set = ['train.steps=2'] }]",
+    );
+    let results = place.json("bench s.toml --seeds 1");
+    let [trunk, branch] = [0, 1].map(|row| &results["results"][row]);
+    assert!(trunk["parameters"] == branch["parameters"] && trunk["steps"] == 4 && branch["steps"] == 5, "{results}");
+    let metrics = place.read(&format!("runs/bench/s/{}/metrics.jsonl", branch["folders"][0].as_str().unwrap()));
+    assert!(!String::from_utf8(metrics).unwrap().contains("cold_start"), "the branch trains no cold start");
 }
