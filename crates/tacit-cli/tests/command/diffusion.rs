@@ -162,3 +162,10 @@ fn l2ds_suite_has_a_lora_with_as_many_weights_as_the_path() {
     assert_eq!(run["matched_rank"], path.div_ceil(4 * 32 + 2 * 80));
     assert_eq!(run["rows"][3]["name"], "LoRA of as many weights, twice the steps");
 }
+
+#[test]
+fn diladiffs_stages_can_be_forecast_and_share_a_time_limit() {
+    let (place, train) = (Place::new(), format!("train diladiff-grammar {SMALL} {STORIES}"));
+    assert!(place.json(&format!("{train} --dry-run"))["seconds"].as_f64() > Some(0.0));
+    assert!(place.json(&format!("{train} --minutes 0.02 --out run"))["own_latent_recovery"].is_f64());
+}

@@ -80,11 +80,16 @@ impl Probe<'_> {
 
     fn step(&self, stage: usize, seconds: f64, data: Arc<dyn Data>) -> Result<f64> {
         let mut config = self.recipe.train.clone();
-        config.stage_steps =
-            (0..self.model.stages().len()).map(|at| u64::from(at == stage) * MOST_TIMED_STEPS).collect();
+        // A stage may need the earlier ones to have begun, so each of those gets a step that is not timed.
+        let earlier: Vec<_> = (0..stage).map(|at| config.of_stage(at).steps.min(1)).collect();
+        config.stage_steps = [&earlier[..], &[MOST_TIMED_STEPS]].concat();
+        config.stage_steps.resize(self.model.stages().len(), 0);
         config.steps = config.stage_steps.pop().unwrap_or(0);
         config.decay_start = 0;
         let mut session = Session::new(self.model.clone(), data, &config, 0)?;
+        for _ in 0..earlier.iter().sum() {
+            tacit_ops::on_pool(|| session.step())?;
+        }
         let mut times = Vec::new();
         while times.len() < 2 || (times.iter().sum::<f64>() < seconds && (times.len() as u64) < MOST_TIMED_STEPS) {
             let start = Instant::now();
