@@ -101,6 +101,8 @@ fn add_rows(run: &Run, figures: &mut Value) -> Result<()> {
         let changed = Run::open_with(run.folder(), &[assignment], run.context())?;
         add(name, changed.model()?, figures["seconds"].as_f64().unwrap_or_default())?;
     }
+    // Rows are matched across seeds by their place, and stored runs may lack the larger LoRA, so it goes last.
+    rows[rivals.len()..].rotate_left(1);
     figures["rows"] = rows.into();
     Ok(())
 }

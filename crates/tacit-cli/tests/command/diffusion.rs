@@ -160,7 +160,8 @@ fn l2ds_suite_has_a_lora_with_as_many_weights_as_the_path() {
     // A rank adds 16 + 16 weights to each of attention's four layers, and 16 + 64 to the MLP's two.
     let path = run["parameters"].as_u64().unwrap() - run["base_parameters"].as_u64().unwrap();
     assert_eq!(run["matched_rank"], path.div_ceil(4 * 32 + 2 * 80));
-    assert_eq!(run["rows"][3]["name"], "LoRA of as many weights, twice the steps");
+    assert_eq!(run["rows"][3]["name"], "L2D, 1");
+    assert_eq!(run["rows"][9]["name"], "LoRA of as many weights, twice the steps");
 }
 
 #[test]
