@@ -99,8 +99,4 @@ impl Compared {
     pub fn by_seed(&self, figure: &str) -> Vec<f64> {
         self.runs.iter().filter_map(|run| run[figure].as_f64()).collect()
     }
-
-    pub(crate) fn mean(&self, figure: &str) -> Option<f64> {
-        Some(self.by_seed(figure)).filter(|values| !values.is_empty()).map(|values| tacit::internal::mean(&values))
-    }
 }

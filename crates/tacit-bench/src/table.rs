@@ -51,6 +51,11 @@ pub fn each(runs: &[Value], key: &str) -> Vec<f64> {
     runs.iter().filter_map(|run| run[key].as_f64()).collect()
 }
 
+/// The mean of that figure; `None` if no run has it.
+pub fn mean_of(runs: &[Value], key: &str) -> Option<f64> {
+    Some(each(runs, key)).filter(|values| !values.is_empty()).map(|values| mean(&values))
+}
+
 /// Each seed's accuracy in whole percent.
 pub fn by_seed(accuracies: &[f64]) -> String {
     accuracies.iter().map(|accuracy| format!("{:.0}", 100.0 * accuracy)).collect::<Vec<_>>().join(", ")

@@ -11,7 +11,7 @@ use super::plot;
 use crate::results::{Compared, Results};
 use crate::runner::{Job, Runner};
 use crate::side_by_side::Sharing;
-use crate::table::{by_seed, cell, each, markdown};
+use crate::table::{by_seed, cell, each, markdown, mean_of};
 use crate::tuning::search::TRIAL;
 
 /// A row of a table, with its run for each seed.
@@ -144,7 +144,6 @@ fn floor_cells(floor: &Floor, columns: usize) -> Vec<String> {
 
 fn summary(table: &Table, row: &PlannedRow, runner: &Runner<'_>) -> Result<Compared> {
     let runs = runner.figures(&row.jobs)?;
-    let mean_of = |key| Some(each(&runs, key)).filter(|values| !values.is_empty()).map(|values| mean(&values));
     let recipe = &row.jobs[0].recipe;
     Ok(Compared {
         table: table.title.clone(),
@@ -154,16 +153,16 @@ fn summary(table: &Table, row: &PlannedRow, runner: &Runner<'_>) -> Result<Compa
         task: recipe.task.clone(),
         set: row.set.clone(),
         folders: row.jobs.iter().map(|job| job.name.clone()).collect(),
-        steps: mean_of("step").unwrap_or_default().round() as u64,
-        accuracy: mean_of("accuracy"),
+        steps: mean_of(&runs, "step").unwrap_or_default().round() as u64,
+        accuracy: mean_of(&runs, "accuracy"),
         spread: spread(&each(&runs, "accuracy")),
         accuracies: each(&runs, "accuracy"),
         seeds: row.jobs.iter().map(|job| job.recipe.seed).collect(),
         examples: runs[0]["examples"].as_u64().unwrap_or_default(),
-        seconds: mean_of("seconds").unwrap_or_default(),
+        seconds: mean_of(&runs, "seconds").unwrap_or_default(),
         threads: runner.result(&row.jobs[0])?.threads,
         parameters: runs[0]["parameters"].as_u64().unwrap_or_default(),
-        latency_ms: mean_of("latency_ms"),
+        latency_ms: mean_of(&runs, "latency_ms"),
         difference: None,
         interval: None,
         converged: runs.iter().all(|run| run["converged"] == true),

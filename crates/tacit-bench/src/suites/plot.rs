@@ -8,6 +8,7 @@ use tacit_core::{Error, Result, storage};
 use super::file::Table;
 use crate::report::charts::{ink, span};
 use crate::results::Compared;
+use crate::table::mean_of;
 
 /// The rows that share a `line`, in their order.
 #[derive(Debug, PartialEq)]
@@ -22,7 +23,7 @@ pub fn write(table: &Table, rows: &[Compared], number: usize, folder: &Path) -> 
     let point = |row: &Compared, prefix: &str| {
         let [x, y] = axes.map(|(heading, key)| {
             let scale = if heading.ends_with('%') { 100.0 } else { 1.0 };
-            row.mean(&format!("{prefix}{key}")).map(|mean| scale * mean)
+            mean_of(&row.runs, &format!("{prefix}{key}")).map(|mean| scale * mean)
         });
         x.zip(y)
     };
