@@ -11,8 +11,8 @@
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Continuation, Guests, Host, Pass, Seat};
 use tacit_core::{
-    Decoding, Examination, Figures, Layout, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, Sequence, Slot,
-    Stage, Step, View, require,
+    Decoding, Examination, Figures, Layout, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, RunningBatch,
+    Sequence, Slot, Stage, Step, View, require,
 };
 
 use crate::latents::{Questions, rename_targets};
@@ -52,7 +52,14 @@ impl Amvl {
 
     /// Continues each prompt from the given latents, `[prompts * slots, channels]`.
     pub fn answer_from(&self, prompts: &[Prompt], latents: Tensor<2>, decoding: &Decoding) -> Result<Vec<Prediction>> {
-        self.write(self.ask(prompts, decoding.max_tokens)?, prompts, latents, decoding)
+        let start = self.start_from(self.ask(prompts, decoding.max_tokens)?, latents)?;
+        self.backbone.decode(start, prompts, decoding)
+    }
+
+    fn start(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Continuation<'_>> {
+        let questions = self.ask(prompts, decoding.max_tokens)?;
+        let latents = self.guest.guess(&self.backbone, &questions, prompts, decoding)?;
+        self.start_from(questions, latents)
     }
 
     fn ask(&self, prompts: &[Prompt], max_tokens: usize) -> Result<Questions> {
@@ -78,23 +85,13 @@ impl Amvl {
         Ok(backbone.losses(&[&backbone.forward(&questions.cache, &after_prompts(&layouts), &pass)?]) + theirs)
     }
 
-    fn write(
-        &self,
-        questions: Questions,
-        prompts: &[Prompt],
-        latents: Tensor<2>,
-        decoding: &Decoding,
-    ) -> Result<Vec<Prediction>> {
-        let expected = [prompts.len() * self.guest.config.slots, self.guest.config.channels];
+    fn start_from(&self, questions: Questions, latents: Tensor<2>) -> Result<Continuation<'_>> {
+        let expected = [questions.layouts.len() * self.guest.config.slots, self.guest.config.channels];
         require!(latents.dims() == expected, "the latents are {:?}; give {expected:?}", latents.dims());
         let Questions { mut layouts, cache } = questions;
         let mut pass = Pass::default();
         self.guest.inject(latents, &mut layouts, &mut pass);
-        self.backbone.decode(
-            Continuation::after(&self.backbone, cache, &after_prompts(&layouts), pass)?,
-            prompts,
-            decoding,
-        )
+        Continuation::after(&self.backbone, cache, &after_prompts(&layouts), pass)
     }
 }
 
@@ -149,9 +146,11 @@ impl Method for Amvl {
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        let questions = self.ask(prompts, decoding.max_tokens)?;
-        let latents = self.guest.guess(&self.backbone, &questions, prompts, decoding)?;
-        self.write(questions, prompts, latents, decoding)
+        self.backbone.decode(self.start(prompts, decoding)?, prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.running_batch(|prompts, decoding| self.start(prompts, decoding))
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {

@@ -1,11 +1,11 @@
 use burn::module::ModuleDisplay;
 use burn::prelude::*;
 use tacit_core::{
-    Ablation, Data, Decoding, Examination, Figures, Layout, Losses, Method, Prediction, Prompt, Result, Sequence,
-    Stage, Step, Token, View,
+    Ablation, Budget, Data, Decoding, Examination, Figures, Layout, Losses, Method, Prediction, Prompt, Result,
+    RunningBatch, Sequence, Stage, Step, Token, View,
 };
 
-use crate::{Backbone, Guest, Guests, Host, Pass, Seat, Stepper};
+use crate::{Backbone, Continuation, Guest, Guests, Host, Pass, Seat, Stepper};
 
 /// Two methods on one backbone, with the host's stages and the losses of both. Make one with [`Host::with`].
 #[derive(Module, Debug)]
@@ -35,6 +35,22 @@ impl<H: Host, G: Guest + Module + ModuleDisplay + Sync + 'static> Method for Com
             Some(host) => host.predict(prompts, decoding),
             None => self.backbone().decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding),
         }
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        let own = self.host.running_batch()?;
+        if self.host().is_some() {
+            return Some(own);
+        }
+        self.backbone().running_batch(|prompts, decoding| Continuation::of(self, &Guests::default(), prompts, decoding))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        self.host.budgets()
+    }
+
+    fn with_budget(self, name: &str, amount: usize) -> Self {
+        Self { host: self.host.with_budget(name, amount), guest: self.guest }
     }
 
     fn stages(&self) -> Vec<Stage> {

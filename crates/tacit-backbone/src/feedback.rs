@@ -99,6 +99,18 @@ impl<'a> Feedback<'a> {
         ablation: Option<Ablation<'_>>,
         decoding: &Decoding,
     ) -> Result<Vec<Prediction>> {
+        self.backbone.decode(self.start(prompts, count, close, ablation, decoding)?, prompts, decoding)
+    }
+
+    /// The state that [`Self::generate`] writes its first token from.
+    pub fn start(
+        &self,
+        prompts: &[Prompt],
+        count: usize,
+        close: impl Fn(&mut Layout),
+        ablation: Option<Ablation<'_>>,
+        decoding: &Decoding,
+    ) -> Result<Continuation<'a>> {
         let (count, given) = match ablation {
             None => (count, None),
             Some(Ablation::Swapped(others)) => (count, Some(self.states(others, count)?)),
@@ -110,7 +122,7 @@ impl<'a> Feedback<'a> {
         let cache = backbone.generation_cache(decoding.max_tokens.saturating_add(count + 2))?;
         let Thinking { cache, rows, pass, .. } =
             self.roll_out(cache, &layouts, backbone.pass_over(prompts, None)?, given.as_deref())?;
-        backbone.decode(Continuation::after(backbone, cache, &rows, pass)?, prompts, decoding)
+        Continuation::after(backbone, cache, &rows, pass)
     }
 
     /// For each prompt, the likeliest token of each hidden state that is fed back. Empty if `count` is 0.

@@ -1,9 +1,9 @@
 use burn::prelude::*;
-use tacit_core::{Decoding, Layout, Prediction, Prompt, Result, Slot, Streams, Token, require};
+use tacit_core::{Decoding, Layout, Prediction, Prompt, Result, Slot, Token, require};
 use tacit_ops::is_cpu;
 
-use crate::sampling::{Choice, choose, draw, penalised};
-use crate::{Backbone, Cache, Pass, Read};
+use crate::sampling::{Choice, choose, draw, penalised, sampling_rng};
+use crate::{Backbone, Cache, Joinable, Pass, Read};
 
 /// The state of a batch during generation. A method with its own decoding step implements this.
 #[doc(alias = "decoder")]
@@ -61,36 +61,61 @@ impl Stepper for Continuation<'_> {
     }
 }
 
+impl Joinable for Continuation<'_> {
+    fn join(&mut self, other: Self) {
+        self.cache.join(&other.cache);
+        self.last.extend(other.last);
+        self.hidden = Tensor::cat(vec![self.hidden.clone(), other.hidden], 0);
+    }
+}
+
 /// Classifier-free guidance: `l_u + scale (l_c - l_u)`, of logits with the prompt and without it.
-struct Guided<'a> {
+pub struct Guided<'a> {
     conditional: Continuation<'a>,
-    unconditional: Continuation<'a>,
+    /// `None` at a scale of 1.
+    unconditional: Option<Continuation<'a>>,
     scale: f64,
+}
+
+impl<'a> Guided<'a> {
+    /// Reads the prompts with the settings of `pass`.
+    pub fn new(backbone: &'a Backbone, prompts: &[Prompt], pass: &Pass<'a>, decoding: &Decoding) -> Result<Self> {
+        decoding.check()?;
+        let start = |prompts: &[Prompt]| {
+            let layouts = backbone.prompt_layouts(prompts)?;
+            let mut pass = pass.clone();
+            pass.vectors = backbone.pass_over(prompts, None)?.vectors;
+            Continuation::new(backbone, &layouts, pass, decoding.max_tokens)
+        };
+        let blanks = || prompts.iter().map(|prompt| prompt.blanked(backbone.vocabulary())).collect::<Vec<_>>();
+        let unconditional = (decoding.guidance != 1.0).then(|| start(&blanks())).transpose()?;
+        Ok(Self { conditional: start(prompts)?, unconditional, scale: decoding.guidance })
+    }
 }
 
 impl Stepper for Guided<'_> {
     fn logits(&self) -> Tensor<2> {
-        self.conditional.logits() * self.scale + self.unconditional.logits() * (1.0 - self.scale)
+        let guide = |logits, other: &Continuation<'_>| logits * self.scale + other.logits() * (1.0 - self.scale);
+        self.unconditional.iter().fold(self.conditional.logits(), guide)
     }
 
     fn advance(&mut self, kept: &[usize], tokens: &[Token]) -> Result<()> {
         self.conditional.advance(kept, tokens)?;
-        self.unconditional.advance(kept, tokens)
+        self.unconditional.iter_mut().try_for_each(|other| other.advance(kept, tokens))
+    }
+}
+
+impl Joinable for Guided<'_> {
+    fn join(&mut self, other: Self) {
+        self.conditional.join(other.conditional);
+        self.unconditional.iter_mut().zip(other.unconditional).for_each(|(own, other)| own.join(other));
     }
 }
 
 impl Backbone {
     /// Continues each prompt in the ordinary way, with [`Decoding::guidance`] if that is set.
     pub fn generate(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        let start = |prompts: &[Prompt]| {
-            Continuation::new(self, &self.prompt_layouts(prompts)?, self.pass_over(prompts, None)?, decoding.max_tokens)
-        };
-        if decoding.guidance == 1.0 {
-            return self.decode(start(prompts)?, prompts, decoding);
-        }
-        decoding.check()?;
-        let blanks: Vec<_> = prompts.iter().map(|prompt| prompt.blanked(self.vocabulary())).collect();
-        let guided = Guided { conditional: start(prompts)?, unconditional: start(&blanks)?, scale: decoding.guidance };
+        let guided = Guided::new(self, prompts, &Pass::default(), decoding)?;
         let mut plain = decoding.clone();
         plain.guidance = 1.0;
         self.decode(guided, prompts, &plain)
@@ -135,10 +160,9 @@ impl Backbone {
         scored_at: Option<f64>,
     ) -> Result<Vec<Vec<Choice>>> {
         decoding.check_unguided()?;
-        let streams = Streams::new(decoding.seed).named("sampling");
         let end = self.vocabulary().end;
         let mut generators: Vec<_> =
-            Prompt::numbered(prompts).iter().map(|prompt| prompt.streams(streams).rng()).collect();
+            Prompt::numbered(prompts).iter().map(|prompt| sampling_rng(prompt, decoding)).collect();
         let mut chosen = vec![Vec::<Choice>::new(); prompts.len()];
         let mut goes_on = vec![true; prompts.len()];
         let mut rows: Vec<usize> = (0..prompts.len()).collect();

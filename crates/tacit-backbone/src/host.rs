@@ -33,9 +33,7 @@ pub trait Host: Method {
 
     /// The start of generation. By default it goes on from [`Self::lay_out`].
     fn stepper(&self, guests: &Guests<'_>, prompts: &[Prompt], decoding: &Decoding) -> Result<Box<dyn Stepper + '_>> {
-        let mut layouts = self.backbone().prompt_layouts(prompts)?;
-        let pass = self.lay_out(guests, prompts, decoding, &mut layouts)?;
-        Ok(Box::new(Continuation::new(self.backbone(), &layouts, pass, decoding.max_tokens)?))
+        Ok(Box::new(Continuation::of(self, guests, prompts, decoding)?))
     }
 
     /// The final states `[tokens, width]` that generation would read each answer's tokens from, with their gradients.
@@ -63,6 +61,15 @@ pub trait Host: Method {
             "this method's slots must follow the prompt itself, so no guest can stand between them; use another host"
         );
         Ok(Combined { host: self, guest })
+    }
+}
+
+impl<'a> Continuation<'a> {
+    /// Goes on from the slots of [`Host::lay_out`].
+    pub fn of(host: &'a impl Host, guests: &Guests<'_>, prompts: &[Prompt], decoding: &Decoding) -> Result<Self> {
+        let mut layouts = host.backbone().prompt_layouts(prompts)?;
+        let pass = host.lay_out(guests, prompts, decoding, &mut layouts)?;
+        Self::new(host.backbone(), &layouts, pass, decoding.max_tokens)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use burn::prelude::*;
 use rand::RngExt;
-use tacit_core::{Decoding, Rng, Token};
+use tacit_core::{Decoding, Prompt, Rng, Streams, Token};
 use tacit_ops::{is_cpu, read};
 
 /// Halvings of the search for a cut-off. They leave it within 1e-5 of a logit.
@@ -20,6 +20,11 @@ pub struct Choice {
     pub log_probability: f64,
     /// The entropy that it was chosen from, in nats, where a score was asked for.
     pub entropy: f64,
+}
+
+/// The generator that a prompt's tokens are drawn from.
+pub fn sampling_rng(prompt: &Prompt, decoding: &Decoding) -> Rng {
+    prompt.streams(Streams::new(decoding.seed).named("sampling")).rng()
 }
 
 /// The random number that one choice takes. A greedy one takes none from `rng`.
@@ -178,8 +183,6 @@ fn reaching(candidates: &[(Token, f64)], mass: f64) -> Option<usize> {
 
 #[cfg(test)]
 mod tests {
-    use tacit_core::Streams;
-
     use super::*;
 
     #[track_caller]

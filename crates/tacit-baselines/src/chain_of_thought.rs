@@ -1,6 +1,6 @@
 use burn::prelude::*;
-use tacit_backbone::Backbone;
-use tacit_core::{Ablation, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
+use tacit_backbone::{Backbone, Pass};
+use tacit_core::{Ablation, Decoding, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence, Step};
 
 /// Next-token training on the written steps, the separator, and then the answer.
 ///
@@ -26,6 +26,10 @@ impl Method for ChainOfThought {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.plain_batch(Pass::default())
     }
 
     fn predict_ablated(

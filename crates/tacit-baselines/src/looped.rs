@@ -2,7 +2,11 @@ use burn::module::Param;
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::{Backbone, Continuation, Pass};
-use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require_within};
+use tacit_core::{
+    Budget, Decoding, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence, Step, Streams, require_within,
+};
+
+const MOST_LOOPS: usize = 128;
 
 /// The settings of [`Looped`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,7 +29,7 @@ impl Default for LoopedConfig {
 impl LoopedConfig {
     /// Loops `backbone`.
     pub fn init(&self, backbone: Backbone) -> Result<Looped> {
-        require_within!("looped.loops", self.loops, 1..=128);
+        require_within!("looped.loops", self.loops, 1..=MOST_LOOPS);
         let closed = || Param::from_tensor(Tensor::zeros([backbone.config().width], &backbone.device()));
         Ok(Looped { gate: self.gated.then(closed), backbone, loops: self.loops })
     }
@@ -42,10 +46,13 @@ pub struct Looped {
 
 impl Looped {
     fn pass(&self, prompts: &[impl AsRef<Prompt>], dropout: Option<Streams>) -> Result<Pass<'static>> {
-        let mut pass = self.backbone.pass_over(prompts, dropout)?;
+        Ok(self.looping(self.backbone.pass_over(prompts, dropout)?))
+    }
+
+    fn looping(&self, mut pass: Pass<'static>) -> Pass<'static> {
         pass.loops = self.loops;
         pass.loop_gate = self.gate.as_ref().map(|gate| gate.val().unsqueeze());
-        Ok(pass)
+        pass
     }
 }
 
@@ -58,5 +65,18 @@ impl Method for Looped {
         let layouts = self.backbone.prompt_layouts(prompts)?;
         let stepper = Continuation::new(&self.backbone, &layouts, self.pass(prompts, None)?, decoding.max_tokens)?;
         self.backbone.decode(stepper, prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.plain_batch(self.looping(Pass::default()))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        vec![Budget::new(Budget::DEPTH, self.loops, 1..=MOST_LOOPS)]
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.loops = amount;
+        self
     }
 }

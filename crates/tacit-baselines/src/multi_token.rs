@@ -1,7 +1,9 @@
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{Backbone, Cache, Linear};
-use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, require_within};
+use tacit_backbone::{Backbone, Cache, Linear, Pass};
+use tacit_core::{
+    Decoding, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence, Step, Streams, require_within,
+};
 use tacit_ops::gelu;
 
 /// The name of the extra heads' loss.
@@ -78,5 +80,9 @@ impl Method for MultiToken {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.plain_batch(Pass::default())
     }
 }

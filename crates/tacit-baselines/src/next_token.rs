@@ -1,6 +1,6 @@
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Guests, Host, Pass};
-use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step};
+use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence, Step};
 
 /// Plain training: each token of the answer is predicted from those before it.
 #[derive(Module, Debug)]
@@ -22,6 +22,10 @@ impl Method for NextToken {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.plain_batch(Pass::default())
     }
 }
 

@@ -1,10 +1,10 @@
 use burn::module::Param;
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{Backbone, Guests, Host, Pass};
+use tacit_backbone::{Backbone, Continuation, Guests, Host, Pass};
 use tacit_core::{
-    Ablation, Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, Token,
-    View, require_within,
+    Ablation, Budget, Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence,
+    Step, Streams, Token, View, require_within,
 };
 
 const PAUSE: &str = "pause";
@@ -62,6 +62,19 @@ impl Method for Pause {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.running_batch(|prompts, decoding| Continuation::of(self, &Guests::default(), prompts, decoding))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        vec![Budget::new(Budget::LATENTS, self.tokens, 1..=1024)]
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.tokens = amount;
+        self
     }
 
     fn predict_ablated(

@@ -82,7 +82,7 @@ impl Options {
         let trains = !is_timing && !is_tiny && !["speed", "scaling", "sudoku"].contains(&suite);
         let is_own = ["compare", "tune"].contains(&suite);
         let flags = [
-            ("--methods", !self.methods.is_empty(), is_own || is_timing || is_tiny),
+            ("--methods", !self.methods.is_empty(), is_own || is_timing || is_tiny || suite == "sudoku"),
             ("--task", self.task.is_some(), is_own || suite == "l2d"),
             ("--minutes", self.minutes.is_some(), is_own),
             ("--model", self.model.is_some(), trains || is_timing || suite == "speed"),

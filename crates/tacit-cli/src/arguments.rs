@@ -54,6 +54,10 @@ pub enum Command {
     Score(Score),
     /// Continue a prompt
     Generate(Generate),
+    /// Talk with a model in the terminal
+    Chat(Chat),
+    /// Answer requests over HTTP, with OpenAI's protocol and a web page
+    Serve(Serve),
     /// Write many texts, and measure them
     Sample(Sample),
     /// Train a classifier that steers a star-ldm run's plans
@@ -62,7 +66,7 @@ pub enum Command {
     Choose(Choose),
     /// Print examples as they are read, one JSON object a line
     Data(Data),
-    /// Write a run's model as a folder that transformers, PEFT or tacit loads
+    /// Write a run's model as a folder that transformers, PEFT, llama.cpp or tacit loads
     Export(Export),
     /// Compare methods, or measure speed
     Bench(Bench),
@@ -253,24 +257,12 @@ pub struct Sampling {
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("source").required(true).args(["run", "model"])))]
-pub struct Generate {
+pub struct Generator {
     /// The run folder
     pub run: Option<PathBuf>,
     /// A pretrained model, in place of a run
     #[arg(long, value_name = "HUB_ID|DIR")]
     pub model: Option<String>,
-    /// The question, or the text to continue
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, required_unless_present = "picture")]
-    pub prompt: Option<String>,
-    /// Draw 100 samples of a run on digits into this PNG
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "image", "thought"])]
-    pub picture: Option<PathBuf>,
-    /// The image that the question is about: PNG, JPEG or WebP
-    #[arg(long, value_name = "FILE", conflicts_with = "model")]
-    pub image: Option<String>,
-    /// Print the thought as words too, for DART, Coconut, CODI and LaDi-RL
-    #[arg(long)]
-    pub thought: bool,
     #[command(flatten)]
     pub steering: Steering,
     #[command(flatten)]
@@ -279,6 +271,75 @@ pub struct Generate {
     pub settings: Settings,
     #[command(flatten)]
     pub hardware: Hardware,
+}
+
+#[derive(Args)]
+pub struct Generate {
+    /// The question, or the text to continue
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, required_unless_present_any = ["picture", "messages"])]
+    pub prompt: Option<String>,
+    /// A system prompt
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub system: Option<String>,
+    /// Answer the conversation in this JSON file, a list of messages with a role and a content
+    #[arg(long, value_name = "FILE", conflicts_with = "prompt")]
+    pub messages: Option<PathBuf>,
+    /// End the answer before this text; may be repeated
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub stop: Vec<String>,
+    /// Draw 100 samples of a run on digits into this PNG
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "image", "thought", "system", "messages", "stop"])]
+    pub picture: Option<PathBuf>,
+    /// The image that the question is about: PNG, JPEG or WebP
+    #[arg(long, value_name = "FILE", conflicts_with = "model")]
+    pub image: Option<String>,
+    /// Print the thought as words too, for lookahead, DART, Coconut, CODI and LaDi-RL
+    #[arg(long)]
+    pub thought: bool,
+    #[command(flatten)]
+    pub generator: Generator,
+}
+
+#[derive(Args)]
+pub struct Chat {
+    /// A system prompt
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub system: Option<String>,
+    /// The image that the conversation is about: PNG, JPEG or WebP
+    #[arg(long, value_name = "FILE", conflicts_with = "model")]
+    pub image: Option<PathBuf>,
+    /// Print each thought as words too
+    #[arg(long)]
+    pub thought: bool,
+    #[command(flatten)]
+    pub generator: Generator,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The address to listen on; 0.0.0.0 opens it to other machines
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
+    pub host: String,
+    /// 0 takes any free port
+    #[arg(long, value_name = "P", default_value_t = 8000)]
+    pub port: u16,
+    /// The key that clients must send. TACIT_API_KEY sets it too, and keeps it out of the list of processes
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    pub api_key: Option<String>,
+    /// The model's name. With it, a request for another model is refused
+    #[arg(long)]
+    pub name: Option<String>,
+    /// The answers that are written at once
+    #[arg(long, value_name = "N", default_value_t = 32)]
+    pub max_batch: usize,
+    /// The answers that may wait beyond those; more get the status 429
+    #[arg(long, value_name = "N", default_value_t = 256)]
+    pub max_queue: usize,
+    /// How many times the run's own amount of thinking a request may ask for
+    #[arg(long, value_name = "N", default_value_t = 8)]
+    pub max_thinking: usize,
+    #[command(flatten)]
+    pub generator: Generator,
 }
 
 #[derive(Args)]
@@ -401,8 +462,9 @@ pub struct Export {
     /// The folder to write, which must be new or empty
     #[arg(long, value_name = "DIR")]
     pub to: PathBuf,
-    /// `transformers` writes a folder that Hugging Face loads; `tacit` one that tacit opens, for any method
-    #[arg(long, value_parser = ["transformers", "tacit"], default_value = "transformers")]
+    /// `transformers` writes a folder that Hugging Face loads; `tacit` one that tacit opens, for any method; `gguf` one
+    /// for llama.cpp, from a run that was trained from scratch
+    #[arg(long, value_parser = ["transformers", "tacit", "gguf"], default_value = "transformers")]
     pub format: String,
     /// Write the LoRA adapter alone, for PEFT, rather than merge it
     #[arg(long)]
@@ -472,6 +534,9 @@ pub struct Bench {
     /// The ids of the flags that were typed.
     #[arg(skip)]
     pub given: Vec<String>,
+    /// What starts this command, if that is not the process's own file.
+    #[arg(skip)]
+    pub program: Option<PathBuf>,
 }
 
 #[derive(Args, Clone)]

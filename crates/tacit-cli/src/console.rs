@@ -29,6 +29,11 @@ pub struct Answer {
 }
 
 impl Answer {
+    /// For a command that has printed its result as it went.
+    pub fn printed() -> Self {
+        Self { text: String::new(), json: Value::Null }
+    }
+
     /// An object, shown to people as a line for each of its keys.
     pub fn figures(result: impl Serialize) -> Self {
         let json = json!(result);
@@ -53,7 +58,7 @@ impl Answer {
     }
 
     pub fn print(&self, json: bool) -> Result<()> {
-        if QUIET.load(Relaxed) {
+        if QUIET.load(Relaxed) || (self.text.is_empty() && self.json.is_null()) {
             return Ok(());
         }
         let mut stdout = io::stdout().lock();

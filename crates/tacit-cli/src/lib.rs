@@ -17,6 +17,8 @@ mod escape;
 mod out_of_memory;
 mod signals;
 
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use arguments::{Arguments, Command};
@@ -47,17 +49,28 @@ impl Cli {
 
     /// Does what this process's arguments say.
     pub fn run(self) -> ExitCode {
+        self.follow(std::env::args_os().collect(), None).into()
+    }
+
+    /// For a process that is another program, such as Python: follows `arguments`, as if `program` had been started.
+    #[doc(hidden)]
+    pub fn run_as(self, program: PathBuf, arguments: Vec<OsString>) -> u8 {
+        self.follow(["tacit".into()].into_iter().chain(arguments).collect(), Some(program))
+    }
+
+    fn follow(self, words: Vec<OsString>, program: Option<PathBuf>) -> u8 {
         console::start_logging();
         let registry = match self.additions.iter().try_fold(Registry::default(), |registry, add| add(registry)) {
             Ok(registry) => registry,
-            Err(error) => return report(Err(error), false).into(),
+            Err(error) => return report(Err(error), false),
         };
-        let matches = Arguments::described(&registry).get_matches();
+        let matches = Arguments::described(&registry).get_matches_from(words);
         let Arguments { mut command, json } =
             Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         if let (Command::Bench(bench), Some((_, flags))) = (&mut command, matches.subcommand()) {
             let typed = flags.ids().filter(|id| flags.value_source(id.as_str()) == Some(ValueSource::CommandLine));
             bench.given = typed.map(|id| id.to_string()).collect();
+            bench.program = program;
         }
         let can_share =
             matches!(&command, Command::Train(_)) || matches!(&command, Command::Bench(bench) if bench.suite == "step");
@@ -66,12 +79,16 @@ impl Cli {
             out_of_memory::end_with_advice()?;
             let context = Context::default().with_registry(registry).with_team(team);
             let context = console::attached(context.with_interrupter(signals::interrupter()), signals::catch);
+            // A server waits on this thread for all its life, and would keep one of the pool's from computing.
+            if matches!(command, Command::Serve(_)) {
+                return commands::run(command, context, json);
+            }
             tacit_ops::on_pool(|| commands::run(command, context, json))
         };
         if is_listing {
-            return report(work(Default::default()), json).into();
+            return report(work(Default::default()), json);
         }
-        cluster::as_rank(can_share, work, |result| report(result, json)).into()
+        cluster::as_rank(can_share, work, |result| report(result, json))
     }
 }
 

@@ -24,31 +24,54 @@ pub fn was_interrupted() -> bool {
 /// Until training starts there is nothing to save, and any request ends the program at once.
 pub fn catch() {
     static CAUGHT: Once = Once::new();
-    CAUGHT.call_once(listen);
+    CAUGHT.call_once(|| stop_on_request(interrupter(), "saving and stopping"));
 }
 
-fn stop() {
-    if was_interrupted() {
+/// The same for a server, for which such a request is the ordinary end.
+#[cfg(feature = "serve")]
+pub fn requests_to_end() -> Interrupter {
+    let interrupter = Interrupter::new();
+    stop_on_request(interrupter.clone(), "finishing the open requests");
+    interrupter
+}
+
+fn stop(interrupter: &Interrupter, doing: &str) {
+    if interrupter.should_stop() {
         std::process::exit(INTERRUPTED.into());
     }
-    say("saving and stopping; press Ctrl-C again to quit at once");
-    INTERRUPTER.stop(None);
+    say(&format!("{doing}; press Ctrl-C again to quit at once"));
+    interrupter.stop(None);
 }
 
 #[cfg(unix)]
-fn listen() {
+fn stop_on_request(interrupter: Interrupter, doing: &'static str) {
     use libc::{SIGHUP, SIGINT, SIGTERM};
 
-    let wanted = [SIGINT, SIGTERM].into_iter().chain((!ignores_hangup()).then_some(SIGHUP));
-    let Ok(mut signals) = signal_hook::iterator::Signals::new(wanted) else { return };
-    // A closing terminal may send several hang-ups, which must not cut the saving short.
-    let is_request = |&signal: &i32| signal != SIGHUP || !was_interrupted();
-    let _ = std::thread::Builder::new().spawn(move || signals.forever().filter(is_request).for_each(|_| stop()));
+    listen([SIGINT, SIGTERM].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)), move |signal| {
+        // A closing terminal may send several hang-ups, which must not cut the saving short.
+        if signal != SIGHUP || !interrupter.should_stop() {
+            stop(&interrupter, doing);
+        }
+    });
 }
 
 #[cfg(not(unix))]
-fn listen() {
-    let _ = ctrlc::set_handler(stop);
+fn stop_on_request(interrupter: Interrupter, doing: &'static str) {
+    on_ctrl_c(move || stop(&interrupter, doing));
+}
+
+/// From now on Ctrl-C only calls `react`.
+pub fn on_ctrl_c(react: impl Fn() + Send + 'static) {
+    #[cfg(unix)]
+    listen([libc::SIGINT], move |_| react());
+    #[cfg(not(unix))]
+    let _ = ctrlc::set_handler(react);
+}
+
+#[cfg(unix)]
+fn listen(wanted: impl IntoIterator<Item = i32>, react: impl Fn(i32) + Send + 'static) {
+    let Ok(mut signals) = signal_hook::iterator::Signals::new(wanted) else { return };
+    let _ = std::thread::Builder::new().spawn(move || signals.forever().for_each(react));
 }
 
 /// Whether `nohup` started this process.

@@ -3,9 +3,10 @@
 use burn::module::Param;
 use burn::prelude::*;
 use rand::RngExt;
-use tacit_backbone::{Backbone, Feedback, Thinking};
+use tacit_backbone::{Backbone, Continuation, Feedback, Thinking};
 use tacit_core::{
-    Ablation, Decoding, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, Token, View,
+    Ablation, Budget, Decoding, Layout, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence, Stage,
+    Step, Streams, Token, View,
 };
 
 use crate::CoconutConfig;
@@ -59,18 +60,18 @@ impl Coconut {
     }
 
     /// At the last level the separator is given, so that the model cannot write a step.
-    fn answer(
+    fn start(
         &self,
         prompts: &[Prompt],
         ablation: Option<Ablation<'_>>,
         decoding: &Decoding,
-    ) -> Result<Vec<Prediction>> {
+    ) -> Result<Continuation<'_>> {
         let close = |layout: &mut Layout| {
             if self.level == self.config.last_level() {
                 layout.push_token(self.backbone.vocabulary().separator);
             }
         };
-        self.feedback().generate(prompts, self.config.thoughts(self.level), close, ablation, decoding)
+        self.feedback().start(prompts, self.config.thoughts(self.level), close, ablation, decoding)
     }
 }
 
@@ -85,7 +86,23 @@ impl Method for Coconut {
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        self.answer(prompts, None, decoding)
+        self.backbone.decode(self.start(prompts, None, decoding)?, prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.running_batch(|prompts, decoding| self.start(prompts, None, decoding))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        let steps = self.level.min(self.config.replaced_steps);
+        let budget =
+            || Budget::new(Budget::LATENTS, self.config.thoughts(self.level), steps..=16 * steps).in_steps_of(steps);
+        (steps > 0).then(budget).into_iter().collect()
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.config.thoughts_per_step = amount / self.level.min(self.config.replaced_steps).max(1);
+        self
     }
 
     fn stages(&self) -> Vec<Stage> {
@@ -102,7 +119,9 @@ impl Method for Coconut {
         ablation: Ablation<'_>,
         decoding: &Decoding,
     ) -> Result<Option<Vec<Prediction>>> {
-        (self.level > 0).then(|| self.answer(prompts, Some(ablation), decoding)).transpose()
+        (self.level > 0)
+            .then(|| self.backbone.decode(self.start(prompts, Some(ablation), decoding)?, prompts, decoding))
+            .transpose()
     }
 
     fn thoughts(&self, prompts: &[Prompt], _: &Decoding) -> Result<Vec<Vec<Token>>> {

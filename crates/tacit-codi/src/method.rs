@@ -2,10 +2,10 @@
 
 use burn::module::Param;
 use burn::prelude::*;
-use tacit_backbone::{Backbone, Cache, Feedback, Linear, Output, Pass, Thinking};
+use tacit_backbone::{Backbone, Cache, Continuation, Feedback, Linear, Output, Pass, Thinking};
 use tacit_core::{
-    Ablation, Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence,
-    Step, Streams, Token, View,
+    Ablation, Budget, Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result,
+    RunningBatch, Sequence, Step, Streams, Token, View,
 };
 use tacit_ops::{Precision, gelu, layer_norm};
 
@@ -127,13 +127,13 @@ impl Codi {
         self.backbone.forward(&cache, &rows, &pass)
     }
 
-    fn answer(
+    fn start(
         &self,
         prompts: &[Prompt],
         ablation: Option<Ablation<'_>>,
         decoding: &Decoding,
-    ) -> Result<Vec<Prediction>> {
-        self.feedback().generate(prompts, self.config.thoughts, |layout| self.add_separator(layout), ablation, decoding)
+    ) -> Result<Continuation<'_>> {
+        self.feedback().start(prompts, self.config.thoughts, |layout| self.add_separator(layout), ablation, decoding)
     }
 }
 
@@ -155,7 +155,20 @@ impl Method for Codi {
     }
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        self.answer(prompts, None, decoding)
+        self.backbone.decode(self.start(prompts, None, decoding)?, prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.running_batch(|prompts, decoding| self.start(prompts, None, decoding))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        vec![Budget::new(Budget::LATENTS, self.config.thoughts, 1..=256)]
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.config.thoughts = amount;
+        self
     }
 
     fn predict_ablated(
@@ -164,7 +177,7 @@ impl Method for Codi {
         ablation: Ablation<'_>,
         decoding: &Decoding,
     ) -> Result<Option<Vec<Prediction>>> {
-        self.answer(prompts, Some(ablation), decoding).map(Some)
+        self.backbone.decode(self.start(prompts, Some(ablation), decoding)?, prompts, decoding).map(Some)
     }
 
     fn thoughts(&self, prompts: &[Prompt], _: &Decoding) -> Result<Vec<Vec<Token>>> {

@@ -13,6 +13,7 @@
 //! ```
 
 mod boxed;
+mod budget;
 mod checkpoint;
 mod conversation;
 mod data;
@@ -26,12 +27,14 @@ mod losses;
 mod memory;
 mod method;
 pub mod parameters;
+mod running;
 #[doc(hidden)]
 pub mod storage;
 mod streams;
 mod view;
 
 pub use boxed::Boxed;
+pub use budget::Budget;
 pub use checkpoint::Checkpoint;
 pub use conversation::Turn;
 pub use data::{Attempt, Data, Reward, Task, TextEncoder, Tokenizer, is_full};
@@ -47,5 +50,6 @@ pub use memory::{MemoryLimit, process_memory};
 #[cfg(feature = "memory")]
 pub use memory::{require_memory, require_memory_of};
 pub use method::{Ablation, Carry, Examination, Figures, Method, Stage, Step};
+pub use running::RunningBatch;
 pub use streams::{Rng, Streams, stable_hash};
 pub use view::View;

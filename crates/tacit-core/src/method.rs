@@ -6,7 +6,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::parameters::Flat;
-use crate::{Data, Decoding, Error, Losses, Prediction, Prompt, Result, Sequence, Streams, Token, View};
+use crate::{
+    Budget, Data, Decoding, Error, Losses, Prediction, Prompt, Result, RunningBatch, Sequence, Streams, Token, View,
+};
 
 /// A model with its training objective and its way of generating: all that the trainer needs.
 ///
@@ -20,6 +22,24 @@ pub trait Method: Module + ModuleDisplay + Send + Sync + 'static {
     /// Generates a continuation of each prompt. Call it on `model.valid()`.
     #[doc(alias = "generate")]
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>>;
+
+    /// For a method that writes token by token: an empty batch whose rows get the logits that `predict` chooses from.
+    ///
+    /// With it, answers stream and requests join a batch as they come. Call it on `model.valid()`.
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        None
+    }
+
+    /// The amounts of thinking that can be changed after training.
+    fn budgets(&self) -> Vec<Budget> {
+        Vec::new()
+    }
+
+    /// The model with another amount of one of its [`Self::budgets`]. The amount must have passed [`Budget::check`].
+    #[must_use]
+    fn with_budget(self, _name: &str, _amount: usize) -> Self {
+        self
+    }
 
     /// The stages of training, in order.
     fn stages(&self) -> Vec<Stage> {

@@ -18,6 +18,10 @@ pub enum View {
 impl View {
     /// A model's thoughts, decoded to tokens, above the written steps of the example that they are on.
     pub fn thoughts_beside_steps(thoughts: Vec<Token>, sequence: &Sequence) -> Self {
+        if sequence.steps.is_empty() {
+            let row = ("thoughts".into(), thoughts.into_iter().map(Some).collect());
+            return Self::Tokens("The thoughts read as words", vec![row]);
+        }
         let rows = [("thoughts", thoughts), ("written steps", sequence.steps.concat())];
         let rows = rows.map(|(label, tokens)| (label.into(), tokens.into_iter().map(Some).collect()));
         Self::Tokens("The thoughts read as words, beside the example's own steps", rows.into())

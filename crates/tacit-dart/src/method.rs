@@ -4,10 +4,10 @@ use std::iter::repeat_n;
 
 use burn::module::Param;
 use burn::prelude::*;
-use tacit_backbone::{Backbone, Cache, Guests, Hooks, Host, Output, Pass, Seat};
+use tacit_backbone::{Backbone, Cache, Continuation, Guests, Hooks, Host, Output, Pass, Seat};
 use tacit_core::{
-    Ablation, Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence,
-    Stage, Step, Streams, Token, View,
+    Ablation, Budget, Decoding, Examination, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result,
+    RunningBatch, Sequence, Stage, Step, Streams, Token, View,
 };
 
 use crate::{DartConfig, Rem};
@@ -169,6 +169,19 @@ impl Method for Dart {
         self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
     }
 
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.running_batch(|prompts, decoding| Continuation::of(self, &Guests::default(), prompts, decoding))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        self.silent.iter().map(|_| Budget::new(Budget::LATENTS, self.config.silent_tokens, 1..=1024)).collect()
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.config.silent_tokens = amount;
+        self
+    }
+
     fn predict_ablated(
         &self,
         prompts: &[Prompt],
@@ -196,11 +209,15 @@ impl Method for Dart {
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {
         let read = self.decode_silent_tokens(std::slice::from_ref(&sequence.prompt))?.concat();
+        let attention = self.attention(&Guests::default(), sequence, decoding)?;
+        if sequence.steps.is_empty() {
+            return Ok(vec![View::thoughts_beside_steps(read, sequence), attention]);
+        }
         let rows = [("silent tokens", read), ("written steps", sequence.steps.concat())];
         let rows = rows.map(|(label, tokens)| (label.into(), tokens.into_iter().map(Some).collect()));
         Ok(vec![
             View::Tokens("The silent tokens read as words, beside the example's own steps", rows.into()),
-            self.attention(&Guests::default(), sequence, decoding)?,
+            attention,
         ])
     }
 

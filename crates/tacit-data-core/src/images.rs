@@ -57,7 +57,8 @@ fn bytes_of(source: &str) -> Result<Vec<u8>> {
 }
 
 /// Where the image that a row of `file` names is.
-pub(crate) fn resolve(source: &str, file: &Path) -> String {
+#[doc(hidden)]
+pub fn resolve(source: &str, file: &Path) -> String {
     if source.is_empty() || is_inline(source) || source.contains("://") {
         return source.into();
     }

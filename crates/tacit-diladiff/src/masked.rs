@@ -6,11 +6,13 @@ use rand::RngExt;
 use rand::seq::index::sample;
 use tacit_backbone::{Backbone, Cache, Hooks, Pass, Read};
 use tacit_core::{
-    Decoding, Input, Losses, Method, Prediction, Prompt, Result, Sequence, Sight, Slot, Step, Streams, Token, View,
-    require, require_within,
+    Budget, Decoding, Input, Losses, Method, Prediction, Prompt, Result, Sequence, Sight, Slot, Step, Streams, Token,
+    View, require, require_within,
 };
 
 use crate::MdlmConfig;
+
+const MOST_STEPS: usize = 1 << 20;
 
 /// The name of the mean cross-entropy of masked tokens.
 pub const MASKED: &str = "masked";
@@ -31,7 +33,7 @@ impl MdlmConfig {
     /// embeddings tell the positions apart well.
     pub fn init(&self, backbone: Backbone, seed: u64) -> Result<Mdlm> {
         require_within!("length", self.length, 1..=backbone.config().context);
-        require_within!("decode_steps", self.decode_steps, 1..=1 << 20);
+        require_within!("decode_steps", self.decode_steps, 1..=MOST_STEPS);
         let mask = backbone.new_embedding(1, Streams::new(seed).named("mask"));
         Ok(Mdlm { backbone, mask, config: self.clone() })
     }
@@ -134,6 +136,15 @@ impl Method for Mdlm {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.write(prompts, decoding, None)
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        vec![Budget::new(Budget::EVALUATIONS, self.config.decode_steps, 1..=MOST_STEPS)]
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.config.decode_steps = amount;
+        self
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {

@@ -7,7 +7,8 @@ use burn::prelude::*;
 use tacit_backbone::Backbone;
 use tacit_core::parameters::{self, Flat};
 use tacit_core::{
-    Data, Decoding, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, View, require,
+    Budget, Data, Decoding, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, View,
+    require,
 };
 use tacit_diffusion::Statistics;
 use tacit_ops::gather_rows;
@@ -225,6 +226,15 @@ impl Method for Diladiff {
             return self.masked().predict(prompts, decoding);
         }
         self.decode(prompts, self.draw_latents(prompts, decoding.seed)?, decoding)
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        self.masked().budgets()
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.masked.decode_steps = amount;
+        self
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {

@@ -118,6 +118,11 @@ impl Default for GramConfig {
 }
 
 impl GramConfig {
+    /// The supervision steps of a trajectory in generation.
+    pub(crate) fn search_depth(&self) -> usize {
+        if self.depth == 0 { self.supervision_steps } else { self.depth }
+    }
+
     /// TRM, from "Less is More: Recursive Reasoning with Tiny Networks": GRAM without guidance.
     pub fn trm() -> Self {
         Self { guidance: Guidance::None, ..Self::default() }

@@ -58,7 +58,7 @@ impl Gram {
     /// Takes each row to the full depth, or to where it halts.
     fn follow(&self, rows: &[(&Board, Streams)], decoding: &Decoding) -> Vec<Trajectory> {
         let config = &self.config;
-        let depth = if config.depth == 0 { config.supervision_steps } else { config.depth };
+        let depth = config.search_depth();
         let (boards, all): (Vec<_>, Vec<_>) = rows.iter().copied().unzip();
         let mut state = self.start(&all);
         let mut input = self.encode(&boards);

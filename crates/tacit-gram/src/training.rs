@@ -2,7 +2,9 @@
 
 use burn::prelude::*;
 use tacit_backbone::Precision;
-use tacit_core::{Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, View, require};
+use tacit_core::{
+    Budget, Data, Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Step, Streams, View, require,
+};
 use tacit_ops::{cross_entropy, gather_rows, read, softplus};
 
 use crate::board::LabelledBoard;
@@ -173,6 +175,18 @@ impl Method for Gram {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         Ok(self.sample(prompts, decoding)?.into_iter().map(|tries| self.config.selection.choose(tries)).collect())
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        vec![
+            Budget::new(Budget::DEPTH, self.config.search_depth(), 1..=65_536),
+            Budget::new(Budget::WIDTH, self.config.trajectories, 1..=4096),
+        ]
+    }
+
+    fn with_budget(mut self, name: &str, amount: usize) -> Self {
+        *(if name == Budget::DEPTH { &mut self.config.depth } else { &mut self.config.trajectories }) = amount;
+        self
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {

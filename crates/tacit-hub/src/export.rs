@@ -165,7 +165,7 @@ fn generation_config(base: &BTreeMap<String, String>, end: Token) -> Result<Valu
     Ok(generation)
 }
 
-fn require_plain(backbone: &Backbone) -> Result<()> {
+pub fn require_plain(backbone: &Backbone) -> Result<()> {
     backbone.require_built_in("an export for transformers")?;
     require!(
         backbone.image_shape().is_none(),

@@ -22,6 +22,7 @@ mod datasets;
 mod download;
 mod export;
 mod features;
+mod gguf;
 mod hub;
 mod memory;
 mod names;
@@ -40,6 +41,8 @@ mod weights;
 pub use chat::options::TokenizerOptions;
 pub use datasets::{Catalogue, PublicSet};
 pub use export::Export;
+#[doc(hidden)]
+pub use gguf::write_gguf;
 pub use hub::Hub;
 pub use memory::require_memory;
 pub use pretrained::Pretrained;

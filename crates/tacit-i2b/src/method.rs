@@ -2,9 +2,10 @@
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::Backbone;
+use tacit_backbone::{Backbone, Pass};
 use tacit_core::{
-    Decoding, Gaussian, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams, Token, noise_rows,
+    Decoding, Gaussian, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence, Stage, Step, Streams,
+    Token, noise_rows,
 };
 use tacit_ops::{gather_rows, read};
 use tacit_rl::{Rollout, Scores, Stems, Summary, answered, constant, supervised_loss};
@@ -217,6 +218,10 @@ impl Method for I2b {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.plain_batch(Pass::default())
     }
 
     fn stages(&self) -> Vec<Stage> {

@@ -2,7 +2,9 @@
 
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Continuation};
-use tacit_core::{Decoding, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, View, require};
+use tacit_core::{
+    Decoding, Layout, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence, Stage, Step, View, require,
+};
 
 use crate::IcotConfig;
 
@@ -50,6 +52,18 @@ impl Icot {
         layout.slots[lead..].iter_mut().for_each(|slot| slot.position += gap);
         Ok(())
     }
+
+    fn start(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Continuation<'_>> {
+        let backbone = &self.backbone;
+        let mut layouts = backbone.prompt_layouts(prompts)?;
+        for layout in &mut layouts {
+            self.leave_gap(layout, self.config.removed(self.level))?;
+            if self.level == self.config.last_level() {
+                layout.push_token(backbone.vocabulary().separator);
+            }
+        }
+        Continuation::new(backbone, &layouts, backbone.pass_over(prompts, None)?, decoding.max_tokens)
+    }
 }
 
 impl Method for Icot {
@@ -66,16 +80,11 @@ impl Method for Icot {
 
     /// At the last level the separator is given, so that the model cannot write a step.
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
-        let backbone = &self.backbone;
-        let mut layouts = backbone.prompt_layouts(prompts)?;
-        for layout in &mut layouts {
-            self.leave_gap(layout, self.config.removed(self.level))?;
-            if self.level == self.config.last_level() {
-                layout.push_token(backbone.vocabulary().separator);
-            }
-        }
-        let start = Continuation::new(backbone, &layouts, backbone.pass_over(prompts, None)?, decoding.max_tokens)?;
-        backbone.decode(start, prompts, decoding)
+        self.backbone.decode(self.start(prompts, decoding)?, prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.running_batch(|prompts, decoding| self.start(prompts, decoding))
     }
 
     fn stages(&self) -> Vec<Stage> {

@@ -1,7 +1,7 @@
 //! Algorithm 1 and appendix A.2. The base model runs once for each token, and the path as often as the solver asks.
 
 use burn::prelude::*;
-use tacit_backbone::{Cache, Pass, Read, Stepper, choose, draw};
+use tacit_backbone::{Cache, Joinable, Pass, Read, Stepper, choose, draw};
 use tacit_core::{Decoding, Prediction, Prompt, Result, Slot, Streams, Token, noise_rows, require};
 use tacit_diffusion::{Solver, column, guide, solve_adaptively};
 
@@ -17,7 +17,7 @@ pub(crate) struct Denoiser<'a> {
     rows: Vec<(Slot, Streams, usize)>,
     logits: Tensor<2>,
     /// The evaluations that each token so far has taken.
-    counts: &'a mut Vec<usize>,
+    counts: Option<&'a mut Vec<usize>>,
 }
 
 impl L2d {
@@ -29,12 +29,17 @@ impl L2d {
     ) -> Result<Vec<Prediction>> {
         let mut unguided = decoding.clone();
         unguided.guidance = 1.0;
-        self.backbone.decode(Denoiser::new(self, prompts, decoding, counts)?, prompts, &unguided)
+        self.backbone.decode(Denoiser::new(self, prompts, decoding, Some(counts))?, prompts, &unguided)
     }
 }
 
 impl<'a> Denoiser<'a> {
-    pub fn new(model: &'a L2d, prompts: &[Prompt], decoding: &Decoding, counts: &'a mut Vec<usize>) -> Result<Self> {
+    pub fn new(
+        model: &'a L2d,
+        prompts: &[Prompt],
+        decoding: &Decoding,
+        counts: Option<&'a mut Vec<usize>>,
+    ) -> Result<Self> {
         decoding.check()?;
         let base = &model.backbone;
         let streams = Streams::new(decoding.seed).named("diffusion");
@@ -105,7 +110,9 @@ impl<'a> Denoiser<'a> {
             None => solve_adaptively(noise, [1.0, end], config.tolerance, config.max_steps, velocity)?,
         };
         self.logits = self.evaluate(&hidden, x, &vec![end; streams.len()])?;
-        self.counts.extend(counts.into_iter().map(|count| count + 1));
+        if let Some(all) = &mut self.counts {
+            all.extend(counts.into_iter().map(|count| count + 1));
+        }
         Ok(())
     }
 }
@@ -123,5 +130,13 @@ impl Stepper for Denoiser<'_> {
         let main = self.model.backbone.forward(&self.cache, &slots, &Pass::default().reading(Read::Last))?;
         self.cache.append(&main);
         self.denoise(main.hidden)
+    }
+}
+
+impl Joinable for Denoiser<'_> {
+    fn join(&mut self, other: Self) {
+        self.cache.join(&other.cache);
+        self.rows.extend(other.rows);
+        self.logits = Tensor::cat(vec![self.logits.clone(), other.logits], 0);
     }
 }

@@ -4,13 +4,14 @@ use burn::prelude::*;
 use rand::RngExt;
 use tacit_backbone::{Backbone, Cache, Guests};
 use tacit_core::{
-    Decoding, Examination, Figures, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, Sequence, Slot, Stage,
-    Step, Streams, View, noise_rows,
+    Budget, Decoding, Examination, Figures, Losses, Method, NEXT_TOKEN, Prediction, Prompt, Result, RunningBatch,
+    Sequence, Slot, Stage, Step, Streams, View, noise_rows,
 };
 use tacit_diffusion::flow;
 use tacit_ops::{bucket, gather_rows, is_cpu};
 
 use crate::L2dConfig;
+use crate::generation::Denoiser;
 use crate::path::{Noisy, Path};
 
 /// The name of the cross-entropy given a noisy target.
@@ -87,6 +88,20 @@ impl Method for L2d {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.generate(prompts, decoding, &mut Vec::new())
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.guided_batch(|prompts, decoding| Denoiser::new(self, prompts, decoding, None))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        let evaluations = Budget::new(Budget::EVALUATIONS, self.config.evaluations, 1..=10_001);
+        self.config.fixed_solver().map(|solver| evaluations.in_steps_of(solver.evaluations())).into_iter().collect()
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.config.evaluations = amount;
+        self
     }
 
     fn stages(&self) -> Vec<Stage> {

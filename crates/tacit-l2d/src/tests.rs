@@ -27,7 +27,7 @@ fn model(settings: &L2dConfig) -> L2d {
 }
 
 fn first_logits(model: &L2d, prompts: &[Prompt], decoding: &Decoding) -> Vec<f64> {
-    values(Denoiser::new(&model.valid(), prompts, decoding, &mut Vec::new()).unwrap().logits())
+    values(Denoiser::new(&model.valid(), prompts, decoding, None).unwrap().logits())
 }
 
 fn trained(settings: &L2dConfig, data: Rewarding, steps: u64) -> L2d {

@@ -4,8 +4,8 @@ use burn::prelude::*;
 use rand::RngExt;
 use tacit_backbone::Backbone;
 use tacit_core::{
-    Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, Streams,
-    Token, View, noise_rows,
+    Budget, Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence,
+    Stage, Step, Streams, Token, View, noise_rows,
 };
 use tacit_diffusion::{Sampler, column, flow, guide};
 use tacit_ops::gather_rows;
@@ -162,6 +162,24 @@ impl Method for Ladi {
         let questions = self.ask(prompts, None)?;
         let blocks = self.denoise(&questions, prompts, decoding, |_, _, _| {})?;
         conclude(&self.ask_writer(prompts)?.unwrap_or(questions), blocks, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.guided_batch(|prompts, decoding| {
+            let questions = self.ask(prompts, None)?;
+            let blocks = self.denoise(&questions, prompts, decoding, |_, _, _| {})?;
+            self.ask_writer(prompts)?.unwrap_or(questions).concluded(blocks, None)?.into_continuation()
+        })
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        let steps = Budget::new(Budget::EVALUATIONS, self.config.eval_steps, 1..=1000);
+        (!self.config.regression).then_some(steps).into_iter().collect()
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.config.eval_steps = amount;
+        self
     }
 
     fn stages(&self) -> Vec<Stage> {

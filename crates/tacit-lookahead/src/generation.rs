@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use burn::prelude::*;
 use rand::RngExt;
-use tacit_backbone::{Cache, Output, Pass, Read, Stepper};
+use tacit_backbone::{Cache, Joinable, Output, Pass, Read, Stepper};
 use tacit_core::{Decoding, Prompt, Result, Slot, Streams, Token};
 use tacit_ops::gather_rows;
 
@@ -105,10 +105,14 @@ impl<'a> Thinker<'a> {
             row.anchors.push(row.last.position);
             row.unread = start..start + config.decoded_tokens;
         }
-        self.tokens_alone.take_if(|_| self.rows.iter().all(|row| row.anchors.len() == config.thoughts));
+        self.drop_tokens_alone_if_done();
         self.cache.append(&output);
         self.conclusions.push(output.hidden);
         Ok(())
+    }
+
+    fn drop_tokens_alone_if_done(&mut self) {
+        self.tokens_alone.take_if(|_| self.rows.iter().all(|row| row.anchors.len() == self.model.config.thoughts));
     }
 
     /// Where a row has an unread latent, its next token comes from that and not from its last token.
@@ -156,6 +160,7 @@ impl Stepper for Thinker<'_> {
         let slots: Vec<_> = self.rows.iter().map(|row| [row.last]).collect();
         self.cache.select_rows(kept);
         self.hidden = read_last(self.model, &mut self.cache, &slots, Pass::default())?.hidden;
+        self.drop_tokens_alone_if_done();
         if let Some(cache) = &mut self.tokens_alone {
             cache.select_rows(kept);
             let first = read_last(self.model, cache, &slots, Pass::default())?.hidden;
@@ -163,5 +168,30 @@ impl Stepper for Thinker<'_> {
         }
         self.read_conclusions();
         Ok(())
+    }
+}
+
+impl Joinable for Thinker<'_> {
+    fn join(&mut self, mut other: Self) {
+        if self.tokens_alone.is_some() || other.tokens_alone.is_some() {
+            // Rows that have had their last thought never read this cache.
+            let theirs = other.tokens_alone.take().unwrap_or_else(|| other.cache.emptied());
+            self.tokens_alone.get_or_insert_with(|| self.cache.emptied()).join(&theirs);
+        }
+        self.cache.join(&other.cache);
+        // Only unread states are kept, as a batch that is joined again and again would otherwise gather them for ever.
+        let mut kept = Vec::new();
+        let mut count = 0;
+        for side in [&mut *self, &mut other] {
+            let unread: Vec<_> = side.rows.iter().flat_map(|row| row.unread.clone()).collect();
+            kept.extend((!unread.is_empty()).then(|| gather_rows(Tensor::cat(side.conclusions.clone(), 0), &unread)));
+            for row in &mut side.rows {
+                row.unread = count..count + row.unread.len();
+                count = row.unread.end;
+            }
+        }
+        self.conclusions = kept;
+        self.rows.extend(other.rows);
+        self.hidden = Tensor::cat(vec![self.hidden.clone(), other.hidden], 0);
     }
 }

@@ -9,8 +9,8 @@ use burn::module::Param;
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Guests, Host, Output, Pass, Read, Seat, Stepper};
 use tacit_core::{
-    Ablation, Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, Streams,
-    View, require,
+    Ablation, Budget, Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, RunningBatch, Sequence,
+    Slot, Step, Streams, Token, View, require,
 };
 use tacit_ops::gather_rows;
 
@@ -217,15 +217,19 @@ impl Lookahead {
 
     /// What each latent of the first thought predicts, as the thought grows.
     fn growth(&self, prompt: &Prompt) -> Result<View> {
-        let backbone = &self.backbone;
-        let FirstThoughts { cache, anchors, table } = self.first_thoughts(std::slice::from_ref(prompt))?;
-        let pass = Pass::default().with_vectors(LATENT, table).reading(Read::All);
+        let thoughts = self.first_thoughts(std::slice::from_ref(prompt))?;
         let row = |step| {
-            let hidden = backbone.forward(&cache, &self.config.latent_slots(&anchors, step), &pass)?.hidden;
-            Ok((format!("latent step {step}"), backbone.likeliest(hidden).into_iter().map(Some).collect()))
+            Ok((format!("latent step {step}"), self.looked_ahead_to(&thoughts, step)?.into_iter().map(Some).collect()))
         };
         let rows = (1..=self.config.latents).map(row).collect::<Result<_>>()?;
         Ok(View::Tokens("The tokens that the first thought looks ahead to", rows))
+    }
+
+    /// The likeliest token at each of the first `steps` latents, thought after thought.
+    fn looked_ahead_to(&self, thoughts: &FirstThoughts, steps: usize) -> Result<Vec<Token>> {
+        let pass = Pass::default().with_vectors(LATENT, thoughts.table.clone()).reading(Read::All);
+        let rows = self.config.latent_slots(&thoughts.anchors, steps);
+        Ok(self.backbone.likeliest(self.backbone.forward(&thoughts.cache, &rows, &pass)?.hidden))
     }
 }
 
@@ -327,6 +331,19 @@ impl Method for Lookahead {
         self.backbone.decode(self.stepper(&Guests::default(), prompts, decoding)?, prompts, decoding)
     }
 
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.running_batch(|prompts, decoding| Thinker::new(self, prompts, decoding))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        vec![Budget::new(Budget::LATENTS, self.config.latents, self.config.decoded_tokens..=256)]
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.config.latents = amount;
+        self
+    }
+
     fn predict_ablated(
         &self,
         prompts: &[Prompt],
@@ -336,6 +353,12 @@ impl Method for Lookahead {
         let Ablation::Swapped(others) = ablation else { return self.backbone.generate(prompts, decoding).map(Some) };
         let thinker = Thinker::starting_from(self, prompts, Some(self.first_thoughts(others)?.table), decoding)?;
         self.backbone.decode(thinker, prompts, decoding).map(Some)
+    }
+
+    /// The tokens that the first thought looks ahead to.
+    fn thoughts(&self, prompts: &[Prompt], _: &Decoding) -> Result<Vec<Vec<Token>>> {
+        let latents = self.config.latents;
+        Ok(self.looked_ahead_to(&self.first_thoughts(prompts)?, latents)?.chunks(latents).map(Vec::from).collect())
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use burn::prelude::*;
-use tacit_core::{Error, Result, require};
+use tacit_core::{Error, Result, Reward, require};
 use tacit_data_core::{DataProgress, Scratch};
 use tacit_train::{Interrupter, Progress, Team, TrainConfig, Trainer};
 
@@ -29,6 +29,7 @@ pub struct Context {
     data_progress: Option<Arc<dyn Fn(DataProgress) + Send + Sync>>,
     /// The runs that were made in this context and its clones, each with a name for its data.
     runs: Arc<Mutex<Vec<(String, PathBuf)>>>,
+    pub(crate) reward: Option<Arc<dyn Reward>>,
     pub(crate) runs_stored_programs: bool,
     pub(crate) runs_at_once: usize,
 }
@@ -51,6 +52,7 @@ impl From<&Device> for Context {
             progress: None,
             data_progress: None,
             runs: Arc::default(),
+            reward: None,
             runs_stored_programs: false,
             runs_at_once: 1,
         }
@@ -119,6 +121,25 @@ impl Context {
     /// That is any command, and the folder may be a stranger's. So by default it is not run.
     pub fn allow_stored_reward_programs(self) -> Self {
         Self { runs_stored_programs: true, ..self }
+    }
+
+    /// The same, judging answers by `reward`. To train with it, give it a name in the recipe's `reward.function`.
+    pub fn with_reward(self, reward: Arc<dyn Reward>) -> Self {
+        Self { reward: Some(reward), ..self }
+    }
+
+    /// Refuses to train by another judge than the one that a run's recipe will name.
+    pub(crate) fn require_reward(&self, function: &str) -> Result<()> {
+        require!(
+            function.is_empty() || self.reward.is_some(),
+            "this run is judged by the function {function}, which only a program can give: in Python as reward=, in \
+             Rust with Context::with_reward. To judge by the examples' own answers, set reward.function=\"\""
+        );
+        require!(
+            !function.is_empty() || self.reward.is_none(),
+            "the context has a reward that the recipe does not name; set reward.function to any name"
+        );
+        Ok(())
     }
 
     /// The same for one of `runs` that this process trains at once, each of which plans on its share of the memory.

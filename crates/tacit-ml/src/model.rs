@@ -4,8 +4,8 @@ use burn::module::ModuleDisplay;
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Guest, Guests, Host, Pass, Seat, Stepper};
 use tacit_core::{
-    Ablation, Boxed, Data, Decoding, Examination, Figures, Layout, Losses, Method, Prediction, Prompt, Result,
-    Sequence, Stage, Step, Token, View,
+    Ablation, Boxed, Budget, Data, Decoding, Examination, Figures, Layout, Losses, Method, Prediction, Prompt, Result,
+    RunningBatch, Sequence, Stage, Step, Token, View,
 };
 
 /// A method whose type is known only at run time. It is a [`Method`] itself, with the same parameter names.
@@ -58,6 +58,8 @@ macro_rules! method_functions {
             fn loss(batch: &[Sequence], step: &mut Step<'_>) -> Result<Losses>;
             fn predict(prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>>;
             fn predict_ablated(prompts: &[Prompt], ablation: Ablation<'_>, decoding: &Decoding) -> Result<Option<Vec<Prediction>>>;
+            fn running_batch() -> Option<Box<dyn RunningBatch + '_>>;
+            fn budgets() -> Vec<Budget>;
             fn stages() -> Vec<Stage>;
             fn thoughts(prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Vec<Token>>>;
             fn views(sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>>;
@@ -109,12 +111,14 @@ trait DynMethod {
     method_functions!(declare);
     fn at_stage(&self, stage: usize, data: &dyn Data) -> Result<Model>;
     fn model_at_level(&self, level: usize) -> Model;
+    fn model_with_budget(&self, name: &str, amount: usize) -> Model;
 }
 
 trait DynHost: DynMethod {
     host_functions!(declare);
     fn host_at_stage(&self, stage: usize, data: &dyn Data) -> Result<AnyHost>;
     fn host_at_level(&self, level: usize) -> AnyHost;
+    fn host_with_budget(&self, name: &str, amount: usize) -> AnyHost;
 }
 
 impl<M: Method> DynMethod for M {
@@ -127,6 +131,10 @@ impl<M: Method> DynMethod for M {
     fn model_at_level(&self, level: usize) -> Model {
         Model::new(self.clone().at_level(level))
     }
+
+    fn model_with_budget(&self, name: &str, amount: usize) -> Model {
+        Model::new(self.clone().with_budget(name, amount))
+    }
 }
 
 impl<H: Host> DynHost for H {
@@ -138,6 +146,10 @@ impl<H: Host> DynHost for H {
 
     fn host_at_level(&self, level: usize) -> AnyHost {
         AnyHost::new(self.clone().at_level(level))
+    }
+
+    fn host_with_budget(&self, name: &str, amount: usize) -> AnyHost {
+        AnyHost::new(self.clone().with_budget(name, amount))
     }
 }
 
@@ -153,6 +165,10 @@ impl Method for Model {
     fn at_level(self, level: usize) -> Self {
         (*self.host).model_at_level(level)
     }
+
+    fn with_budget(self, name: &str, amount: usize) -> Self {
+        (*self.host).model_with_budget(name, amount)
+    }
 }
 
 #[deny(clippy::missing_trait_methods)]
@@ -165,6 +181,10 @@ impl Method for AnyHost {
 
     fn at_level(self, level: usize) -> Self {
         (*self.host).host_at_level(level)
+    }
+
+    fn with_budget(self, name: &str, amount: usize) -> Self {
+        (*self.host).host_with_budget(name, amount)
     }
 }
 

@@ -26,8 +26,8 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use tacit_backbone::{Backbone, Guest, Guests, Host, Pass, Seat};
 use tacit_core::{
-    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, Sequence, Slot, Step, Streams, View,
-    require_within,
+    Decoding, Input, Layout, Losses, Method, Prediction, Prompt, Result, Rng, RunningBatch, Sequence, Slot, Step,
+    Streams, View, require_within,
 };
 
 /// The name of the registers' loss, and of the table of their embeddings.
@@ -197,6 +197,10 @@ impl Method for Mutor {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.plain_batch(Pass::default())
     }
 
     fn views(&self, sequence: &Sequence, decoding: &Decoding) -> Result<Vec<View>> {

@@ -1,7 +1,9 @@
+use std::ops::Range;
+
 use burn::prelude::*;
 
-use crate::Ragged;
 use crate::cpu::Buffer;
+use crate::{Ragged, is_cpu};
 
 /// The keys and values of some positions, each `[batch, slots, key heads * head size]`; `slots` is the sequence length.
 #[derive(Clone, Debug)]
@@ -61,21 +63,56 @@ impl KeyValues {
 
     /// On the CPU and outside autodiff: copies each row of `new` into the slots from its item of `starts` on.
     pub fn written(self, new: &Self, starts: &[usize]) -> Self {
-        let [_, slots, width] = new.dims();
-        let write = |into: Tensor<3>, from: &Tensor<3>| {
-            let mut into = Buffer::of(into);
-            let from = Buffer::of(from.clone());
-            for (row, start) in starts.iter().enumerate() {
-                let source = new.slots_of(row, slots);
-                let source = &from[source.start * width..source.end * width];
-                into[start * width..][..source.len()].copy_from_slice(source);
-            }
-            into.into_tensor()
-        };
-        Self { keys: write(self.keys, &new.keys), values: write(self.values, &new.values), rows: self.rows }
+        let slots = new.dims()[1];
+        let moves: Vec<_> = starts.iter().enumerate().map(|(row, &start)| (new.slots_of(row, slots), start)).collect();
+        self.copied(new, &moves)
     }
 
-    fn slots_of(&self, row: usize, slots: usize) -> std::ops::Range<usize> {
+    /// Outside autodiff: copies each range of the slots of `from` to its own slots from the given one on.
+    pub fn copied(self, from: &Self, moves: &[(Range<usize>, usize)]) -> Self {
+        let copy = if is_cpu(&self.keys.device()) { copy_in_place } else { copy_portably };
+        Self {
+            keys: copy(self.keys, &from.keys, moves),
+            values: copy(self.values, &from.values, moves),
+            rows: self.rows,
+        }
+    }
+
+    /// Where a row of the batch is among all its slots, if rows are padded to `slots`.
+    pub fn slots_of(&self, row: usize, slots: usize) -> Range<usize> {
         Ragged::slots_of(self.rows.as_ref(), row, slots)
+    }
+}
+
+fn copy_in_place(into: Tensor<3>, from: &Tensor<3>, moves: &[(Range<usize>, usize)]) -> Tensor<3> {
+    let width = from.dims()[2];
+    let mut into = Buffer::of(into);
+    let from = Buffer::of(from.clone());
+    for (source, start) in moves {
+        let source = &from[source.start * width..source.end * width];
+        into[start * width..][..source.len()].copy_from_slice(source);
+    }
+    into.into_tensor()
+}
+
+fn copy_portably(into: Tensor<3>, from: &Tensor<3>, moves: &[(Range<usize>, usize)]) -> Tensor<3> {
+    let dims = into.dims();
+    let from: Tensor<2> = from.clone().flatten(0, 1);
+    let copy = |into: Tensor<2>, (source, start): &(Range<usize>, usize)| {
+        into.slice_assign(
+            [*start..start + source.len(), 0..dims[2]],
+            from.clone().narrow(0, source.start, source.len()),
+        )
+    };
+    moves.iter().filter(|(source, _)| !source.is_empty()).fold(into.flatten(0, 1), copy).reshape(dims)
+}
+
+#[test]
+fn slots_are_copied_alike_on_any_device() {
+    let device = Device::flex();
+    let from = Tensor::from_data([[[1.0, 2.0], [3.0, 4.0]], [[5.0, 6.0], [7.0, 8.0]]], &device);
+    for copy in [copy_in_place, copy_portably] {
+        let into = copy(Tensor::zeros([1, 4, 2], &device), &from, &[(1..3, 2), (0..0, 1), (3..4, 0)]);
+        assert_eq!(crate::read(into), [7.0, 8.0, 0.0, 0.0, 3.0, 4.0, 5.0, 6.0]);
     }
 }

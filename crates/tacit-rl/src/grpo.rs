@@ -2,8 +2,10 @@
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_backbone::{Backbone, Guests};
-use tacit_core::{Decoding, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step, require_within};
+use tacit_backbone::{Backbone, Guests, Pass};
+use tacit_core::{
+    Decoding, Losses, Method, Prediction, Prompt, Result, RunningBatch, Sequence, Stage, Step, require_within,
+};
 
 use crate::{PolicyConfig, Stems};
 
@@ -97,6 +99,10 @@ impl Method for Grpo {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.backbone.generate(prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.plain_batch(Pass::default())
     }
 
     fn stages(&self) -> Vec<Stage> {

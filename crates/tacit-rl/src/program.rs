@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tacit_core::{Attempt, Error, Result, Reward, require_within};
+use tacit_core::{Attempt, Error, Result, Reward, require, require_within};
 
 /// The most that a program may print for one attempt.
 const BYTES_FOR_EACH: usize = 1 << 16;
@@ -24,6 +24,8 @@ const STDERR_WAIT: Duration = Duration::from_millis(500);
 pub struct RewardConfig {
     /// The program and its arguments. No shell reads them. Default none.
     pub program: Vec<String>,
+    /// In place of a program: the name of a function that the caller gives, such as one in Python. Default none.
+    pub function: String,
     /// The seconds that it has for one batch. Default 60.
     pub timeout: f64,
     /// The most attempts in one batch. Default 256.
@@ -32,13 +34,17 @@ pub struct RewardConfig {
 
 impl Default for RewardConfig {
     fn default() -> Self {
-        Self { program: Vec::new(), timeout: 60.0, batch_size: 256 }
+        Self { program: Vec::new(), function: String::new(), timeout: 60.0, batch_size: 256 }
     }
 }
 
 impl RewardConfig {
     /// The program, if one is named. It is not started yet.
     pub fn init(&self) -> Result<Option<RewardProgram>> {
+        require!(
+            self.program.is_empty() || self.function.is_empty(),
+            "reward.program and reward.function are both set; keep one"
+        );
         require_within!("reward.timeout", self.timeout, 0.001..=1e6);
         require_within!("reward.batch_size", self.batch_size, 1..=65_536);
         Ok((!self.program.is_empty()).then(|| RewardProgram(self.clone())))

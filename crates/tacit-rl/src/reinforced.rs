@@ -3,8 +3,8 @@
 use burn::prelude::*;
 use tacit_backbone::{Guests, Host};
 use tacit_core::{
-    Ablation, Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, Sequence, Stage, Step,
-    Token, View,
+    Ablation, Budget, Data, Decoding, Examination, Figures, Losses, Method, Prediction, Prompt, Result, RunningBatch,
+    Sequence, Stage, Step, Token, View,
 };
 
 use crate::{GrpoConfig, Rollout, Scores, answered};
@@ -84,6 +84,18 @@ impl<H: Host> Method for Reinforced<H> {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.host.predict(prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.host.running_batch()
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        self.host.budgets()
+    }
+
+    fn with_budget(self, name: &str, amount: usize) -> Self {
+        Self { host: self.host.with_budget(name, amount), config: self.config }
     }
 
     fn stages(&self) -> Vec<Stage> {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use burn::prelude::*;
-use tacit_backbone::{Backbone, Cache, Hooks, Pass, Read, Stepper};
+use tacit_backbone::{Backbone, Cache, Continuation, Hooks, Pass, Read, Stepper};
 use tacit_core::{Decoding, NEXT_TOKEN, Prediction, Prompt, Result, Slot, Token, require};
 use tacit_ops::{bucket, gather_rows};
 
@@ -84,6 +84,12 @@ impl<'a> Stems<'a> {
     pub fn answer(&self, decoding: &Decoding) -> Result<Vec<Prediction>> {
         let (writer, prompts) = self.writer(&(0..self.leads.len()).collect::<Vec<_>>(), None)?;
         self.backbone.decode(writer, &prompts, decoding)
+    }
+
+    /// The state that [`Self::answer`] writes its first tokens from.
+    pub fn into_continuation(self) -> Result<Continuation<'a>> {
+        self.backbone.generation_cache(0)?;
+        Continuation::after(self.backbone, self.cache, &self.leads, self.pass)
     }
 
     /// The state for generating one rollout from each of these prefixes, and their prompts.

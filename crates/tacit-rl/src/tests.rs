@@ -173,7 +173,7 @@ fn metrics_equal_worked_cases() {
 fn run(script: &str, timeout: f64, answers: &[&str]) -> tacit_core::Result<Vec<f64>> {
     let (program, example) = (["sh", "-c", script].map(String::from).into(), Example::new("2 + 2", "4"));
     let attempts: Vec<_> = answers.iter().map(|&answer| Attempt::new(&example, String::new(), answer.into())).collect();
-    RewardConfig { program, timeout, batch_size: 2 }.init()?.unwrap().score(&attempts)
+    RewardConfig { function: String::new(), program, timeout, batch_size: 2 }.init()?.unwrap().score(&attempts)
 }
 
 #[cfg(unix)]

@@ -76,24 +76,25 @@ impl StarLdm {
         })
     }
 
-    fn write(
+    fn start_from(
         &self,
         stopped: Stopped,
         prompts: &[Prompt],
         plans: Tensor<2>,
         decoding: &Decoding,
-    ) -> Result<Vec<Prediction>> {
+    ) -> Result<Continuation<'_>> {
         let times = vec![self.final_time(); prompts.len()];
         let noise = self.noise(Self::draws(prompts, decoding).iter().map(|draw| draw.named("final")));
         let tokens = self.planner.prompt(SCHEDULE.levels(&times).noised(plans, noise), &times).tokens;
         let pass = stopped.pass.with_vectors(PLAN, tokens);
+        Continuation::after(&self.backbone, stopped.cache, &stopped.rows, pass)
+    }
+
+    /// Guidance is for the plan alone.
+    fn write(&self, start: Continuation<'_>, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         let mut unguided = decoding.clone();
         unguided.guidance = 1.0;
-        self.backbone.decode(
-            Continuation::after(&self.backbone, stopped.cache, &stopped.rows, pass)?,
-            prompts,
-            &unguided,
-        )
+        self.backbone.decode(start, prompts, &unguided)
     }
 
     /// The time of the plan that the continuation is written from.
@@ -110,12 +111,17 @@ impl StarLdm {
     pub fn follow(&self, prompts: &[Prompt], plans: Tensor<2>, decoding: &Decoding) -> Result<Vec<Prediction>> {
         let wanted = [prompts.len(), self.config.channels];
         tacit_core::require!(plans.dims() == wanted, "the plans are {:?}; give {wanted:?}", plans.dims());
-        self.write(self.stop(prompts, decoding.max_tokens)?, prompts, plans, decoding)
+        let stopped = self.stop(prompts, decoding.max_tokens)?;
+        self.write(self.start_from(stopped, prompts, plans, decoding)?, prompts, decoding)
     }
 
     pub(crate) fn generate(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
+        self.write(self.start(prompts, decoding)?, prompts, decoding)
+    }
+
+    pub(crate) fn start(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Continuation<'_>> {
         let stopped = self.stop(prompts, decoding.max_tokens)?;
         let plans = self.think(&stopped, prompts, decoding, |_, _| {})?;
-        self.write(stopped, prompts, plans, decoding)
+        self.start_from(stopped, prompts, plans, decoding)
     }
 }

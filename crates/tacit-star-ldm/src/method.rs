@@ -4,8 +4,8 @@ use burn::prelude::*;
 use rand::RngExt;
 use tacit_backbone::{Backbone, Cache, Pass, Read};
 use tacit_core::{
-    Data, Decoding, Features, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, Sequence, Slot,
-    Stage, Step, Streams, Target, View, noise_rows, require,
+    Budget, Data, Decoding, Features, Figures, Input, Layout, Losses, Method, Prediction, Prompt, Result, RunningBatch,
+    Sequence, Slot, Stage, Step, Streams, Target, View, noise_rows, require,
 };
 use tacit_diffusion::{Schedule, Statistics, Weighting};
 use tacit_ops::gather_rows;
@@ -153,6 +153,19 @@ impl Method for StarLdm {
 
     fn predict(&self, prompts: &[Prompt], decoding: &Decoding) -> Result<Vec<Prediction>> {
         self.generate(prompts, decoding)
+    }
+
+    fn running_batch(&self) -> Option<Box<dyn RunningBatch + '_>> {
+        self.backbone.guided_batch(|prompts, decoding| self.start(prompts, decoding))
+    }
+
+    fn budgets(&self) -> Vec<Budget> {
+        vec![Budget::new(Budget::EVALUATIONS, self.config.plan_steps, 1..=5000)]
+    }
+
+    fn with_budget(mut self, _: &str, amount: usize) -> Self {
+        self.config.plan_steps = amount;
+        self
     }
 
     fn stages(&self) -> Vec<Stage> {

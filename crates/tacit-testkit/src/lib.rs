@@ -2,6 +2,7 @@
 
 mod mock_hub;
 mod reference;
+mod running;
 
 use burn::prelude::*;
 pub use mock_hub::{COMMIT, MockHub};
@@ -263,4 +264,5 @@ pub fn check_batching_on(model: &impl Method, batch: Vec<Sequence>) {
         lengths.extend(alone.iter().map(|prediction| prediction.tokens.len()));
     }
     assert!(lengths.len() > 2, "rows must finish at different times for this check to mean anything");
+    running::check(&model, &prompts);
 }

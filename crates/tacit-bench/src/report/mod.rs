@@ -3,7 +3,6 @@
 pub mod charts;
 mod groups;
 mod samples;
-mod views;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};

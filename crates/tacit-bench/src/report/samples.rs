@@ -5,11 +5,10 @@ use std::path::Path;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use burn::module::Module;
 use serde_json::{Value, json};
+use tacit::internal::views::{self, shortened};
 use tacit::{Context, Run};
-use tacit_core::{Data, Example, Method, Result, Sequence};
+use tacit_core::{Data, Example, Method, Prediction, Result, Sequence};
 use tacit_data_core::images;
-
-use super::views::{self, shortened};
 
 /// The test examples that are answered, and how many right ones and wrong ones are shown.
 const ANSWERED: usize = 32;
@@ -48,8 +47,14 @@ pub fn of_run(folder: &Path, context: &Context) -> Result<Value> {
     let subject = shown.iter().copied().find(|&index| !sequences[index].answer.is_empty());
     let mut thinking = Vec::new();
     if let Some(sequence) = subject.map(|index| &sequences[index]) {
-        thinking
-            .extend(model.views(sequence, &decoding)?.iter().filter_map(|view| views::shown(view, sequence, &data)));
+        let answer = |prediction: &Prediction| {
+            let answer = data.read(sequence, prediction).1;
+            let asked = data.task().zip(sequence.source.as_ref());
+            let drawn = asked.and_then(|(task, example)| task.board(&example.prompt, &answer));
+            json!({"text": drawn.unwrap_or_else(|| shortened(&answer)), "right": data.is_right(sequence, prediction)})
+        };
+        let shown = |view| views::shown(view, sequence.prompt.length(), run.tokenizer(), &answer);
+        thinking = model.views(sequence, &decoding)?.iter().filter_map(shown).collect();
     }
     let samples: Vec<_> = shown.into_iter().map(sample).collect();
     Ok(json!({"shown": samples, "subject": subject.map(sample), "views": thinking, "had_program": had_program}))

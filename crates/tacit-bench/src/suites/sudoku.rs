@@ -1,4 +1,4 @@
-//! The suite `sudoku`: one run of `gram-sudoku`, then its accuracy against depth and width.
+//! The suite `sudoku`: one run of GRAM, or of the recursive method in `--method`, then its accuracy against depth and width.
 
 use std::path::Path;
 use std::time::Instant;
@@ -15,12 +15,12 @@ use crate::options::Options;
 use crate::results::Results;
 use crate::table::markdown;
 
-const RECIPE: &str = "gram-sudoku";
+const METHODS: [&str; 3] = ["gram", "trm", "hrm"];
 const TITLE: &str = "9×9 Sudoku: whole puzzles solved, %, by depth × width";
 const CLUES: [usize; 3] = [36, 30, 26];
 const PUZZLES: usize = 200;
 /// Depth and width.
-const SEARCHES: [(usize, usize); 5] = [(8, 1), (32, 1), (128, 1), (32, 4), (32, 16)];
+const SEARCHES: [(usize, usize); 6] = [(8, 1), (32, 1), (128, 1), (32, 4), (32, 16), (32, 64)];
 
 /// The puzzles of each line of the table, under its name.
 fn puzzles(options: &Options, recipe: &ResolvedRecipe, context: &Context) -> Result<Vec<(String, Vec<Row>)>> {
@@ -48,9 +48,18 @@ fn puzzles(options: &Options, recipe: &ResolvedRecipe, context: &Context) -> Res
 }
 
 pub fn run(options: &Options, context: &Context, folder: &Path) -> Result<Results> {
-    let folder = folder.join(RECIPE);
+    let method = options.methods.first().map_or(METHODS[0], String::as_str);
+    require!(
+        options.methods.len() <= 1 && METHODS.contains(&method),
+        "the suite sudoku takes one recursive method; give --method one of {}",
+        METHODS.join(", ")
+    );
+    // Only GRAM's trajectories differ from each other.
+    let searches: Vec<_> = SEARCHES.into_iter().filter(|&(_, width)| width == 1 || method == METHODS[0]).collect();
+    let name = format!("{method}-sudoku");
+    let folder = folder.join(&name);
     let assignments = options.assignments_with_length();
-    let recipe = context.registry().built_in(RECIPE)?.recipe.set_all(&assignments).resolve(context.registry())?;
+    let recipe = context.registry().built_in(&name)?.recipe.set_all(&assignments).resolve(context.registry())?;
     let sets = puzzles(options, &recipe, context)?;
     let training = match folder.join("recipe.toml").exists() && !options.overwrite {
         true => Training::resume(&folder, &assignments, context)?,
@@ -63,9 +72,12 @@ pub fn run(options: &Options, context: &Context, folder: &Path) -> Result<Result
 
     let mut lines: Vec<_> = sets.iter().map(|(name, _)| vec![name.clone()]).collect();
     let mut results = Vec::new();
-    for (depth, width) in SEARCHES {
-        let run =
-            Run::open_with(&folder, &[format!("gram.depth={depth}"), format!("gram.trajectories={width}")], context)?;
+    for (depth, width) in searches.iter().copied() {
+        let run = Run::open_with(
+            &folder,
+            &[format!("{method}.depth={depth}"), format!("{method}.trajectories={width}")],
+            context,
+        )?;
         let model = run.model()?;
         let data = run.dataset(&run.held_out()?)?;
         for ((name, rows), line) in sets.iter().zip(&mut lines) {
@@ -88,7 +100,7 @@ pub fn run(options: &Options, context: &Context, folder: &Path) -> Result<Result
             }));
         }
     }
-    let searches = SEARCHES.map(|(depth, width)| format!("{depth} × {width}"));
+    let searches: Vec<_> = searches.iter().map(|(depth, width)| format!("{depth} × {width}")).collect();
     let headings: Vec<_> = ["Puzzles"].into_iter().chain(searches.iter().map(String::as_str)).collect();
     Ok(Results::new(markdown(TITLE, &headings, &lines), json!({"format": FORMAT, "run": trained, "results": results})))
 }

@@ -42,7 +42,7 @@ pub fn run(arguments: Bench, context: Context) -> Result<Answer> {
     options.python = arguments.python;
     if ["speed", "scaling"].contains(&arguments.suite.as_str()) {
         let unknown = |cause| Error::Failure(format!("cannot find this program's own file: {cause}"));
-        options.program = std::env::current_exe().map_err(unknown)?;
+        options.program = arguments.program.map_or_else(std::env::current_exe, Ok).map_err(unknown)?;
     }
 
     let results = match suite {

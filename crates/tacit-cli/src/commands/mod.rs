@@ -2,9 +2,12 @@
 
 mod bench;
 mod bench_flags;
+mod chat;
 mod data;
+mod generate;
 mod listings;
 mod runs;
+mod serve;
 mod train;
 
 use tacit::{Context, Result};
@@ -22,7 +25,9 @@ pub fn run(command: Command, context: Context, json: bool) -> Result<Answer> {
         Command::Tune(arguments) => bench::tune(arguments, context),
         Command::Eval(arguments) => runs::eval(arguments, context),
         Command::Score(arguments) => data::score(&arguments, context),
-        Command::Generate(arguments) => runs::generate(arguments, context),
+        Command::Generate(arguments) => generate::run(arguments, context, json),
+        Command::Chat(arguments) => chat::run(arguments, context, json),
+        Command::Serve(arguments) => serve::run(arguments, context, json),
         Command::Sample(arguments) => runs::sample(arguments, context),
         Command::Classifier(arguments) => runs::classifier(arguments, context),
         Command::Choose(arguments) => runs::choose(&arguments, context),

@@ -1,24 +1,23 @@
 //! The commands that use a trained run.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use serde_json::json;
 use tacit::star_ldm::{self, ClassifierOptions, Direction};
-use tacit::{Context, EvalOptions, Generation, PretrainedModel, Query, Result, Run, SampleOptions};
+use tacit::{Context, EvalOptions, PretrainedModel, Result, Run, SampleOptions};
 use tacit_core::require;
 
-use crate::arguments::{Choose, Classifier, Eval, Export, Generate, Hardware, Sample, Steering};
+use crate::arguments::{Choose, Classifier, Eval, Export, Hardware, Sample, Steering};
 use crate::console::Answer;
 
 fn open(folder: &Path, assignments: &[String], hardware: &Hardware, context: Context) -> Result<Run> {
     Run::open_with(folder, assignments, context.with_device(&hardware.device)?)
 }
 
-fn direction(steering: &Steering) -> Option<Direction<'_>> {
+pub fn direction(steering: &Steering) -> Option<Direction<'_>> {
     steering.toward.as_deref().map(Direction::Toward).or(steering.away.as_deref().map(Direction::Away))
 }
 
-fn steered_if_asked(run: Run, steering: &Steering) -> Result<Run> {
+pub fn steered_if_asked(run: Run, steering: &Steering) -> Result<Run> {
     match direction(steering) {
         Some(direction) => star_ldm::steer(run, direction, steering.strength, steering.classifier.as_deref()),
         None => Ok(run),
@@ -42,37 +41,6 @@ pub fn eval(arguments: Eval, context: Context) -> Result<Answer> {
     let run = open(folder, &assignments, &arguments.hardware, context)?;
     arguments.sampling.warn_if_greedy(run.recipe().eval.temperature);
     run.evaluate_with(&options).map(Answer::figures)
-}
-
-pub fn generate(arguments: Generate, context: Context) -> Result<Answer> {
-    let assignments = arguments.settings.with(arguments.sampling.assignments());
-    let mut query = Query::from(arguments.prompt.as_deref().unwrap_or_default());
-    query.image = arguments.image.map(PathBuf::from);
-    query.thought = arguments.thought;
-    let Some(folder) = &arguments.run else {
-        require!(direction(&arguments.steering).is_none(), "only a star-ldm run can be steered; give one");
-        let context = context.with_device(&arguments.hardware.device)?;
-        let model = PretrainedModel::open(arguments.model.as_deref().unwrap_or_default(), &assignments, context)?;
-        arguments.sampling.warn_if_greedy(model.recipe().eval.temperature);
-        return model.generate(query).map(shown);
-    };
-    let run = open(folder, &assignments, &arguments.hardware, context)?;
-    arguments.sampling.warn_if_greedy(run.recipe().eval.temperature);
-    if let Some(path) = &arguments.picture {
-        let samples = run.draw_digits(arguments.prompt.as_deref(), path)?;
-        return Ok(Answer::figures(json!({"picture": path.display().to_string(), "samples": samples})));
-    }
-    steered_if_asked(run, &arguments.steering)?.generate(query).map(shown)
-}
-
-fn shown(generation: Generation) -> Answer {
-    let thought = generation.thought.as_ref().map_or(String::new(), |words| format!("{}\n", json!(words)));
-    let answer = match (&generation.board, generation.valid) {
-        (Some(board), Some(true)) => format!("{board}valid"),
-        (Some(board), _) => format!("{board}not valid"),
-        (None, _) => generation.text.clone(),
-    };
-    Answer { text: format!("{thought}{answer}\n"), json: json!(generation) }
 }
 
 pub fn sample(arguments: Sample, context: Context) -> Result<Answer> {
@@ -115,14 +83,16 @@ pub fn choose(arguments: &Choose, context: Context) -> Result<Answer> {
 
 pub fn export(arguments: &Export, context: Context) -> Result<Answer> {
     let run = Run::open_with(&arguments.run, &arguments.settings.with([]), context)?;
-    let is_own = arguments.format == "tacit";
-    require!(!(is_own && arguments.adapter), "--adapter writes a folder for PEFT; leave it or --format tacit out");
-    let export = if is_own {
-        Run::export_tacit
-    } else if arguments.adapter {
-        Run::export_adapter
-    } else {
-        Run::export
+    let format = arguments.format.as_str();
+    require!(
+        format == "transformers" || !arguments.adapter,
+        "--adapter writes a folder for PEFT; leave it or --format {format} out"
+    );
+    let export = match format {
+        "tacit" => Run::export_tacit,
+        "gguf" => Run::export_gguf,
+        _ if arguments.adapter => Run::export_adapter,
+        _ => Run::export,
     };
     export(&run, &arguments.to).map(Answer::figures)
 }

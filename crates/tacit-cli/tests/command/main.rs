@@ -7,6 +7,7 @@ mod controls;
 mod damage;
 mod diffusion;
 mod exports;
+mod generation;
 #[cfg(feature = "wgpu")]
 mod gpu;
 mod hub;
@@ -28,6 +29,8 @@ mod reinforcement;
 mod report;
 mod scaling;
 mod score;
+#[cfg(feature = "serve")]
+mod serve;
 #[cfg(unix)]
 mod server;
 mod silent;

@@ -3,7 +3,7 @@ use super::*;
 #[test]
 fn a_crate_depends_only_on_the_layers_above_it() {
     let base = ["ops", "core", "backbone", "hub", "data-core", "data", "train", "diffusion", "rl"];
-    let top = ["ml", "bench", "cli"];
+    let top = ["ml", "bench", "serve", "cli", "python"];
     let metadata =
         Command::new(env!("CARGO")).args(["metadata", "--no-deps", "--format-version", "1"]).output().unwrap();
     let (metadata, mut checked): (Value, _) = (serde_json::from_slice(&metadata.stdout).unwrap(), 0);

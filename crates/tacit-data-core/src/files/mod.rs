@@ -25,6 +25,8 @@ mod json;
 mod json_layout;
 mod lines;
 mod markdown;
+#[doc(hidden)]
+pub mod messages;
 mod notes;
 #[cfg(feature = "parquet")]
 mod parquet;

@@ -14,8 +14,8 @@ use tacit_train::write_atomically;
 use super::arc;
 use super::metrics::Metrics;
 use crate::data::source::{keep_split, locate, read_each};
+use crate::generation::text::words;
 use crate::run::folder::CONTENTS;
-use crate::run::generate::words;
 use crate::run::open::Run;
 use crate::tasks::formats::FileFormat;
 
@@ -88,6 +88,10 @@ impl Run {
                 "this run was judged by the program {program:?}, which eval starts only if --set reward.program names \
                  it; judging by the examples' own answers instead"
             );
+        }
+        let function = &self.recipe.reward.function;
+        if !function.is_empty() && self.context.reward.is_none() {
+            log::warn!("this run was judged by the function {function}; judging by the examples' own answers instead");
         }
         let is_arc = self.context.registry().file_format(&self.recipe) == Some(FileFormat::Arc);
         require!(is_arc || options.submission.is_none(), "only a run on ARC tasks has a submission; use --predictions");

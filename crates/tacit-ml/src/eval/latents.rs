@@ -5,9 +5,9 @@ use std::time::Instant;
 use tacit_core::{Prompt, Result, Sequence, TextEncoder, require};
 
 use super::written::Written;
+use crate::generation::request::unknown_symbols;
 use crate::methods::config::MethodConfig;
 use crate::methods::masked::DiladiffSettings;
-use crate::run::generate::warn_of_unknown_symbols;
 use crate::run::open::Run;
 
 /// Writes from latents that go in equal steps from one of the texts `ends` to the other, or else from drawn ones.
@@ -48,7 +48,7 @@ fn to_encode(run: &Run, prompt: &Prompt, texts: [String; 2]) -> Result<[Sequence
     let read = |text: &String| {
         require!(!text.trim().is_empty(), "a text to encode is empty; give --like and --to some text");
         let tokens = run.tokenizer.text(text)?;
-        warn_of_unknown_symbols(&*run.tokenizer, &tokens, text);
+        unknown_symbols(&*run.tokenizer, &tokens, text).iter().for_each(|warning| log::warn!("{warning}"));
         Ok(Sequence::new(prompt.tokens.clone(), tokens))
     };
     let mut sequences = [read(&texts[0])?, read(&texts[1])?];

@@ -42,7 +42,7 @@ pub fn figures(
         figures.extend((!values.is_empty()).then(|| (name.into(), mean(&values))));
     };
     add("accuracy", &|group| Some(f64::from(is_full(group.samples[0].1))));
-    if !recipe.reward.program.is_empty() {
+    if recipe.has_reward() {
         add("reward", &|group| Some(mean(&group.samples.iter().map(|sample| sample.1).collect::<Vec<_>>())));
     }
     if count > 1 {

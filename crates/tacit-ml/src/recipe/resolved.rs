@@ -277,6 +277,11 @@ impl ResolvedRecipe {
         leaves(&table_of(self)).into_iter().filter(|leaf| !theirs.contains(leaf)).map(|(key, _)| key).collect()
     }
 
+    /// Whether a program or a function judges its answers.
+    pub(crate) fn has_reward(&self) -> bool {
+        !self.reward.program.is_empty() || !self.reward.function.is_empty()
+    }
+
     /// Whether it asks for weights that cannot be trained.
     pub(crate) fn has_compact_weights(&self) -> bool {
         ![WeightType::Auto, WeightType::F32].contains(&self.pretrained.weights)
@@ -289,7 +294,7 @@ impl ResolvedRecipe {
         self.lora.check()?;
         self.reward.init()?;
         require!(
-            !self.data.optional_answers || !self.reward.program.is_empty(),
+            !self.data.optional_answers || self.has_reward(),
             "data.optional_answers leaves nothing to judge by; set reward.program too"
         );
         require!(

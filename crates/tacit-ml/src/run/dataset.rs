@@ -80,7 +80,9 @@ impl Run {
         if recipe.eval.max_tokens > 0 {
             data = data.with_max_tokens(recipe.eval.max_tokens);
         }
-        if let Some(program) = recipe.reward.init()? {
+        if let Some(reward) = &self.context.reward {
+            data = data.with_reward(reward.clone());
+        } else if let Some(program) = recipe.reward.init()? {
             log::info!("answers are judged by the program {:?}", recipe.reward.program);
             data = data.with_reward(Arc::new(program));
         }

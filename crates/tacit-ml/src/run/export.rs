@@ -1,4 +1,4 @@
-//! Writing a run's model as a folder that transformers or PEFT loads.
+//! Writing a run's model as a folder that transformers, PEFT or llama.cpp loads.
 
 use std::path::Path;
 
@@ -8,6 +8,7 @@ use tacit_hub::Export;
 
 use super::base::{Base, Purpose, tokenizer_options};
 use super::bundle::Exported;
+use super::folder::TOKENIZER;
 use super::open::Run;
 use crate::methods::combination;
 use crate::methods::config::Exporting;
@@ -19,12 +20,7 @@ impl Run {
     /// Writes the model, with any adapters merged, into a new or empty folder that transformers loads.
     pub fn export(&self, to: impl AsRef<Path>) -> Result<Exported> {
         let (backbone, suffix) = self.plain_model()?;
-        let task = self.context.registry().build_task(&self.recipe)?;
-        if matches!(self.base, Base::Scratch(_)) && task.is_some_and(|task| task.notation().is_some()) {
-            log::warn!(
-                "the exported tokenizer reads the task's symbols, and not its published text; --format tacit reads that"
-            );
-        }
+        self.warn_of_notation();
         let mut export = match &self.base {
             Base::Scratch(tokenizer) => Export::from_scratch(&backbone, tokenizer.exported_files()?)?,
             Base::Pretrained(base) => self.with_tokenizer(Export::fine_tuned(&backbone, base)?)?,
@@ -50,6 +46,28 @@ impl Run {
         self.write(&self.with_tokenizer(export)?, &backbone, to.as_ref())
     }
 
+    /// Writes a model that was trained from scratch as `model.gguf`, into a new or empty folder, for llama.cpp.
+    pub fn export_gguf(&self, to: impl AsRef<Path>) -> Result<Exported> {
+        let (backbone, suffix) = self.plain_model()?;
+        let Base::Scratch(tokenizer) = &self.base else {
+            let fix = "export it for transformers, and give that folder to llama.cpp's convert_hf_to_gguf.py";
+            return Err(Error::Input(format!("this run fine-tunes a pretrained model; {fix}")));
+        };
+        self.warn_of_notation();
+        let files = tokenizer.exported_files()?;
+        let file = files.iter().find(|file| file.0 == TOKENIZER).map_or("", |file| &file.1);
+        tacit_hub::write_gguf(&backbone, file, &suffix, ADDED_TOKEN, to.as_ref())?;
+        self.exported(&backbone, to.as_ref())
+    }
+
+    fn warn_of_notation(&self) {
+        if matches!(self.base, Base::Scratch(_)) && self.task.as_ref().is_some_and(|task| task.notation().is_some()) {
+            log::warn!(
+                "the exported tokenizer reads the task's symbols, and not its published text; --format tacit reads that"
+            );
+        }
+    }
+
     fn with_tokenizer(&self, export: Export) -> Result<Export> {
         match tokenizer_options(&self.recipe) {
             Some(options) => export.with_tokenizer_options(&options),
@@ -68,13 +86,17 @@ impl Run {
             }
             Exporting::Unsupported => Err(Error::Input(format!(
                 "{method} needs tacit's own inference code, and transformers would answer differently; \
-                 use --format tacit, `tacit generate`, or its crate"
+                 use --format tacit, `tacit generate`, `tacit serve`, or its crate"
             ))),
         }
     }
 
     fn write(&self, export: &Export, backbone: &Backbone, to: &Path) -> Result<Exported> {
         export.write(to)?;
+        self.exported(backbone, to)
+    }
+
+    fn exported(&self, backbone: &Backbone, to: &Path) -> Result<Exported> {
         Ok(Exported { folder: to.into(), step: self.step()?, eos_token_id: backbone.vocabulary().end })
     }
 }

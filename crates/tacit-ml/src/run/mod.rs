@@ -8,7 +8,6 @@ mod defaults;
 pub mod export;
 pub mod folder;
 pub mod forecast;
-pub mod generate;
 pub mod history;
 pub mod memory;
 pub mod open;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use tacit_backbone::{Backbone, Positions};
-use tacit_core::{Error, Result, Tokenizer, require};
+use tacit_core::{Error, Result, Task, Tokenizer, require};
 
 use super::base::{Base, Purpose};
 use super::bundle::is_export;
@@ -57,6 +57,7 @@ pub struct Run {
     pub(crate) folder: PathBuf,
     pub(crate) base: Base,
     pub(crate) tokenizer: Arc<dyn Tokenizer>,
+    pub(crate) task: Option<Arc<dyn Task>>,
     pub(crate) vision: Vision,
     pub(crate) context: Context,
     /// The best checkpoint's model and its step, once they are needed.
@@ -109,8 +110,9 @@ impl Run {
         vision: Vision,
         context: Context,
     ) -> Result<Self> {
-        let tokenizer = match (&base, context.registry().build_task(&recipe)?) {
-            (Base::Scratch(own), Some(task)) => Arc::new((**own).clone().with_notation_of(&*task)),
+        let task = context.registry().build_task(&recipe)?;
+        let tokenizer = match (&base, &task) {
+            (Base::Scratch(own), Some(task)) => Arc::new((**own).clone().with_notation_of(&**task)),
             _ => base.tokenizer(&recipe)?,
         };
         let is_export = is_export(folder)?;
@@ -120,6 +122,7 @@ impl Run {
             folder,
             base,
             tokenizer,
+            task,
             vision,
             context,
             best: OnceLock::new(),

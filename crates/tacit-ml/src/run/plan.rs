@@ -69,6 +69,7 @@ impl Plan {
     fn make(mut recipe: ResolvedRecipe, owner: Owner, overwrites: bool, context: Context) -> Result<Self> {
         let began = Instant::now();
         context.team().check(&recipe.train)?;
+        context.require_reward(&recipe.reward.function)?;
         owner.require_vacant(overwrites)?;
         let folder = owner.folder();
         let parts = context.registry().parts(&recipe.method)?;

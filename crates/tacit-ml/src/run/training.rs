@@ -147,6 +147,7 @@ impl Training {
             folder.display(),
             run.recipe.reward.program
         );
+        run.context.require_reward(&run.recipe.reward.function)?;
         let changes = run.recipe.changes_from(&stored);
         if let Some(key) = first_fixed(&changes, &[&FREE_KEYS[..], &["train."]].concat()) {
             return Err(Error::Input(format!(

@@ -1,6 +1,6 @@
 //! A file's form: which column holds which part of an example, and the conventions that its answers follow.
 
-mod chat;
+pub mod chat;
 mod choice_form;
 mod choices;
 mod column;

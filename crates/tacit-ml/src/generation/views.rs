@@ -1,8 +1,7 @@
-//! A method's [`View`]s as the page shows them.
+//! A method's [`View`]s as a page shows them.
 
 use serde_json::{Value, json};
-use tacit_core::{Input, Prediction, Sequence, Slot, Token, View};
-use tacit_data_core::Dataset;
+use tacit_core::{Input, Prediction, Slot, Token, Tokenizer, View};
 
 const MOST_CHARACTERS: usize = 600;
 const MOST_ROWS: usize = 16;
@@ -11,31 +10,27 @@ const MOST_SLOTS: usize = 36;
 /// How much of the prompt a picture of attention starts with, where it cannot hold all.
 const PROMPT_SLOTS: usize = 6;
 
-pub fn shown(view: &View, sequence: &Sequence, data: &Dataset) -> Option<Value> {
-    let word = |token: Token| match data.tokenizer().decode(&[token]).trim() {
-        _ if token == data.tokenizer().vocabulary().end => "⟨end⟩".into(),
+/// `answer` gives a prediction's `text`, and whether it is `right`.
+pub fn shown(
+    view: &View,
+    prompt_length: usize,
+    tokenizer: &dyn Tokenizer,
+    answer: &dyn Fn(&Prediction) -> Value,
+) -> Option<Value> {
+    let word = |token: Token| match tokenizer.decode(&[token]).trim() {
+        _ if token == tokenizer.vocabulary().end => "⟨end⟩".into(),
         "" => "␣".into(),
         text => text.to_owned(),
     };
     let (kind, title, rows): (_, _, Vec<_>) = match view {
-        View::Attention(slots) => return Some(attention(slots, sequence.prompt.length(), word)),
+        View::Attention(slots) => return Some(attention(slots, prompt_length, word)),
         View::Tokens(title, rows) => {
             let words = |tokens: &Vec<Option<Token>>| {
                 json!(tokens.iter().take(MOST_COLUMNS).map(|token| token.map(word)).collect::<Vec<_>>())
             };
             ("tokens", title, thinned(rows, words))
         }
-        View::Answers(title, rows) => {
-            let board = |prediction: &Prediction| {
-                let answer = data.read(sequence, prediction).1;
-                let drawn = data
-                    .task()
-                    .zip(sequence.source.as_ref())
-                    .and_then(|(task, example)| task.board(&example.prompt, &answer));
-                json!({"text": drawn.unwrap_or_else(|| shortened(&answer)), "right": tacit_core::Data::is_right(data, sequence, prediction)})
-            };
-            ("answers", title, thinned(rows, board))
-        }
+        View::Answers(title, rows) => ("answers", title, thinned(rows, answer)),
         View::Numbers(title, rows) => {
             let largest = rows
                 .iter()

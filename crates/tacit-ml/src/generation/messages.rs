@@ -1,0 +1,32 @@
+//! A query from messages in OpenAI's form.
+
+use std::path::Path;
+
+use tacit_core::{Result, require};
+use tacit_data_core::files::{self, MAX_ROW_BYTES, messages};
+use tacit_data_core::images;
+
+use super::query::Query;
+
+impl Query {
+    /// Asks for the next turn of the conversation in a JSON file, such as `[{"role": "user", "content": "Hello"}]`.
+    pub fn from_messages_file(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let is_small = path.metadata().map_or(true, |about| about.len() <= MAX_ROW_BYTES as u64);
+        require!(is_small, "{} is over {} MiB; give one conversation", path.display(), MAX_ROW_BYTES >> 20);
+        let (mut query, warnings) =
+            query_of_messages(&files::read_text(path)?).map_err(|error| error.at(path.display()))?;
+        warnings.iter().for_each(|warning| log::warn!("{}: {warning}", path.display()));
+        query.image = query.image.map(|image| images::resolve(&image.to_string_lossy(), path).into());
+        Ok(query)
+    }
+}
+
+/// The query, and warnings of what it leaves out.
+pub fn query_of_messages(json: &str) -> Result<(Query, Vec<String>)> {
+    let messages::Messages { turns, mut images, unused } = messages::parse(json)?;
+    require!(images.len() <= 1, "the messages have {} images, and a model reads one; keep one", images.len());
+    let query = Query { image: images.pop().map(Into::into), ..Query::chat(turns)? };
+    let warning = (!unused.is_empty()).then(|| format!("not used: {}", unused.join(", ")));
+    Ok((query, warning.into_iter().collect()))
+}
