@@ -1,4 +1,4 @@
-//! The suite `sudoku`: one run of GRAM, or of the recursive method in `--method`, then its accuracy against depth and width.
+//! The suite `sudoku`: one run of a recursive method, then its accuracy against depth and width.
 
 use std::path::Path;
 use std::time::Instant;
@@ -20,7 +20,7 @@ const TITLE: &str = "9×9 Sudoku: whole puzzles solved, %, by depth × width";
 const CLUES: [usize; 3] = [36, 30, 26];
 const PUZZLES: usize = 200;
 /// Depth and width.
-const SEARCHES: [(usize, usize); 6] = [(8, 1), (32, 1), (128, 1), (32, 4), (32, 16), (32, 64)];
+const SEARCHES: [(usize, usize); 5] = [(8, 1), (32, 1), (128, 1), (32, 4), (32, 16)];
 
 /// The puzzles of each line of the table, under its name.
 fn puzzles(options: &Options, recipe: &ResolvedRecipe, context: &Context) -> Result<Vec<(String, Vec<Row>)>> {

@@ -85,7 +85,7 @@ fn an_arc_run_writes_a_submission_and_a_run_on_digits_a_picture() {
 fn the_sudoku_suite_has_a_figure_for_each_depth_and_width() {
     let results =
         Place::new().json(&format!("bench sudoku {SMALL} --steps 1 --set train_examples=4 --set test_examples=1"));
-    assert_eq!(results["results"].as_array().unwrap().len(), 18);
+    assert_eq!(results["results"].as_array().unwrap().len(), 15);
     let small = format!("{SMALL} --steps 1 --set train_examples=4 --set test_examples=1");
     let results = Place::new().json(&format!("bench sudoku --method trm {small}"));
     assert!(results["results"].as_array().unwrap().iter().map(|result| &result["width"]).eq(&[1; 9]));

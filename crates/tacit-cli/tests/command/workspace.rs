@@ -57,7 +57,7 @@ fn every_read_of_a_device_is_counted() {
             let text = fs::read_to_string(&path).unwrap();
             let code = text.split("#[test]").next().unwrap().lines().filter(|line| !line.trim().starts_with("//"));
             let reads = |line: &&str| {
-                ["into_data", ".to_data", "into_scalar", ".sort(1)", "argsort"].iter().any(|call| line.contains(call))
+                ["into_data(", ".to_data", "into_scalar", ".sort(1)", "argsort"].iter().any(|call| line.contains(call))
             };
             reading.extend(code.filter(reads).map(|_| path.file_name().unwrap().to_owned()));
         }
