@@ -52,14 +52,16 @@ def test_a_model_generates_evaluates_and_exports_as_the_command_does(rows):
 
 def test_images_may_be_paths_or_pil_images():
     images = [Image.new("RGB", (8, 8), (4 * shade, 0, 0)) for shade in range(40)]
-    for shade, image in enumerate(images):
-        image.save(f"{shade}.png")
-    results = [
-        train([{"image": it, "prompt": f"shade {at}", "answer": "red"} for at, it in enumerate(column)], name)
-        for name, column in [("objects", images), ("paths", [f"{shade}.png" for shade in range(40)])]
-    ]
-    assert results[0].metrics["test_loss"] == results[1].metrics["test_loss"]
-    model = tacit.load(results[0])
+    names = [f"{shade}.png" for shade in range(40)]
+    for image, name in zip(images, names, strict=True):
+        image.save(name)
+    objects, paths, reversed_paths = (
+        [{"image": image, "prompt": f"shade {at}", "answer": "red"} for at, image in enumerate(column)]
+        for column in [images, names, names[::-1]]
+    )
+    model = tacit.load(train(objects))
+    losses = [model.evaluate(data).metrics["loss"] for data in (objects, paths, reversed_paths)]
+    assert losses[0] == losses[1] != losses[2]
     assert model.generate("shade 3", image=images[3]) == model.generate("shade 3", image="3.png")
 
 
@@ -142,7 +144,7 @@ def test_other_threads_run_and_ctrl_c_leaves_a_checkpoint(rows):
 
     threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt):
-        train(rows, steps=10**7, settings={**TINY, "checkpoint_every": 10**7, "validate_every": 0, "patience": 0})
+        train(rows, steps=10**7, settings={**TINY, "checkpoint_every": 10**7, "validate_every": 0, "train.patience": 0})
     saved = max(int(path.stem.removeprefix("step-")) for path in Path("run/checkpoints").glob("step-*"))
     assert saved > 0 and tacit.train(resume="run", steps=saved + 2).step == saved + 2
 
@@ -152,7 +154,7 @@ def test_ctrl_c_within_a_reward_leaves_a_checkpoint_too(rows):
 
     def reward(*_):
         calls.append(None)
-        if len(calls) == 200:
+        if len(calls) == 2000:
             raise KeyboardInterrupt
         return 0.0
 

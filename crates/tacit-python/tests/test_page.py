@@ -40,7 +40,7 @@ def visit(browser):
 def ask(page, prompt):
     page.get_by_label("Prompt").fill(prompt)
     page.get_by_label("Prompt").press("Enter")
-    expect(page.get_by_role("status")).to_contain_text("tokens in")
+    expect(page.locator("#status")).to_contain_text(" ms.")
 
 
 def test_the_slider_sets_the_thinking(serve, visit):

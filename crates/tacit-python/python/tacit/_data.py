@@ -3,6 +3,7 @@
 import base64
 import datetime
 import decimal
+import filecmp
 import hashlib
 import io
 import json
@@ -39,8 +40,9 @@ def as_file(data: Data | None, *, for_reward: bool, keep_in: Path | None = None)
         path = Path(folder, "rows.jsonl")
         digest = _write(path, _rows(data), for_reward)
         if keep_in:
-            # The same rows get the same name, so a comparison goes on from its finished runs.
-            path = path.replace(keep_in / f"rows-{digest[:12]}.jsonl")
+            # The same rows keep their file and its date, so a comparison goes on from its finished runs.
+            kept = keep_in / f"rows-{digest[:12]}.jsonl"
+            path = kept if kept.exists() and filecmp.cmp(path, kept, shallow=False) else path.replace(kept)
         try:
             yield str(path)
         except InputError as error:

@@ -87,7 +87,10 @@ async function follow(response, start) {
       if (finish_reason === "length") notes.push("The answer was cut at the limit of tokens.");
       if (views) showViews(views);
     }
-    if (usage) notes.unshift(`${usage.completion_tokens} tokens in ${Math.round(performance.now() - start)} ms.`);
+    if (usage) {
+      const count = usage.completion_tokens;
+      notes.unshift(`${count} ${count === 1 ? "token" : "tokens"} in ${Math.round(performance.now() - start)} ms.`);
+    }
   }
   return notes.join("\n");
 }
