@@ -65,7 +65,7 @@ def test_images_may_be_paths_or_pil_images():
     assert model.generate("shade 3", image=images[3]) == model.generate("shade 3", image="3.png")
 
 
-def test_a_reasoning_gym_task_is_the_reward():
+def test_a_reasoning_gym_task_is_the_reward(caplog):
     task = reasoning_gym.create_dataset("leg_counting", size=60, seed=0)
     scored = []
 
@@ -75,6 +75,7 @@ def test_a_reasoning_gym_task_is_the_reward():
         return task.score_answer(prediction, row)
 
     result = train(task, method="grpo", reward=reward, settings=GRPO)
+    assert "metadata" not in caplog.text
     assert result.step == 6 and scored and all(row in json.loads(json.dumps(list(task))) for row in scored)
     with pytest.raises(tacit.InputError, match="judged by the function"):
         tacit.train(resume=result, steps=5)

@@ -29,8 +29,8 @@ _IMAGE_ENDINGS = (".png", ".jpg", ".jpeg", ".webp")
 
 
 @contextmanager
-def as_file(data: Data | None, *, for_reward: bool, keep_in: Path | None = None) -> Iterator[str | None]:
-    """The name of a file with `data`. Errors that name its lines then name the rows."""
+def as_file(data: Data | None, *, for_reward: bool, keep_in: Path | None = None) -> Iterator[Path | str | None]:
+    """The `Path` of a new file with the rows of `data`; or the name that `data` is."""
     if data is None or isinstance(data, str | os.PathLike):
         yield data if data is None else os.fspath(data)
         return
@@ -43,12 +43,7 @@ def as_file(data: Data | None, *, for_reward: bool, keep_in: Path | None = None)
             # The same rows keep their file and its date, so a comparison goes on from its finished runs.
             kept = keep_in / f"rows-{digest[:12]}.jsonl"
             path = kept if kept.exists() and filecmp.cmp(path, kept, shallow=False) else path.replace(kept)
-        try:
-            yield str(path)
-        except InputError as error:
-            if path.name not in str(error):
-                raise
-            raise InputError(naming_rows(str(error), path)) from None
+        yield path
 
 
 def naming_rows(message: str, path: Path) -> str:

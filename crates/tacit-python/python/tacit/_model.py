@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 
 from . import _tacit
 from ._arguments import PathLike, Settings, assignments, encoded, require_one_of
-from ._data import Data, Row, as_file, image_url
+from ._data import Data, Row, image_url
 from ._errors import InputError
 from ._results import Budget, Evaluation, Generation, Prediction, built
 from ._watcher import Reward, Verifier, Watcher
@@ -125,7 +125,7 @@ def _source(path: PathLike, device: str, settings: Settings | None) -> str:
 
 
 def _evaluate(source: str, data: Data | None, watcher: Watcher) -> Evaluation:
-    with as_file(data, for_reward=watcher.has_reward) as file:
+    with watcher.reading(data) as file:
         result = json.loads(_tacit.evaluate(source, file, watcher))
     predictions = [built(Prediction, prediction) for prediction in result["predictions"]]
     return built(Evaluation, result["metrics"], metrics=result["metrics"], predictions=predictions)

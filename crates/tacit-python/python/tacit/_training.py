@@ -8,7 +8,7 @@ from pathlib import Path
 
 from . import _tacit
 from ._arguments import PathLike, Settings, assignments, encoded, require_one_of
-from ._data import Data, as_file
+from ._data import Data
 from ._errors import InputError
 from ._results import Comparison, Report, TrainResult, Verdict, built
 from ._watcher import Reward, Verifier, Watcher
@@ -50,7 +50,7 @@ def train(
     if all(source is None for source in (method, recipe, resume, weights_of)):
         raise InputError('there is nothing to train; give a method such as "lookahead", a recipe, or a run to resume')
     watcher = Watcher(reward=reward, verifier=verifier, progress=progress)
-    with watcher, as_file(data, for_reward=watcher.has_reward) as file:
+    with watcher.reading(data) as file:
         arguments = encoded(
             method=method,
             data=file,
@@ -99,7 +99,7 @@ def compare(
     require_one_of(minutes=minutes, seconds=seconds, steps=steps)
     require_one_of(task=task, data=data)
     watcher = Watcher(reward=reward, verifier=verifier, progress=progress)
-    with watcher, as_file(data, for_reward=watcher.has_reward, keep_in=Path(out)) as file:
+    with watcher.reading(data, keep_in=Path(out)) as file:
         arguments = encoded(
             methods=methods.split(",") if isinstance(methods, str) else methods,
             data=file,

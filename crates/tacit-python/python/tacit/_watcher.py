@@ -3,11 +3,13 @@
 import json
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from ._arguments import require_one_of
-from ._data import WHOLE_ROW
+from ._data import WHOLE_ROW, Data, as_file, naming_rows
 from ._errors import InputError
 from ._progress import Progress
 
@@ -37,14 +39,23 @@ class Watcher:
         self._on_text = on_text
         self._progress = Progress() if progress else None
         self._warned: set[str] = set()
+        self._rows: Path | None = None
         self.has_reward = self._judge is not None
 
-    def __enter__(self) -> "Watcher":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._progress:
-            self._progress.clear()
+    @contextmanager
+    def reading(self, data: Data | None, keep_in: Path | None = None) -> Iterator[str | None]:
+        """Surrounds a call, and gives it the name of a file with `data`. Messages name rows in place of its lines."""
+        with as_file(data, for_reward=self.has_reward, keep_in=keep_in) as file:
+            self._rows = file if isinstance(file, Path) else None
+            try:
+                yield None if file is None else str(file)
+            except InputError as error:
+                if self._rows is None or self._rows.name not in str(error):
+                    raise
+                raise InputError(naming_rows(str(error), self._rows)) from None
+            finally:
+                if self._progress:
+                    self._progress.clear()
 
     def reward_settings(self) -> dict[str, str]:
         """What a run records of its judge."""
@@ -53,6 +64,11 @@ class Watcher:
 
     def log(self, level: str, text: str) -> None:
         severity = _LEVELS.get(level, logging.INFO)
+        if self._rows:
+            text = naming_rows(text, self._rows)
+            # By convention that column is for the reward, which does get it.
+            if self.has_reward and text.startswith('data: not used: "metadata";'):
+                return
         # A comparison's runs share their data, and so their warnings.
         if text in self._warned or not _LOGGER.isEnabledFor(severity):
             return
