@@ -18,13 +18,17 @@ use crate::options::Options;
 const PROMPT_TOKENS_AT_ONCE: usize = 2048;
 
 type Job = (Request, Client);
-/// What happens to each of a request's answers, by its index.
-pub type Events = UnboundedReceiver<(usize, Event)>;
+/// What happens to each of a request's answers, by its index. The last event carries the answer's place in the queue, so
+/// a client that reads nothing cannot pile up answers.
+type Notice = (usize, Event, Option<OwnedSemaphorePermit>);
+pub type Events = UnboundedReceiver<Notice>;
 
 pub struct Queue {
     jobs: mpsc::Sender<Vec<Job>>,
-    /// One for each answer that runs or waits.
+    /// One for each answer that waits, runs or is still to be read.
     places: Arc<Semaphore>,
+    /// Each answer that waits or runs has a clone.
+    unfinished: Arc<()>,
     pub capacity: usize,
     metrics: Arc<Metrics>,
 }
@@ -43,7 +47,10 @@ impl Queue {
         };
         let thread = std::thread::Builder::new().spawn(work);
         let thread = thread.map_err(|cause| Error::Failure(format!("cannot start a thread: {cause}")))?;
-        Ok((Self { jobs, places: Arc::new(Semaphore::new(capacity)), capacity, metrics }, thread))
+        Ok((
+            Self { jobs, places: Arc::new(Semaphore::new(capacity)), unfinished: Arc::default(), capacity, metrics },
+            thread,
+        ))
     }
 
     /// A place for a request's first answer, unless the queue is full.
@@ -62,7 +69,7 @@ impl Queue {
         let client = |(index, place)| Client {
             index,
             events: events.clone(),
-            place: Some(place),
+            place: Some((place, self.unfinished.clone())),
             arrived,
             has_text: false,
             metrics: self.metrics.clone(),
@@ -74,7 +81,7 @@ impl Queue {
 
     /// The answers that run or wait.
     pub fn taken(&self) -> usize {
-        self.capacity - self.places.available_permits()
+        Arc::strong_count(&self.unfinished) - 1
     }
 
     pub fn is_idle(&self) -> bool {
@@ -84,8 +91,8 @@ impl Queue {
 
 struct Client {
     index: usize,
-    events: UnboundedSender<(usize, Event)>,
-    place: Option<OwnedSemaphorePermit>,
+    events: UnboundedSender<Notice>,
+    place: Option<(OwnedSemaphorePermit, Arc<()>)>,
     arrived: Instant,
     has_text: bool,
     metrics: Arc<Metrics>,
@@ -104,11 +111,8 @@ impl Listener for Client {
             }
             _ => {}
         }
-        if matches!(event, Event::Finished(..) | Event::Failed(_)) {
-            // Before the client hears of it, so that its next request finds the place free.
-            self.leave();
-        }
-        drop(self.events.send((self.index, event)));
+        let place = matches!(event, Event::Finished(..) | Event::Failed(_)).then(|| self.leave()).flatten();
+        drop(self.events.send((self.index, event, place)));
     }
 
     fn has_left(&self) -> bool {
@@ -117,16 +121,18 @@ impl Listener for Client {
 }
 
 impl Client {
-    fn leave(&mut self) {
-        if self.place.take().is_some() && self.has_left() {
+    fn leave(&mut self) -> Option<OwnedSemaphorePermit> {
+        let (place, _) = self.place.take()?;
+        if self.has_left() {
             self.metrics.abandoned.inc();
         }
+        Some(place)
     }
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
-        self.leave();
+        drop(self.leave());
     }
 }
 

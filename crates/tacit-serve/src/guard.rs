@@ -24,7 +24,9 @@ pub fn check(served: &Served, headers: &HeaderMap) -> Result<(), ApiError> {
     let host = text(header::HOST);
     let refused = |message| Err(ApiError::new(StatusCode::FORBIDDEN, message));
     if text(header::ORIGIN).is_some_and(|origin| origin.split_once("://").map(|(_, site)| site) != host) {
-        return refused("this request comes from another site's page; start the server with an API key to allow that");
+        return refused(
+            "this request comes from another site's page; that needs an API key, and a proxy that adds CORS",
+        );
     }
     // A page can point its own name at 127.0.0.1, and is then of the same origin.
     if served.address.ip().is_loopback() && host.is_some_and(|host| !is_local(host, &served.options.host)) {

@@ -72,7 +72,7 @@ pub fn run(options: &Options, context: &Context, folder: &Path) -> Result<Result
 
     let mut lines: Vec<_> = sets.iter().map(|(name, _)| vec![name.clone()]).collect();
     let mut results = Vec::new();
-    for (depth, width) in searches.iter().copied() {
+    for &(depth, width) in &searches {
         let run = Run::open_with(
             &folder,
             &[format!("{method}.depth={depth}"), format!("{method}.trajectories={width}")],

@@ -145,6 +145,7 @@ impl<'a, L: Listener> Batch<'a, L> {
                 scores.push(ScoredToken::new(&mut pieces, tokens[scores.len()], logits, top));
             }
         }
+        scores[tokens.len() - 1].text += &pieces.peek(&[]);
         // The token that ends a question is no part of its text.
         if matches!(self.run.base, Base::Scratch(_)) && tokens.last() == Some(&vocabulary.separator) {
             let last = &mut scores[tokens.len() - 1].text;

@@ -104,8 +104,14 @@ impl<'a, L: Listener> Draft<'a, L> {
 
     pub fn finish(mut self, reason: FinishReason) {
         let generation = self.generation(reason);
-        if let Some(rest) = generation.text.strip_prefix(&self.sent).filter(|rest| !rest.is_empty()) {
-            self.listener.hear(Event::Wrote(rest.into(), Vec::new()));
+        // One broken byte makes some tokenizers take back the characters before it, which may have been sent.
+        let rest = generation.text.strip_prefix(&self.sent).map(String::from).unwrap_or_else(|| {
+            let mut rest = std::mem::take(&mut self.held) + &self.pieces.peek(&[]);
+            rest.truncate(first_stop(&rest, &self.request.stop).unwrap_or(rest.len()));
+            rest
+        });
+        if !rest.is_empty() {
+            self.listener.hear(Event::Wrote(rest, Vec::new()));
         }
         let views = if self.request.views && !self.listener.has_left() { self.views() } else { Ok(Vec::new()) };
         self.listener.hear(views.map_or_else(Event::Failed, |views| Event::Finished(generation, views)));
@@ -157,7 +163,11 @@ impl<'a, L: Listener> Draft<'a, L> {
         let tokenizer = self.run.tokenizer();
         let prompt = &self.request.prompt;
         let mut sequence = Sequence::new(Vec::new(), [&self.tokens[..], &[tokenizer.vocabulary().end]].concat());
-        sequence.answer.truncate((self.run.recipe.model.context + 1).saturating_sub(prompt.length()).max(1));
+        // In training, a method may put a separator before the answer.
+        sequence.answer.truncate(self.run.recipe.model.context.saturating_sub(prompt.length()));
+        if sequence.answer.is_empty() {
+            return Ok(Vec::new());
+        }
         sequence.prompt = prompt.clone();
         let answer = |prediction: &Prediction| {
             let Solution { text, board, valid } = self.solution(&prediction.tokens);

@@ -27,7 +27,11 @@ impl ScoredToken {
                 best.truncate(top);
             }
         }
-        let top = best.into_iter().map(|other| (pieces.peek(&[other]), logprob(other))).collect();
-        Self { text: pieces.push(token), logprob: Some(logprob(token)), top }
+        let mut top: Vec<_> = best.iter().map(|&other| (pieces.peek(&[other]), logprob(other))).collect();
+        let text = pieces.push(token);
+        if let Some(own) = best.iter().position(|&other| other == token) {
+            top[own].0.clone_from(&text);
+        }
+        Self { text, logprob: Some(logprob(token)), top }
     }
 }

@@ -2,6 +2,11 @@
 
 use tacit_core::{Token, Tokenizer};
 
+/// Tokens that end within a character. So many in a row are broken bytes, which no later token mends.
+const MOST_HELD: usize = 12;
+/// A character that only a tokenizer of bytes can write.
+const RARE: &str = "\u{10348}";
+
 /// Each token's own text.
 pub fn words(tokenizer: &dyn Tokenizer, tokens: &[Token]) -> Vec<String> {
     tokens.chunks(1).map(|token| tokenizer.decode(token)).collect()
@@ -33,7 +38,7 @@ impl<'a> Detokenizer<'a> {
     pub fn push(&mut self, token: Token) -> String {
         let text = self.peek(&[token]);
         self.window.push(token);
-        if text.ends_with('\u{fffd}') {
+        if text.ends_with('\u{fffd}') && self.window.len() - self.given < MOST_HELD && self.spells_bytes() {
             return String::new();
         }
         if !text.is_empty() {
@@ -41,6 +46,11 @@ impl<'a> Detokenizer<'a> {
         }
         self.given = self.window.len();
         text
+    }
+
+    /// Otherwise U+FFFD stands for an unknown symbol, and will stay.
+    fn spells_bytes(&self) -> bool {
+        self.tokenizer.text(RARE).is_ok_and(|tokens| self.tokenizer.decode(&tokens).contains(RARE))
     }
 }
 
@@ -76,6 +86,13 @@ mod tests {
                 assert_eq!(text + &pieces.peek(&[]), tokenizer.decode(&tokens), "{kind:?} {tokens:?}");
             }
         }
+    }
+
+    #[test]
+    fn an_unknown_symbol_is_not_held_back() {
+        let tokenizer = TrainedTokenizer::for_characters("ab").unwrap();
+        let mut pieces = Detokenizer::after(&tokenizer, &[]);
+        assert!(tokenizer.text("a☃b").unwrap().into_iter().map(|token| pieces.push(token)).eq(["a", "\u{fffd}", "b"]));
     }
 
     #[test]

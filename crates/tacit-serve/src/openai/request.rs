@@ -18,6 +18,8 @@ const MOST_CHOICES: usize = 128;
 const MOST_STOPS: usize = 16;
 const MOST_STOP_BYTES: usize = 256;
 const MOST_TOP_LOGPROBS: usize = 20;
+/// Over all of a request's tokens, as each takes about a hundred bytes until it is sent.
+const MOST_LOGPROBS: usize = 1 << 20;
 /// Clients ask for some hundred tokens whatever the model is, so a small context does not lower the limit.
 const LEAST_TOKEN_LIMIT: usize = 4096;
 /// OpenAI's default for `/v1/completions`.
@@ -82,6 +84,13 @@ pub fn read(served: &Served, endpoint: Endpoint, body: &[u8]) -> Result<(Vec<Req
     if prompts.len() * copies > served.queue.capacity {
         let message = format!("the queue holds {} answers; ask for fewer at once", served.queue.capacity);
         return Err(ApiError::invalid(message).about("n"));
+    }
+    let scored = |(request, _): &(Request, String)| {
+        (request.decoding.max_tokens + if echo { request.prompt.length() } else { 0 }).min(served.context())
+    };
+    if logprobs.is_some_and(|top| (top + 1) * copies * prompts.iter().map(scored).sum::<usize>() > MOST_LOGPROBS) {
+        let message = format!("this asks for over {MOST_LOGPROBS} log-probabilities; ask for fewer choices or tokens");
+        return Err(ApiError::invalid(message).about("logprobs"));
     }
     let random = || RandomState::new().hash_one(0);
     let mut form = Form {

@@ -59,7 +59,7 @@ pub async fn send(form: Form, events: Events) -> Result<Response, ApiError> {
 
 impl Writer {
     async fn next(&mut self) -> Result<Part, ApiError> {
-        let (index, event) = self.events.recv().await.ok_or_else(ApiError::broken)?;
+        let (index, event, _place) = self.events.recv().await.ok_or_else(ApiError::broken)?;
         Ok(match event {
             Event::Started(tokens) => {
                 // Scored tokens show the prompt as the model read it, and the text must match them.
@@ -80,8 +80,9 @@ impl Writer {
     async fn whole(mut self) -> Result<Value, ApiError> {
         let mut choices: Vec<_> = (0..self.unfinished).map(|index| Part { index, ..Part::default() }).collect();
         while self.unfinished > 0 {
-            let Part { index, text, tokens, end, .. } = self.next().await?;
-            choices[index].text += &text;
+            let Part { index, is_first, text, tokens, end } = self.next().await?;
+            // The echo, and then the answer as it is decoded whole.
+            choices[index].text += end.as_ref().map_or(if is_first { &text } else { "" }, |end| &end.0.text);
             choices[index].tokens.extend(tokens);
             choices[index].end = end;
         }

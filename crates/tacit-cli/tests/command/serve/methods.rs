@@ -113,3 +113,14 @@ fn an_image_comes_as_a_data_url_and_in_no_other_way() {
     }
     assert!(!server.get("/metrics").send().unwrap().text().unwrap().contains("/health"));
 }
+
+#[test]
+fn an_answer_that_fills_the_context_still_has_its_views() {
+    let place = with_stored("coconut");
+    let server = Server::start(&place, "run --set model.context=40");
+    for (symbols, views) in [(30, 2), (39, 0)] {
+        let asked = json!({"prompt": "t".repeat(symbols), "max_tokens": 99, "logit_bias": {"5": 100}, "views": true});
+        let choice = &server.answer(TEXT, &asked)["choices"][0];
+        assert_eq!((&choice["finish_reason"], choice["views"].as_array().unwrap().len()), (&json!("length"), views));
+    }
+}

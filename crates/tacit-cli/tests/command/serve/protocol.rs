@@ -23,7 +23,6 @@ fn choices_are_numbered_counted_and_repeated_by_their_seed() {
     assert_eq!(texts.iter().collect::<std::collections::HashSet<_>>().len(), 6);
     assert_eq!(answer["usage"], json!({"prompt_tokens": 5, "completion_tokens": 48, "total_tokens": 53}));
     assert_eq!(server.answer(TEXT, &with(&seeded, json!({"prompt": [8, 9], "n": 1})))["choices"][0]["text"], texts[3]);
-    assert_ne!(server.answer(TEXT, &unseeded)["choices"], server.answer(TEXT, &unseeded)["choices"]);
 
     let chunks = server.chunks(TEXT, &with(&seeded, json!({"stream_options": {"include_usage": true}})));
     for (index, text) in texts.iter().enumerate() {
@@ -31,7 +30,8 @@ fn choices_are_numbered_counted_and_repeated_by_their_seed() {
     }
     let last = chunks.last().unwrap();
     assert_eq!([&last["usage"], &last["choices"], &chunks[0]["usage"]], [&answer["usage"], &json!([]), &Value::Null]);
-    assert_eq!(server.metric("tacit_completion_tokens_total"), 4.0 * 48.0 + 8.0);
+    assert_eq!(server.metric("tacit_completion_tokens_total"), 2.0 * 48.0 + 8.0);
+    assert_ne!(server.answer(TEXT, &unseeded)["choices"], server.answer(TEXT, &unseeded)["choices"]);
 }
 
 #[test]

@@ -30,6 +30,7 @@ fn a_bad_request_gets_an_error_that_names_its_fault() {
         (json!({"max_tokens": 1u64 << 40}), "from 0 to 4096"),
         (json!({"temperature": "hot"}), "temperature must be a number"),
         (json!({"top_p": 1.5}), "top_p is 1.5"),
+        (json!({"n": 128, "logprobs": 20, "max_tokens": 999}), "log-probabilities; ask for fewer"),
         (json!({"n": 0}), "n is 0"),
         (json!({"stop": [""]}), "stop takes"),
         (json!({"logit_bias": {"9999": 1}}), "logit_bias must be"),
