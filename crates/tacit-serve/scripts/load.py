@@ -27,11 +27,11 @@ def send(port: int, body: str) -> http.client.HTTPConnection:
 
 def throughput(options: argparse.Namespace) -> None:
     def written(index: int) -> int:
-        # Prompts differ from their first word, so that no cache of prefixes helps. Lengths differ, so that
-        # requests leave and join the batch one by one.
+        # Prompts differ from their first word, so that no cache of prefixes helps. Where lengths
+        # differ, requests leave and join the batch one by one.
         generator = random.Random(f"{options.seed} {index}")
-        prompt = " ".join(generator.choices(WORDS, k=32))
-        asked: dict[str, Any] = {"prompt": prompt, "max_tokens": generator.randint(64, 192), "temperature": 0}
+        prompt = " ".join(generator.choices(WORDS, k=options.words))
+        asked: dict[str, Any] = {"prompt": prompt, "max_tokens": generator.randint(*options.tokens), "temperature": 0}
         asked["logit_bias"] = dict.fromkeys(options.ban, -100)
         answer = json.load(send(options.port, json.dumps(asked)).getresponse())
         return int(answer["usage"]["completion_tokens"])
@@ -73,6 +73,8 @@ def main() -> None:
     kinds = parser.add_subparsers(required=True)
     speed = kinds.add_parser("throughput")
     speed.add_argument("--requests", type=int, default=48)
+    speed.add_argument("--words", type=int, default=32, help="in a prompt")
+    speed.add_argument("--tokens", type=int, nargs=2, default=[64, 192], help="the fewest and most in an answer")
     speed.add_argument("--seed", type=int, default=0)
     speed.add_argument("--ban", nargs="*", default=["0", "2"], help="the end tokens; by default SmolLM2's")
     speed.set_defaults(run=throughput)
