@@ -33,6 +33,15 @@ const PARTS: &[(&str, [&str; 3])] = &[
     ("mlp.down", ["mlp.c_proj", "mlp.dense_4h_to_h", "mlp.down_proj"]),
 ];
 
+/// A parameter's layer, part and leaf: `3`, `mlp.up` and `weight` for `blocks.3.mlp.up.weight`.
+pub fn split(parameter: &str) -> (Option<&str>, &str, &str) {
+    let (module, leaf) = parameter.rsplit_once('.').unwrap_or((parameter, "weight"));
+    match module.strip_prefix("blocks.").and_then(|rest| rest.split_once('.')) {
+        Some((layer, part)) => (Some(layer), part, leaf),
+        None => (None, module, leaf),
+    }
+}
+
 impl Family {
     /// The prefix of the base model's parameter names. A checkpoint without the output head lacks it.
     pub fn prefix(self) -> &'static str {
@@ -51,11 +60,8 @@ impl Family {
     pub fn place(self, parameter: &str) -> Place {
         let theirs =
             |part: &str| PARTS.iter().find(|(ours, _)| *ours == part).map_or("", |(_, names)| names[self.column()]);
-        let (module, leaf) = parameter.rsplit_once('.').unwrap_or((parameter, "weight"));
-        let (block, part) = match module.strip_prefix("blocks.").and_then(|rest| rest.split_once('.')) {
-            Some((layer, part)) => (format!("{}.{layer}.", theirs("blocks")), part),
-            None => (String::new(), module),
-        };
+        let (layer, part, leaf) = split(parameter);
+        let block = layer.map_or(String::new(), |layer| format!("{}.{layer}.", theirs("blocks")));
         Place {
             name: if part == "unembedding" {
                 self.head().into()

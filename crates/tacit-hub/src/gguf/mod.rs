@@ -11,6 +11,7 @@ use tacit_core::{Result, Token, parameters, require, storage};
 
 use crate::architecture::{self, Family};
 use crate::export::require_plain;
+use crate::names;
 
 /// A part of the backbone, and its name in GGUF.
 const NAMES: [(&str, &str); 13] = [
@@ -74,11 +75,8 @@ fn tensors(family: Family, backbone: &Backbone) -> Result<Vec<Stored>> {
     let config = backbone.config();
     let mut tensors: Vec<Stored> = Vec::new();
     for (parameter, flat) in parameters::values(backbone) {
-        let (module, leaf) = parameter.rsplit_once('.').unwrap_or((&parameter, "weight"));
-        let (block, part) = match module.strip_prefix("blocks.").and_then(|rest| rest.split_once('.')) {
-            Some((layer, part)) => (format!("blk.{layer}."), part),
-            None => (String::new(), module),
-        };
+        let (layer, part, leaf) = names::split(&parameter);
+        let block = layer.map_or(String::new(), |layer| format!("blk.{layer}."));
         let mut values = tacit_ops::read(flat.values);
         let is_finite = tacit_ops::internal::are_finite(&values);
         require!(is_finite, "the tensor {parameter} holds a value that is not finite; export an earlier checkpoint");

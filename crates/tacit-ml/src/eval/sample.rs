@@ -108,7 +108,7 @@ impl Run {
         require_within!("--count", options.count, 1..=100_000);
         require_within!("--best-of", options.best_of, 1..=1000);
         require!(options.like.is_some() || options.to.is_none(), "`to` needs a text to start from; give `like` too");
-        let has_data = !self.is_export || self.context.registry().build_task(&self.recipe)?.is_some();
+        let has_data = !self.is_export || self.task.is_some();
         let data = has_data.then(|| self.dataset_with(&self.splits()?, None)).transpose()?;
         let data = data.as_deref();
         let prompts = prompts(self, data, &options.prompts, options.count)?;

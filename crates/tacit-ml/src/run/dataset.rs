@@ -40,11 +40,11 @@ impl Run {
         }
         let lacks =
             || Error::Input(format!("{} is an export, and holds no examples; give --data", self.folder.display()));
-        let task = self.context.registry().build_task(&self.recipe)?.ok_or_else(lacks)?;
+        let task = self.task.as_deref().ok_or_else(lacks)?;
         log::info!("an export holds no examples, so its task generates some; its run may have been tested on others");
         let mut config = self.recipe.data.clone();
         config.train_examples = 0;
-        Splits::from_task(&*task, &config)
+        Splits::from_task(task, &config)
     }
 
     /// Its splits, or some of them, as tokens and features.
