@@ -30,6 +30,8 @@ pub trait Isa: Sized {
     unsafe fn load(from: *const f32, count: usize) -> Self::Vector;
     /// Reads a whole vector of bf16 numbers as f32.
     unsafe fn widen(from: *const u16) -> Self::Vector;
+    /// The first and the second bf16 number of each word, as f32.
+    unsafe fn halves(words: Self::Vector) -> [Self::Vector; 2];
     unsafe fn store(to: *mut f32, count: usize, vector: Self::Vector);
     unsafe fn add(a: Self::Vector, b: Self::Vector) -> Self::Vector;
     unsafe fn multiply_add(a: Self::Vector, b: Self::Vector, sum: Self::Vector) -> Self::Vector;
@@ -83,6 +85,13 @@ impl Isa for FourLanes {
     #[inline(always)]
     unsafe fn widen(from: *const u16) -> [f32; 4] {
         lanes(|lane| f32::from_bits(u32::from(*from.add(lane)) << 16))
+    }
+
+    #[inline(always)]
+    unsafe fn halves(words: [f32; 4]) -> [[f32; 4]; 2] {
+        let low = lanes(|lane| f32::from_bits(words[lane].to_bits() << 16));
+        let high = lanes(|lane| f32::from_bits(words[lane].to_bits() & 0xffff_0000));
+        if cfg!(target_endian = "little") { [low, high] } else { [high, low] }
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@
 
 mod blocked;
 mod element;
+mod halves;
 mod isa;
 mod job;
 mod matrix;
@@ -119,25 +120,30 @@ impl<'a, E: Element> Product<'a, E> {
     /// Chosen from the whole product's shape, so that every part of it sums in the same order.
     fn kernel(&self) -> Kernel<E> {
         match self.instructions {
-            Instructions::FourLanes => self.kernel_for::<FourLanes>(blocked::multiply::<FourLanes, E>),
+            Instructions::FourLanes => self.kernel_for::<FourLanes, FourLanes>(),
             #[cfg(target_arch = "x86_64")]
-            Instructions::Avx2 => self.kernel_for::<x86::Avx2>(blocked::multiply::<x86::Avx2, E>),
+            Instructions::Avx2 => self.kernel_for::<x86::Avx2, x86::Avx2>(),
             #[cfg(target_arch = "x86_64")]
-            Instructions::Avx512 => self.kernel_for::<x86::Avx512<1>>(match self.precision {
-                Precision::Bf16 if has_bf16() => blocked::multiply::<x86::Avx512<2>, E>,
-                _ => blocked::multiply::<x86::Avx512<1>, E>,
-            }),
+            Instructions::Avx512 if self.precision == Precision::Bf16 && has_bf16() => {
+                self.kernel_for::<x86::Avx512<1>, x86::Avx512<2>>()
+            }
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx512 => self.kernel_for::<x86::Avx512<1>, x86::Avx512<1>>(),
         }
     }
 
-    fn kernel_for<I: Isa>(&self, general: Kernel<E>) -> Kernel<E> {
+    /// `I` multiplies in f32, and `R` in the product's precision, where rounding a factor is worth its time.
+    fn kernel_for<I: Isa, R: Isa>(&self) -> Kernel<E> {
         let both_along_depth = self.left.column_stride == 1 && self.right.row_stride == 1;
         let large_right = self.right.rows * self.right.columns >= 1 << 16;
         match self.left.rows {
             ..=4 if both_along_depth => thin::multiply::<I, E>,
             ..=8 if both_along_depth && large_right => thin::multiply::<I, E>,
-            ..=64 if both_along_depth && large_right => swapped::multiply::<I, E>,
-            _ => general,
+            ..=64 if both_along_depth && large_right => match swapped::lies_in_pairs(self.right) {
+                true => swapped::multiply::<R, E>,
+                false => swapped::multiply::<I, E>,
+            },
+            _ => blocked::multiply::<R, E>,
         }
     }
 }

@@ -9,14 +9,20 @@ use super::element::Element;
 use super::isa::Isa;
 use super::job::Job;
 use super::matrix::Matrix;
-use super::pack;
 use super::tile::{ROWS, Rows, Tile};
+use super::{halves, pack};
 
 /// Columns of the result that are summed before they are turned and stored.
 const COLUMNS: usize = 384;
 
+/// Whether the large factor is bf16 in whole, aligned words, so that it can be read as it lies.
+pub fn lies_in_pairs<E: Element>(right: Matrix<'_, E>) -> bool {
+    let is_even = right.rows.is_multiple_of(2) && right.column_stride.is_multiple_of(2);
+    !E::IS_F32 && is_even && right.at(0, 0).cast::<f32>().is_aligned()
+}
+
 /// # Safety
-/// As for [`super::thin::multiply`].
+/// As for [`super::thin::multiply`]. If `I` has two factors in a word, the right factor [lies in pairs](lies_in_pairs).
 pub unsafe fn multiply<I: Isa, E: Element>(job: &Job<'_, E>) {
     let [m, k] = job.left.dims();
     let n = job.right.columns;
@@ -25,26 +31,32 @@ pub unsafe fn multiply<I: Isa, E: Element>(job: &Job<'_, E>) {
     // Nothing else needs the second-level cache, and whole rows of the large factor are read fastest.
     let block = k.div_ceil(k.div_ceil(2 * I::CACHED_WORDS / width)).next_multiple_of(I::LANES);
     let sizes = [width * k.next_multiple_of(block), ROWS * block, COLUMNS * width, COLUMNS * width];
+    let in_pairs = lies_in_pairs(job.right);
     with_space(sizes, |[packed, widened, sums, turned]| {
         let depths = || (0..k).step_by(block).map(|first| first..k.min(first + block));
         for depth in depths() {
             pack::panels::<I, f32>(
                 job.left.columns(depth.clone()).transposed(),
                 panel,
-                packed.add(depth.start * width),
+                packed.add(depth.start / I::DEPTH * width),
             );
         }
         for first in (0..n).step_by(COLUMNS) {
             let count = COLUMNS.min(n - first);
             for depth in depths() {
-                let words = depth.len();
+                let words = depth.len() / I::DEPTH;
+                let panels = packed.add(depth.start / I::DEPTH * width);
                 let factor = job.right.columns(first..first + count).rows(depth.clone()).transposed();
                 for row in (0..count).step_by(ROWS) {
                     let rows = ROWS.min(count - row);
-                    let mut left = Rows { start: factor.at(row, 0).cast(), stride: factor.row_stride };
-                    if !E::IS_F32 {
-                        left = widen::<I, E>(factor.rows(row..row + rows), widened);
-                    }
+                    let splits = in_pairs && I::DEPTH == 1 && rows == ROWS;
+                    let left = match E::IS_F32 || I::DEPTH > 1 || splits {
+                        true => {
+                            Rows { start: factor.at(row, 0).cast(), stride: factor.row_stride * size_of::<E>() / 4 }
+                        }
+                        false => widen::<I, E>(factor.rows(row..row + rows), widened),
+                    };
+                    let step = if splits { 2 } else { I::UNROLL * I::DEPTH };
                     for column in (0..width).step_by(panel) {
                         let result = Rows { start: sums.add(row * width + column), stride: width };
                         let tile = Tile {
@@ -53,12 +65,15 @@ pub unsafe fn multiply<I: Isa, E: Element>(job: &Job<'_, E>) {
                             words,
                             left,
                             left_step: 1,
-                            right: Rows { start: packed.add(depth.start * width + column * words), stride: panel },
+                            right: Rows { start: panels.add(column * words), stride: panel },
                             addends: [(depth.start > 0).then_some(result), None],
                             result,
-                            upcoming: upcoming::<I, E>(factor, row + ROWS, column / panel, width / panel),
+                            upcoming: upcoming(factor, row + ROWS, [column / panel, width / panel], step),
                         };
-                        tile.compute::<I>();
+                        match splits {
+                            true => halves::compute::<I>(&Tile { words: words / 2, ..tile }),
+                            false => tile.compute::<I>(),
+                        }
                     }
                 }
             }
@@ -69,12 +84,12 @@ pub unsafe fn multiply<I: Isa, E: Element>(job: &Job<'_, E>) {
     });
 }
 
-/// What one of the `tiles` on the rows before `row` prefetches of those from there on.
-fn upcoming<I: Isa, E: Element>(factor: Matrix<'_, E>, row: usize, tile: usize, tiles: usize) -> Rows {
+/// What one of the `tiles` on the rows before `row` prefetches of those from there on, once for `step` elements.
+fn upcoming<E: Element>(factor: Matrix<'_, E>, row: usize, [tile, tiles]: [usize; 2], step: usize) -> Rows {
     let rows = ROWS.div_ceil(tiles);
     let stride = match factor.row_stride == factor.columns {
-        true => rows * I::UNROLL * size_of::<E>() / 4,
-        false => I::UNROLL * size_of::<E>() / 4,
+        true => rows * step * size_of::<E>() / 4,
+        false => step * size_of::<E>() / 4,
     };
     Rows { start: factor.at(row + tile * rows, 0).cast(), stride }
 }

@@ -123,8 +123,9 @@ fn bf16_rounds_the_factors_where_the_processor_can() {
 #[test]
 fn a_factor_that_is_stored_in_bf16_gives_what_its_values_do_in_f32() {
     let mut rng = ChaCha8Rng::seed_from_u64(3);
-    for [m, k, n] in [[1, 301, 223], [7, 301, 223], [16, 576, 401], [59, 1701, 67], [70, 301, 223]] {
-        for by_columns in [false, true] {
+    for [m, k, n] in [[1, 301, 223], [7, 301, 223], [16, 576, 401], [40, 3400, 67], [59, 1701, 67], [70, 301, 223]] {
+        // Rows are stored with gaps of any size, so only some of the six lie in whole words.
+        for by_columns in [false, true, true, true, true, true] {
             let (left, right) =
                 (Stored::new(&mut rng, [m, k], false, false), Stored::new(&mut rng, [k, n], by_columns, true));
             let narrow: Vec<_> = right.values.iter().copied().map(bf16::from_f32).collect();
@@ -138,7 +139,16 @@ fn a_factor_that_is_stored_in_bf16_gives_what_its_values_do_in_f32() {
                     .write_to(MatrixMut::new(&mut found, m, n, n));
                 Product { instructions, ..Product::threaded(left.view(), right.view(), precision) }
                     .write_to(MatrixMut::new(&mut expected, m, n, n));
-                assert!(found == expected, "{instructions:?} {m}x{k}x{n} {by_columns}");
+                let case = format!("{instructions:?} {precision:?} {m}x{k}x{n} {by_columns}");
+                if precision == Precision::F32 || !(by_columns && m > 8 && swapped::lies_in_pairs(narrow)) {
+                    assert!(found == expected, "{case}");
+                    continue;
+                }
+                for (index, found) in found.into_iter().enumerate() {
+                    let rounded = |inner| bf16::from_f32(left.get(index / n, inner) as f32).to_f64();
+                    let sum: f64 = (0..k).map(|inner| rounded(inner) * right.get(inner, index % n)).sum();
+                    assert!((f64::from(found) - sum).abs() < 3e-4, "{case}: {found} is not {sum}");
+                }
             }
         }
     }

@@ -48,6 +48,13 @@ impl Isa for Avx2 {
     }
 
     #[inline(always)]
+    unsafe fn halves(words: __m256) -> [__m256; 2] {
+        let bits = _mm256_castps_si256(words);
+        let high = _mm256_and_si256(bits, _mm256_set1_epi32(!0xffff));
+        [_mm256_castsi256_ps(_mm256_slli_epi32::<16>(bits)), _mm256_castsi256_ps(high)]
+    }
+
+    #[inline(always)]
     unsafe fn store(to: *mut f32, count: usize, vector: __m256) {
         match count {
             8.. => _mm256_storeu_ps(to, vector),
@@ -149,6 +156,13 @@ impl<const DEPTH: usize> Isa for Avx512<DEPTH> {
     #[inline(always)]
     unsafe fn widen(from: *const u16) -> __m512 {
         _mm512_castsi512_ps(_mm512_slli_epi32::<16>(_mm512_cvtepu16_epi32(_mm256_loadu_si256(from.cast()))))
+    }
+
+    #[inline(always)]
+    unsafe fn halves(words: __m512) -> [__m512; 2] {
+        let bits = _mm512_castps_si512(words);
+        let high = _mm512_and_si512(bits, _mm512_set1_epi32(!0xffff));
+        [_mm512_castsi512_ps(_mm512_slli_epi32::<16>(bits)), _mm512_castsi512_ps(high)]
     }
 
     #[inline(always)]
