@@ -1,11 +1,12 @@
-use tacit_core::{Sight, Slot};
+use tacit_core::Slot;
 use tacit_ops::KeyValues;
 
 use crate::Output;
+use crate::grid::Standing;
 use crate::layer_cache::LayerCache;
 use crate::pool::{Pool, Source};
 
-/// The keys and values of earlier passes, with the attention rules ([`Sight`]s) that say who may attend to them.
+/// The keys and values of earlier passes, with the attention rules ([`Sight`](tacit_core::Sight)s) that say who may attend to them.
 ///
 /// In training it holds on to each pass's tensors, so gradients flow back through it. Outside
 /// autodiff it writes them into a preallocated buffer. A clone is cheap, and goes its own way.
@@ -16,7 +17,7 @@ pub struct Cache {
     /// Takes the place of `layers` once another cache has joined.
     pool: Option<Pool>,
     /// For each row of the batch, each cached slot's sight; `None` is padding.
-    pub(crate) sights: Vec<Vec<Option<Sight>>>,
+    pub(crate) sights: Vec<Vec<Option<Standing>>>,
     /// For a model that embeds the previous token: each row's last slot of text.
     pub(crate) latest: Vec<Option<Slot>>,
     /// For a custom model: each row's position ids, and for each cached slot where its pass ends.
@@ -114,7 +115,8 @@ impl Cache {
             let sights: Vec<_> = self.sights.get(row).into_iter().flatten().chain(new_sights).collect();
             for (query, sight) in sights.iter().enumerate() {
                 let end = self.pass_ends.get(query).copied().unwrap_or(sights.len());
-                let sees = |key: usize| key < end && sight.zip(*sights[key]).is_some_and(|(own, key)| own.sees(&key));
+                let sees =
+                    |key: usize| key < end && sight.zip(*sights[key]).is_some_and(|(own, key)| own.sees(&key, None));
                 // Padding attends to itself too, since a row that is all masked would give NaN.
                 is_masked.extend((0..sights.len()).map(|key| key != query && !sees(key)));
             }

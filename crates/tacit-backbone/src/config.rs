@@ -1,6 +1,5 @@
 use serde::{Deserialize, Serialize};
 use tacit_core::{Result, require, require_within};
-use tacit_ops::Rotation;
 
 /// More weights than this are taken for a typing mistake.
 const MAX_WEIGHTS: usize = 1_000_000_000_000;
@@ -38,6 +37,22 @@ pub struct BackboneConfig {
     pub rope_base: f64,
     /// Slows the long rotary wavelengths, as Llama 3 does. Default: not at all.
     pub rope_scaling: RopeScaling,
+    /// Divides each rotated pair's frequency, as YaRN and LongRoPE do. Default: none.
+    pub rope_divisors: Vec<f64>,
+    /// Multiplies the rotated channels, as those do. Default 1.
+    pub rope_magnitude: f64,
+    /// How many pairs follow the position, an image's row and its column, as in Qwen2.5-VL. Default: all the position.
+    pub rope_sections: Vec<usize>,
+    /// The channels of a head that are rotated. Default 0: all.
+    pub rotary_channels: usize,
+    /// The blocks, from 0, that have no positions, as in SmolLM3. Default: none.
+    pub unrotated_layers: Vec<usize>,
+    /// A slot attends to this many positions, up to its own. Default 0: to all.
+    pub sliding_window: usize,
+    /// The blocks, from 0, that attend past that window. Default: none.
+    pub full_layers: Vec<usize>,
+    /// The `rope_base` of the blocks with a window, which are then not stretched. Default 0: as the others.
+    pub sliding_rope_base: f64,
     /// Makes rotary positions 2-D, for a grid with this many tokens in a row. Default 0: 1-D.
     pub grid_width: usize,
     /// The position of that grid's first token. Earlier ones stand off its corner. Default 0.
@@ -46,6 +61,16 @@ pub struct BackboneConfig {
     pub bias: Bias,
     /// Whether each head's queries and keys are normalised, as in Qwen3. Default false.
     pub query_key_norm: bool,
+    /// Whether that norm takes all heads together, as in OLMo 2. Default false.
+    pub norm_across_heads: bool,
+    /// Multiplies the attention scores. Default 0: one over the root of the head size.
+    pub attention_scale: f64,
+    /// A soft cap on them, `cap · tanh(score / cap)`, as in Gemma 2. Default 0: none.
+    pub attention_cap: f64,
+    /// The same on the logits. Default 0: none.
+    pub logit_cap: f64,
+    /// Whether the MLP reads the block's input, and not the attention's result, as in GPT-NeoX. Default false.
+    pub parallel_residual: bool,
     /// Multiplies a token's embedding on the way in, as in Gemma. Default 1.
     pub embedding_scale: f64,
     /// Whether the token embeddings also give the logits. Default true.
@@ -59,8 +84,8 @@ pub struct BackboneConfig {
     pub dropout: f64,
     /// The standard deviation of the initial weights. Default 0.02, as in GPT-2.
     pub init_std: f64,
-    /// Whether training on a CPU computes each MLP again in the backward pass rather than keep its
-    /// activations. It changes memory and time, and no result. Default false.
+    /// Whether the backward pass computes activations again rather than keep them: each MLP's on a CPU, and each
+    /// block's on a GPU. It changes memory and time, and no result. Default false.
     pub activation_checkpointing: bool,
 }
 
@@ -120,6 +145,10 @@ pub enum NormPlacement {
     Pre,
     /// After each residual sum.
     Post,
+    /// As `Pre`, and again on each branch's output, as in Gemma 2.
+    Sandwich,
+    /// On each branch's output, and once after the last block, as in OLMo 2.
+    Output,
 }
 
 /// The MLP's non-linearity.
@@ -173,10 +202,23 @@ impl Default for BackboneConfig {
             positions: Positions::Rotary,
             rope_base: 10_000.0,
             rope_scaling: RopeScaling::default(),
+            rope_divisors: Vec::new(),
+            rope_magnitude: 1.0,
+            rope_sections: Vec::new(),
+            rotary_channels: 0,
+            unrotated_layers: Vec::new(),
+            sliding_window: 0,
+            full_layers: Vec::new(),
+            sliding_rope_base: 0.0,
             grid_width: 0,
             grid_start: 0,
             bias: Bias::All,
             query_key_norm: false,
+            norm_across_heads: false,
+            attention_scale: 0.0,
+            attention_cap: 0.0,
+            logit_cap: 0.0,
+            parallel_residual: false,
             embedding_scale: 1.0,
             tied_embeddings: true,
             previous_token: false,
@@ -204,6 +246,13 @@ impl BackboneConfig {
         require_within!("model.init_std", self.init_std, 1e-6..=10.0);
         require_within!("model.head_size", self.head_size, 0..=4096);
         require_within!("model.embedding_scale", self.embedding_scale, 1e-6..=1e6);
+        require_within!("model.attention_scale", self.attention_scale, 0.0..=1e3);
+        require_within!("model.attention_cap", self.attention_cap, 0.0..=1e6);
+        require_within!("model.logit_cap", self.logit_cap, 0.0..=1e6);
+        require!(
+            self.query_key_norm || !self.norm_across_heads,
+            "model.norm_across_heads needs model.query_key_norm = true"
+        );
         let RopeScaling { factor, original_context, low_turns, high_turns } = self.rope_scaling;
         require_within!("model.rope_scaling.factor", factor, 1.0..=1e6);
         require_within!("model.rope_scaling.original_context", original_context, 1.0..=1e9);
@@ -228,6 +277,7 @@ impl BackboneConfig {
             "model.key_value_heads {} does not divide model.heads {heads}; use a divisor, or 0 for as many",
             self.key_value_heads
         );
+        self.check_layer_kinds()?;
         let weights = self.weights(0);
         require!(
             weights <= MAX_WEIGHTS,
@@ -258,29 +308,5 @@ impl BackboneConfig {
     /// `mlp_width`, with its default worked out.
     pub fn inner_width(&self) -> usize {
         if self.mlp_width == 0 { 4 * self.width } else { self.mlp_width }
-    }
-
-    /// On a grid, pairs take turns to follow the row and the column, each two at one frequency.
-    pub(crate) fn rotation(&self, positions: &[usize]) -> Option<Rotation> {
-        let frequencies = self.rotary_frequencies()?;
-        if self.grid_width == 0 {
-            return Some(Rotation::new(positions, &frequencies));
-        }
-        Some(Rotation::from_fn(positions, frequencies.len(), |position, pair| {
-            let place = |cell| [cell / self.grid_width, cell % self.grid_width][pair % 2] as f64;
-            position.checked_sub(self.grid_start).map_or(-1.0, place) * frequencies[pair / 2 * 2]
-        }))
-    }
-
-    fn rotary_frequencies(&self) -> Option<Vec<f64>> {
-        let half = self.head_channels() / 2;
-        let RopeScaling { factor, original_context, low_turns, high_turns } = self.rope_scaling;
-        let frequency = |pair| {
-            let plain = self.rope_base.powf(-(pair as f64) / half as f64);
-            let turns = plain * original_context / std::f64::consts::TAU;
-            let kept = ((turns - low_turns) / (high_turns - low_turns)).clamp(0.0, 1.0);
-            plain * (kept + (1.0 - kept) / factor)
-        };
-        (self.positions == Positions::Rotary).then(|| (0..half).map(frequency).collect())
     }
 }

@@ -96,7 +96,6 @@ impl Backbone {
         }
         let hooks = packed_hooks.as_deref().or(pass.hooks);
         let streams = pass.dropout.filter(|_| config.dropout > 0.0);
-        let key_rotation = config.rotation(&grid.positions());
         let key_rows = grid.packing.rows.as_ref();
         let wanted = grid.chosen(pass.read);
         let depth = self.blocks.len() * pass.loops;
@@ -115,6 +114,7 @@ impl Backbone {
         }
         let mut layers = Vec::new();
         let mut memory = Vec::new();
+        let mut known_rotations = HashMap::new();
         let mut known_queries = HashMap::new();
         let mut packing = grid.packing.clone();
         layers.extend(pass.keep_layers.then(|| kept(x.clone(), &grid, pass)));
@@ -122,9 +122,12 @@ impl Backbone {
             let extra = pass.hooks.and_then(|hooks| hooks.extra_memory(layer));
             let extra_keys = extra.as_ref().map_or(0, |extra| extra.keys.dims()[1]);
             let chosen = (prunes && layer + 1 == depth).then_some((&wanted[..], &device));
+            let kind = config.layer_kind(layer);
+            let key_rotation =
+                known_rotations.entry(kind).or_insert_with(|| config.rotation(kind, &grid.coordinates()));
             let queries = known_queries
-                .entry((extra_keys, chosen.is_some()))
-                .or_insert_with(|| grid.queries(chosen, cache, extra_keys, config));
+                .entry((extra_keys, chosen.is_some(), kind))
+                .or_insert_with(|| grid.queries(chosen, cache, extra_keys, config, kind));
             packing = queries.packing.clone();
             let inputs = AttentionInputs {
                 queries,

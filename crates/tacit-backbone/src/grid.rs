@@ -5,6 +5,7 @@ use tacit_core::{Sight, Slot};
 use tacit_ops::{Mask, Rotation, bucket};
 
 use crate::packing::Packing;
+use crate::rotary::{Coordinates, LayerKind, coordinates};
 use crate::{BackboneConfig, Cache, Read};
 
 pub struct Grid<'a> {
@@ -16,7 +17,27 @@ pub struct Grid<'a> {
     buckets: Option<Device>,
 }
 
+/// What decides whether one slot attends to another.
+#[derive(Clone, Copy, Debug)]
+pub struct Standing {
+    sight: Sight,
+    position: usize,
+}
+
+impl Standing {
+    fn of(slot: &Slot) -> Self {
+        Self { sight: slot.sight, position: slot.position }
+    }
+
+    /// In a layer whose sliding window, if it has one, is `window` positions.
+    #[inline]
+    pub fn sees(&self, other: &Self, window: Option<usize>) -> bool {
+        self.sight.sees(&other.sight) && window.is_none_or(|window| self.position.abs_diff(other.position) < window)
+    }
+}
+
 /// The slots for which a block computes more than keys and values.
+#[derive(Clone)]
 pub struct Queries {
     /// Their places among the block's inputs; `None` is all.
     pub picks: Option<Vec<usize>>,
@@ -45,8 +66,12 @@ impl<'a> Grid<'a> {
         self.packing.spread(self.rows.iter().map(|row| row.iter().map(|slot| slot.position)), 0)
     }
 
-    pub fn sights(&self) -> Vec<Vec<Option<Sight>>> {
-        let padded = |row: &&[Slot]| (0..self.length).map(|index| row.get(index).map(|slot| slot.sight)).collect();
+    pub fn coordinates(&self) -> Vec<Coordinates> {
+        self.packing.spread(self.rows.iter().map(|row| row.iter().map(coordinates)), Coordinates::default())
+    }
+
+    pub fn sights(&self) -> Vec<Vec<Option<Standing>>> {
+        let padded = |row: &&[Slot]| (0..self.length).map(|index| row.get(index).map(Standing::of)).collect();
         self.rows.iter().map(padded).collect()
     }
 
@@ -72,6 +97,7 @@ impl<'a> Grid<'a> {
         cache: &Cache,
         extra: usize,
         config: &BackboneConfig,
+        kind: LayerKind,
     ) -> Queries {
         let every = self.chosen(Read::All);
         let indices = chosen.map_or(&every[..], |(indices, _)| indices);
@@ -84,25 +110,27 @@ impl<'a> Grid<'a> {
         let mut visible = vec![false; self.rows.len() * count * keys];
         for (row, (slots, lines)) in self.rows.iter().zip(visible.chunks_exact_mut(count * keys)).enumerate() {
             for (&index, line) in indices[row].iter().zip(lines.chunks_exact_mut(keys)) {
-                let sight = slots[index].sight;
+                let sight = Standing::of(&slots[index]);
                 for (visible, other) in line.iter_mut().zip(cache.sights.get(row).into_iter().flatten()) {
-                    *visible = other.is_some_and(|other| sight.sees(&other));
+                    *visible = other.is_some_and(|other| sight.sees(&other, kind.window));
                 }
                 for (visible, other) in line[cached..].iter_mut().zip(*slots) {
-                    *visible = sight.sees(&other.sight);
+                    *visible = sight.sees(&Standing::of(other), kind.window);
                 }
                 line[cached + index] = true;
                 line[cached + self.length..].fill(true);
             }
         }
         let of_row = |row: usize| {
-            indices[row].iter().map(move |&index| (self.packing.start(row) + index, self.rows[row][index].position))
+            indices[row]
+                .iter()
+                .map(move |&index| (self.packing.start(row) + index, coordinates(&self.rows[row][index])))
         };
         let (picks, positions): (Vec<_>, Vec<_>) =
-            packing.spread((0..indices.len()).map(of_row), (0, 0)).into_iter().unzip();
+            packing.spread((0..indices.len()).map(of_row), Default::default()).into_iter().unzip();
         Queries {
             picks: chosen.map(|_| picks),
-            rotation: config.rotation(&positions),
+            rotation: config.rotation(kind, &positions),
             mask: Mask::ragged([self.rows.len(), count, keys], visible, packing.rows.clone()),
             packing,
         }

@@ -3,7 +3,6 @@
 use burn::prelude::*;
 use burn::tensor::activation::log_softmax;
 use tacit_core::{Losses, Target, Token};
-use tacit_ops::internal::Affine;
 
 use crate::custom::int_tensor;
 use crate::model::Head;
@@ -14,9 +13,7 @@ impl Backbone {
     /// The logits `[n, vocabulary]` of final states `[n, width]`.
     pub fn logits(&self, hidden: Tensor<2>) -> Tensor<2> {
         match self.head() {
-            Head::Matrix(weight) => {
-                Affine { weight, bias: None, adapter: None }.apply(hidden, None, None, self.precision())
-            }
+            Head::Matrix(readout) => readout.logits(hidden),
             Head::Custom(model) => model.logits(hidden),
         }
     }
@@ -38,7 +35,7 @@ impl Backbone {
 
     fn cross_entropies(&self, hidden: Tensor<2>, tokens: &[Token]) -> Tensor<1> {
         match self.head() {
-            Head::Matrix(matrix) => matrix.cross_entropy(hidden, tokens, self.precision()),
+            Head::Matrix(readout) => readout.cross_entropy(hidden, tokens),
             Head::Custom(model) => {
                 let columns = int_tensor(tokens, [tokens.len(), 1], &hidden.device());
                 log_softmax(model.logits(hidden), 1).gather(1, columns).neg().flatten(0, 1)
@@ -49,7 +46,7 @@ impl Backbone {
     /// The entropy `[n]` of the next token after final states `[n, width]`, in nats.
     pub fn entropies(&self, hidden: Tensor<2>) -> Tensor<1> {
         match self.head() {
-            Head::Matrix(matrix) => matrix.entropy(hidden, self.precision()),
+            Head::Matrix(readout) => readout.entropy(hidden),
             Head::Custom(model) => {
                 let logs = log_softmax(model.logits(hidden), 1);
                 (logs.clone().exp() * logs).sum_dim(1).neg().flatten(0, 1)

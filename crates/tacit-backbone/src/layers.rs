@@ -2,7 +2,7 @@ use burn::module::Param;
 use burn::prelude::*;
 use tacit_core::Streams;
 use tacit_core::parameters::normal;
-use tacit_ops::internal::{Affine, LowRank};
+use tacit_ops::internal::{Affine, Again, LowRank, is_recomputing, recompute_from};
 use tacit_ops::{Precision, layer_norm, rms_norm};
 
 use crate::table::Table;
@@ -44,10 +44,30 @@ impl Linear {
         residual: Option<Tensor<D>>,
         precision: Precision,
     ) -> Tensor<D> {
-        self.affine().apply(x, None, residual, precision)
+        self.apply(x, None, residual, precision)
     }
 
-    pub(crate) fn affine(&self) -> Affine {
+    /// The same, given the way to compute `x` again.
+    pub(crate) fn apply<const D: usize>(
+        &self,
+        x: Tensor<D>,
+        again: Option<Again>,
+        residual: Option<Tensor<D>>,
+        precision: Precision,
+    ) -> Tensor<D> {
+        if !self.weight.is_sharded() || is_recomputing() {
+            let inputs = x.shape().num_elements();
+            let y = self.affine().apply(x, again, residual, precision);
+            crate::ledger::note_layer(inputs, &y);
+            return y;
+        }
+        // The gathered weight is let go, and the backward pass gathers it again.
+        let y =
+            recompute_from(self, vec![x], move |layer, x| layer.affine().apply(x[0].clone(), None, None, precision));
+        residual.into_iter().fold(y, |y, residual| y + residual)
+    }
+
+    fn affine(&self) -> Affine {
         let factors = |Adapter { down, up, scale }: &Adapter| LowRank { down: down.val(), up: up.val(), scale: *scale };
         let bias = self.bias.as_ref().map(Param::val);
         Affine { weight: self.weight.weight(), bias, adapter: self.lora.as_ref().map(factors) }

@@ -32,6 +32,7 @@ mod host;
 mod images;
 mod layer_cache;
 mod layers;
+mod ledger;
 mod loading;
 mod lora;
 mod model;
@@ -41,6 +42,7 @@ mod pass;
 mod pool;
 mod previous;
 mod projector;
+mod rotary;
 mod rows;
 mod running;
 mod sampling;
@@ -59,6 +61,8 @@ pub use guest::{Guest, Guests, Seat};
 pub use hooks::{Hooks, Projection, SidePath, Sublayer};
 pub use host::Host;
 pub use layers::Linear;
+#[doc(hidden)]
+pub use ledger::{BlockUse, Ledger};
 #[doc(hidden)]
 pub use loading::Loaded;
 pub use lora::LoraConfig;

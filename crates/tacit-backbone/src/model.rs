@@ -3,7 +3,7 @@ use burn::prelude::*;
 use tacit_core::parameters::normal;
 use tacit_core::{Boxed, Layout, Prompt, Result, Sequence, Streams, Token, Vocabulary, require, require_within};
 use tacit_ops::Precision;
-use tacit_ops::internal::Weight;
+use tacit_ops::internal::Readout;
 
 use crate::block::Block;
 use crate::custom::{DynCustomModel, checked_width, int_tensor};
@@ -37,8 +37,7 @@ pub struct Backbone {
 /// What turns final states into logits.
 #[expect(clippy::large_enum_variant, reason = "it is matched at once, and never stored")]
 pub(crate) enum Head<'a> {
-    /// `[vocabulary, width]`, for the fused kernels.
-    Matrix(Weight),
+    Matrix(Readout),
     Custom(&'a dyn DynCustomModel),
 }
 
@@ -97,7 +96,7 @@ impl BackboneConfig {
             blocks: (0..self.layers)
                 .map(|layer| Block::new(self, &mut |name, dims| make(Some(layer), name, dims), device))
                 .collect(),
-            final_norm: (self.norm_placement == NormPlacement::Pre).then(|| Norm::new(self.width, self, device)),
+            final_norm: (self.norm_placement != NormPlacement::Post).then(|| Norm::new(self.width, self, device)),
             unembedding: Optional((!self.tied_embeddings).then(|| make(None, "unembedding", size))),
             projector: None,
             custom: None,
@@ -151,7 +150,9 @@ impl Backbone {
     }
 
     pub(crate) fn head(&self) -> Head<'_> {
-        self.custom.as_deref().map_or_else(|| Head::Matrix(self.output_table().weight()), Head::Custom)
+        let cap = Some(self.config.logit_cap as f32).filter(|&cap| cap > 0.0);
+        let readout = || Readout { weight: self.output_table().weight(), precision: self.precision, cap };
+        self.custom.as_deref().map_or_else(|| Head::Matrix(readout()), Head::Custom)
     }
 
     /// The precision of its matrix products.

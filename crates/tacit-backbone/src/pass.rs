@@ -1,8 +1,9 @@
 use burn::prelude::*;
-use tacit_core::{Sight, Slot, Streams, Target};
+use tacit_core::{Slot, Streams, Target};
 use tacit_ops::KeyValues;
 
 use crate::Hooks;
+use crate::grid::Standing;
 
 /// The settings of one forward pass.
 #[derive(Clone)]
@@ -93,7 +94,7 @@ pub struct Output {
     /// With [`Pass::layers_at`], `slots` is 1.
     pub layers: Vec<Tensor<3>>,
     pub(crate) memory: Vec<KeyValues>,
-    pub(crate) sights: Vec<Vec<Option<Sight>>>,
+    pub(crate) sights: Vec<Vec<Option<Standing>>>,
     /// For a model that embeds the previous token: each row's last slot of text so far.
     pub(crate) latest: Vec<Option<Slot>>,
     /// Each row's position ids. Only a custom model keeps them, as it reads earlier passes again.

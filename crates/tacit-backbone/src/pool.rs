@@ -3,13 +3,14 @@
 use std::ops::Range;
 
 use burn::prelude::*;
-use tacit_core::Sight;
 use tacit_ops::KeyValues;
 use tacit_ops::internal::Ragged;
 
+use crate::grid::Standing;
+
 /// Rows that hold slots, as a cache or a pass has them. `None` is padding, which a pool does not store.
 pub struct Source<'a> {
-    pub sights: &'a [Vec<Option<Sight>>],
+    pub sights: &'a [Vec<Option<Standing>>],
     /// For each layer, its parts one after another. Empty if no row has a slot.
     pub layers: Vec<Vec<KeyValues>>,
 }

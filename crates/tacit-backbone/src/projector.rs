@@ -10,5 +10,7 @@ pub struct Projector {
     pub(crate) down: Linear,
     pub(crate) places: Param<Tensor<2>>,
     #[module(skip)]
+    pub(crate) slots: usize,
+    #[module(skip)]
     pub(crate) channels: usize,
 }

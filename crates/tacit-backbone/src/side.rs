@@ -1,12 +1,15 @@
 //! A second stream through the blocks, which reads the first one's keys and values and adds none.
 
+use std::collections::HashMap;
+
 use burn::prelude::*;
-use tacit_core::{Result, Sight, Slot, require};
+use tacit_core::{Result, Slot, require};
 use tacit_ops::Mask;
 
 use crate::block::BlockSettings;
-use crate::grid::{Grid, Queries};
+use crate::grid::{Grid, Queries, Standing};
 use crate::packing::Packing;
+use crate::rotary::LayerKind;
 use crate::{Backbone, Cache, SidePath};
 
 impl Backbone {
@@ -36,17 +39,23 @@ impl Backbone {
             x.dims(),
             cache.sights.len()
         );
-        let visible = grid.sights().into_iter().zip(&cache.sights).flat_map(|(own, cached)| {
-            let sees = |own: Option<Sight>| {
-                cached.iter().map(move |other| own.zip(*other).is_some_and(|(own, other)| own.sees(&other)))
-            };
-            own.into_iter().flat_map(sees)
-        });
         let dims = [rows.len(), grid.length, cache.sights[0].len()];
-        let mask = Mask::ragged(dims, visible.collect(), grid.packing.rows.clone());
-        let queries =
-            Queries { picks: None, rotation: config.rotation(&grid.positions()), mask, packing: grid.packing };
+        let queries_of = |kind: LayerKind| {
+            let visible = grid.sights().into_iter().zip(&cache.sights).flat_map(|(own, cached)| {
+                let sees = |own: Option<Standing>| {
+                    cached
+                        .iter()
+                        .map(move |other| own.zip(*other).is_some_and(|(own, other)| own.sees(&other, kind.window)))
+                };
+                own.into_iter().flat_map(sees)
+            });
+            let mask = Mask::ragged(dims, visible.collect(), grid.packing.rows.clone());
+            let rotation = config.rotation(kind, &grid.coordinates());
+            Queries { picks: None, rotation, mask, packing: grid.packing.clone() }
+        };
+        let mut known_queries = HashMap::new();
         let x = self.blocks.iter().enumerate().fold(x, |x, (layer, block)| {
+            let queries = known_queries.entry(config.layer_kind(layer)).or_insert_with_key(|&kind| queries_of(kind));
             let settings = BlockSettings {
                 config,
                 precision: self.precision(),
@@ -55,7 +64,7 @@ impl Backbone {
                 rows: None,
                 hooks: Some(path),
             };
-            block.beside(x, &queries, &cache.parts(layer), settings, path)
+            block.beside(x, queries, &cache.parts(layer), settings, path)
         });
         Ok(self.final_norm.iter().fold(x, |x, norm| norm.forward(x, config)))
     }

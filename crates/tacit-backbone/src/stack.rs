@@ -2,13 +2,14 @@
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_core::{Result, Streams};
+use tacit_core::{Result, Streams, require};
 use tacit_ops::{Mask, Precision, transpose};
 
 use crate::block::{AttentionInputs, Block, BlockSettings, Mlp};
 use crate::grid::Queries;
 use crate::layers::Norm;
 use crate::packing::Packing;
+use crate::rotary::LayerKind;
 use crate::{BackboneConfig, NormPlacement};
 
 /// How the slots of a [`Stack`] learn of each other.
@@ -42,6 +43,10 @@ impl BackboneConfig {
     /// This shape's blocks, for rows of `slots` states.
     pub fn init_stack(&self, mixing: Mixing, slots: usize, streams: Streams, device: &Device) -> Result<Stack> {
         self.check()?;
+        require!(
+            self.sliding_window == 0 && self.unrotated_layers.is_empty() && self.logit_cap == 0.0,
+            "this method's blocks take no model.sliding_window, model.unrotated_layers or model.logit_cap; leave them out"
+        );
         let layers = |kind| (0..self.layers as u64).filter(move |_| mixing == kind).map(|layer| streams.at(layer));
         let mixer = |streams: Streams| Mixer {
             slots: Mlp::new(slots, self, &mut self.drawing(streams.named("slots"), device), device),
@@ -52,7 +57,7 @@ impl BackboneConfig {
                 .map(|streams| Block::new(self, &mut self.drawing(streams, device), device))
                 .collect(),
             mixers: layers(Mixing::Mlp).map(mixer).collect(),
-            final_norm: (self.norm_placement == NormPlacement::Pre).then(|| Norm::new(self.width, self, device)),
+            final_norm: (self.norm_placement != NormPlacement::Post).then(|| Norm::new(self.width, self, device)),
             config: self.clone(),
         })
     }
@@ -72,7 +77,8 @@ impl Stack {
             x = mixer.channels.forward(x, settings(2 * layer + 1));
         }
         if !self.blocks.is_empty() {
-            let rotation = config.rotation(&(0..slots).cycle().take(batch * slots).collect::<Vec<_>>());
+            let places: Vec<_> = (0..slots).cycle().take(batch * slots).map(|slot| (slot, [0; 2])).collect();
+            let rotation = config.rotation(LayerKind::PLAIN, &places);
             let mask = Mask::new([batch, slots, slots], vec![true; batch * slots * slots]);
             let queries = Queries { picks: None, packing: Packing::padded(batch, slots), rotation, mask };
             let inputs = AttentionInputs {

@@ -7,7 +7,7 @@ use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_core::Streams;
 use tacit_core::parameters::normal;
-use tacit_ops::internal::Weight;
+use tacit_ops::internal::{Sharded, Weight};
 use tacit_ops::{CompactMatrix, gather_rows, is_cpu};
 
 /// How a frozen model's matrices are held in the CPU's memory. Norms, biases and adapters stay in f32.
@@ -54,6 +54,10 @@ impl Table {
         matches!(self, Self::Compact(..))
     }
 
+    pub fn is_sharded(&self) -> bool {
+        matches!(self, Self::Dense(param) if param.reparameterization::<Sharded>().is_some())
+    }
+
     pub fn weight(&self) -> Weight {
         match self {
             Self::Dense(param) => Weight::Dense(param.val()),
@@ -63,7 +67,7 @@ impl Table {
 
     pub fn device(&self) -> Device {
         match self {
-            Self::Dense(param) => param.val().device(),
+            Self::Dense(param) => param.base().device(),
             Self::Compact(_, device) => device.clone(),
         }
     }

@@ -151,6 +151,9 @@ pub struct Train {
     /// Print the steps, tokens, time and memory that training would take, and write nothing
     #[arg(long, conflicts_with = "resume")]
     pub dry_run: bool,
+    /// With --dry-run: work out only the memory on each of this many GPUs, without any, and without pretrained weights
+    #[arg(long, value_name = "N", requires = "dry_run")]
+    pub gpus: Option<usize>,
     #[command(flatten)]
     pub length: Length,
     #[command(flatten)]
@@ -290,9 +293,9 @@ pub struct Generate {
     /// Draw 100 samples of a run on digits into this PNG
     #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "image", "thought", "system", "messages", "stop"])]
     pub picture: Option<PathBuf>,
-    /// The image that the question is about: PNG, JPEG or WebP
-    #[arg(long, value_name = "FILE", conflicts_with = "model")]
-    pub image: Option<String>,
+    /// The image that the question is about: PNG, JPEG or WebP. Repeat it for several
+    #[arg(long, value_name = "FILE")]
+    pub image: Vec<PathBuf>,
     /// Print the thought as words too, for lookahead, DART, Coconut, CODI and LaDi-RL
     #[arg(long)]
     pub thought: bool,
@@ -305,9 +308,9 @@ pub struct Chat {
     /// A system prompt
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     pub system: Option<String>,
-    /// The image that the conversation is about: PNG, JPEG or WebP
-    #[arg(long, value_name = "FILE", conflicts_with = "model")]
-    pub image: Option<PathBuf>,
+    /// The image that the conversation is about: PNG, JPEG or WebP. Repeat it for several
+    #[arg(long, value_name = "FILE")]
+    pub image: Vec<PathBuf>,
     /// Print each thought as words too
     #[arg(long)]
     pub thought: bool,

@@ -79,7 +79,7 @@ struct Logger;
 
 impl log::Log for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.target().starts_with("tacit")
+        tacit::devices::is_for_users(metadata)
     }
 
     fn log(&self, record: &Record<'_>) {

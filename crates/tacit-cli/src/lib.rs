@@ -13,6 +13,7 @@ mod arguments;
 mod cluster;
 mod commands;
 mod console;
+mod device_failure;
 mod escape;
 mod out_of_memory;
 mod signals;
@@ -85,6 +86,7 @@ impl Cli {
             }
             tacit_ops::on_pool(|| commands::run(command, context, json))
         };
+        let work = |team| device_failure::as_error(|| work(team));
         if is_listing {
             return report(work(Default::default()), json);
         }

@@ -42,19 +42,25 @@ impl Checkpoint {
     /// The same, keeping only the tensors that are `wanted`. The inner error is that the file is damaged.
     #[doc(hidden)]
     pub fn read_some(path: &Path, wanted: impl Fn(&str) -> bool) -> Result<Result<Self>> {
+        Self::read_parts(path, |name, flat| wanted(name).then_some(flat))
+    }
+
+    /// The same, keeping what `part` makes of each tensor as it is read.
+    #[doc(hidden)]
+    pub fn read_parts(path: &Path, part: impl Fn(&str, Flat) -> Option<Flat>) -> Result<Result<Self>> {
         let file = File::open(path).map_err(|cause| Error::reading(path, cause))?;
-        Self::parse(TensorReader::of_file(file), path, wanted)
+        Self::parse(TensorReader::of_file(file), path, part)
     }
 
     /// Parses a checkpoint from bytes. `path` is only used in error messages.
     pub fn from_bytes(bytes: &[u8], path: &Path) -> Result<Self> {
-        Self::parse(TensorReader::new(bytes, bytes.len() as u64), path, |_| true)?
+        Self::parse(TensorReader::new(bytes, bytes.len() as u64), path, |_, flat| Some(flat))?
     }
 
     fn parse(
         reader: io::Result<TensorReader<impl Read>>,
         path: &Path,
-        wanted: impl Fn(&str) -> bool,
+        part: impl Fn(&str, Flat) -> Option<Flat>,
     ) -> Result<Result<Self>> {
         let mut tensors = BTreeMap::new();
         let read = || -> io::Result<serde_json::Value> {
@@ -69,11 +75,9 @@ impl Checkpoint {
                 if !name.starts_with("carry/") && !tacit_ops::internal::are_finite(&values) {
                     return Err(io::Error::other(format!("{name} holds a value that is not finite")));
                 }
-                if wanted(&name) {
-                    let length = values.len();
-                    let values = Tensor::from_data(TensorData::new(values, [length]), &Device::flex());
-                    tensors.insert(name, Flat::from_parts(shape.into(), values));
-                }
+                let length = values.len();
+                let values = Tensor::from_data(TensorData::new(values, [length]), &Device::flex());
+                tensors.extend(part(&name, Flat::from_parts(shape.into(), values)).map(|flat| (name, flat)));
                 Ok(())
             })?;
             Ok(header)

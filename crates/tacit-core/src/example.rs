@@ -25,6 +25,9 @@ pub struct Example {
     /// The image that the question is about: a file's path, or a `data:` URL.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub image: String,
+    /// Further images, after that one.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub more_images: Vec<String>,
     /// An image held in memory, in place of `image`.
     #[serde(skip)]
     pub pixels: Option<Arc<Pixels>>,
@@ -82,6 +85,16 @@ impl Example {
         self.pixels.is_some() || !self.image.is_empty()
     }
 
+    /// How many images the question is about.
+    pub fn image_count(&self) -> usize {
+        usize::from(self.has_image()) + self.more_images.len()
+    }
+
+    /// The path or URL of each image that has one.
+    pub fn image_sources(&mut self) -> impl Iterator<Item = &mut String> {
+        std::iter::once(&mut self.image).filter(|source| !source.is_empty()).chain(&mut self.more_images)
+    }
+
     /// Whether this is plain text rather than a question.
     pub fn is_text(&self) -> bool {
         !self.text.is_empty()
@@ -114,8 +127,10 @@ impl Vocabulary {
 pub struct Prompt {
     /// At least one token.
     pub tokens: Vec<Token>,
-    /// An image, whose embeddings come before the tokens.
+    /// Its images, whose embeddings come before the tokens unless they are [framed](Features::framed).
     pub image: Option<Features>,
+    /// For each framed image, in rising order, the index of the token that it stands before.
+    pub image_places: Vec<usize>,
     /// See [`Example::puzzle`].
     pub puzzle: Option<usize>,
     /// See [`Example::class`]. Empty for none.
@@ -127,12 +142,12 @@ pub struct Prompt {
 impl Prompt {
     /// A prompt of these tokens.
     pub fn new(tokens: Vec<Token>) -> Self {
-        Self { tokens, image: None, puzzle: None, class: String::new(), copy: 0 }
+        Self { tokens, image: None, image_places: Vec::new(), puzzle: None, class: String::new(), copy: 0 }
     }
 
     /// Its length in positions: the image's embeddings and the tokens.
     pub fn length(&self) -> usize {
-        self.image.as_ref().map_or(0, |image| image.shape()[0]) + self.tokens.len()
+        self.image.as_ref().map_or(0, Features::length) + self.tokens.len()
     }
 
     /// The unconditional prompt for classifier-free guidance: every token but a separator becomes the end token.

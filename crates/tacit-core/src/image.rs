@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::{Result, stable_hash};
+use crate::{Piece, Result, stable_hash};
 
 /// Fractional bits of a fixed-point resampling weight. Pillow has as many, so the two round alike.
 const WEIGHT_BITS: u32 = 22;
@@ -23,6 +23,8 @@ pub enum Filter {
     Bilinear,
     /// The Catmull-Rom cubic.
     Bicubic,
+    /// A sinc with three lobes.
+    Lanczos,
 }
 
 impl Pixels {
@@ -93,17 +95,28 @@ impl Filter {
         // In shrinking, the filter widens so that every pixel counts.
         let centre = (at as f64 + 0.5) * scale;
         let stretch = scale.max(1.0);
-        let reach = stretch * if self == Self::Bilinear { 1.0 } else { 2.0 };
+        let reach = stretch
+            * match self {
+                Self::Bilinear => 1.0,
+                Self::Bicubic => 2.0,
+                Self::Lanczos => 3.0,
+            };
         let sources = (centre - reach + 0.5) as usize..old.min((centre + reach + 0.5) as usize);
         let weight = |source: usize| match (self, ((source as f64 + 0.5 - centre) / stretch).abs()) {
             (Self::Bilinear, x) => (1.0 - x).max(0.0),
             (Self::Bicubic, x @ ..1.0) => (1.5 * x - 2.5) * x * x + 1.0,
             (Self::Bicubic, x @ ..2.0) => ((2.5 - 0.5 * x) * x - 4.0) * x + 2.0,
-            (Self::Bicubic, _) => 0.0,
+            (Self::Lanczos, x @ ..3.0) => sinc(x) * sinc(x / 3.0),
+            (Self::Bicubic | Self::Lanczos, _) => 0.0,
         };
         let unit = f64::from(1 << WEIGHT_BITS) / sources.clone().map(weight).sum::<f64>();
         (sources.clone(), sources.map(|source| (weight(source) * unit).round() as i32).collect())
     }
+}
+
+fn sinc(x: f64) -> f64 {
+    let angle = x * std::f64::consts::PI;
+    if x == 0.0 { 1.0 } else { angle.sin() / angle }
 }
 
 fn blend((sources, weights): &Taps, pixel: impl Fn(usize) -> [u8; 3]) -> [u8; 3] {
@@ -121,6 +134,7 @@ pub struct Features {
     slots: usize,
     values: Arc<[f32]>,
     key: u64,
+    frames: Arc<[Vec<Piece>]>,
 }
 
 impl Features {
@@ -131,7 +145,41 @@ impl Features {
     pub fn new(slots: usize, values: Vec<f32>) -> Self {
         assert!(slots > 0 && values.len().is_multiple_of(slots), "{} values for {slots} slots", values.len());
         let key = values.iter().fold(0u64, |key, value| key.wrapping_mul(0x100_0000_01b3) ^ u64::from(value.to_bits()));
-        Self { slots, values: values.into(), key }
+        Self { slots, values: values.into(), key, frames: Arc::default() }
+    }
+
+    /// The same as a vision-language model's input vectors. Each image's frame says how it stands in a prompt.
+    ///
+    /// # Panics
+    /// If the frames do not take all the vectors.
+    pub fn framed(self, frames: Vec<Vec<Piece>>) -> Self {
+        assert_eq!(frames.iter().flatten().map(|piece| piece.vectors()).sum::<usize>(), self.slots);
+        Self { frames: frames.into(), ..self }
+    }
+
+    /// The frame of each image; none unless it is [framed](Self::framed).
+    pub fn frames(&self) -> &[Vec<Piece>] {
+        &self.frames
+    }
+
+    /// Whether it has frames.
+    pub fn is_framed(&self) -> bool {
+        !self.frames.is_empty()
+    }
+
+    /// The slots that it takes in a prompt.
+    pub(crate) fn length(&self) -> usize {
+        if self.is_framed() { self.frames.iter().flatten().map(|piece| piece.slots()).sum() } else { self.slots }
+    }
+
+    /// Several images of one encoder, one after another. `None` of none.
+    pub fn joined(images: &[Self]) -> Option<Self> {
+        if images.len() < 2 {
+            return images.first().cloned();
+        }
+        let values = images.iter().map(Self::values).collect::<Vec<_>>().concat();
+        let frames = images.iter().flat_map(Self::frames).cloned().collect();
+        Some(Self { frames, ..Self::new(images.iter().map(|image| image.slots).sum(), values) })
     }
 
     /// `[slots, channels]`.
@@ -152,7 +200,8 @@ impl Features {
 
 impl PartialEq for Features {
     fn eq(&self, other: &Self) -> bool {
-        self.shape() == other.shape() && self.values.iter().zip(other.values()).all(|(a, b)| a.to_bits() == b.to_bits())
+        (self.shape(), &self.frames) == (other.shape(), &other.frames)
+            && self.values.iter().zip(other.values()).all(|(a, b)| a.to_bits() == b.to_bits())
     }
 }
 
@@ -166,7 +215,8 @@ impl std::hash::Hash for Features {
 
 /// Turns pixels into features. It is frozen; the backbone trains a projector on top of it.
 pub trait ImageEncoder: Send + Sync {
-    /// The `[slots, channels]` of every image.
+    /// The `[slots, channels]` of every image. Slots of 0 say that its features are [framed](Features::framed), and
+    /// need no projector.
     fn shape(&self) -> [usize; 2];
 
     /// One image's features.

@@ -93,6 +93,8 @@ pub struct Slot {
     pub input: Input,
     /// The position id.
     pub position: usize,
+    /// Its row and column in an image whose slots share one position, for multimodal rotary positions. Otherwise 0.
+    pub cell: [u16; 2],
     /// Its attention rule.
     pub sight: Sight,
     /// What it predicts, if anything.
@@ -102,7 +104,7 @@ pub struct Slot {
 impl Slot {
     /// A slot without a target.
     pub fn new(input: Input, position: usize, sight: Sight) -> Self {
-        Self { input, position, sight, target: None }
+        Self { input, position, cell: [0; 2], sight, target: None }
     }
 
     /// The same slot with `token` as its target in `term`, or with no target.
@@ -150,12 +152,19 @@ impl Layout {
     }
 
     /// The layout of a prompt alone. An image's slots attend bidirectionally, and read [`IMAGE`] from row 0.
+    /// [Framed](crate::Features::framed) images stand among the tokens instead, and attend as tokens do.
     ///
     /// # Panics
     /// If the prompt is empty.
     pub fn of_prompt(prompt: &Prompt, bidirectional: bool) -> Self {
         assert!(!prompt.tokens.is_empty(), "a prompt needs a token");
         let last = prompt.length() - 1;
+        if prompt.image.as_ref().is_some_and(crate::Features::is_framed) {
+            let mut slots = crate::frames::slots(prompt);
+            slots.iter_mut().filter(|_| bidirectional).for_each(|slot| slot.sight = Sight::of_token(last));
+            let token = |slot: &Slot| if let Input::Token(token) = slot.input { Some(token) } else { None };
+            return Self { tokens: slots.iter().map(token).collect(), slots, prompt_length: last + 1, lead: last };
+        }
         let patches = prompt.length() - prompt.tokens.len();
         let tokens: Vec<_> =
             std::iter::repeat_n(None, patches).chain(prompt.tokens.iter().copied().map(Some)).collect();
@@ -183,7 +192,7 @@ impl Layout {
             let lead = &mut self.slots[self.lead];
             let sight = lead.sight.after(lead.sight.after + 1);
             let target = lead.target.take();
-            let slot = Slot { input, position: lead.position + 1, sight, target };
+            let slot = Slot { target, ..Slot::new(input, lead.position + 1, sight) };
             self.lead = self.slots.len();
             self.slots.push(slot);
         }

@@ -19,6 +19,7 @@ mod conversation;
 mod data;
 mod error;
 mod example;
+mod frames;
 mod gaussian;
 mod image;
 mod layout;
@@ -40,6 +41,7 @@ pub use conversation::Turn;
 pub use data::{Attempt, Data, Reward, Task, TextEncoder, Tokenizer, is_full};
 pub use error::{Error, Result};
 pub use example::{Decoding, Example, Prediction, Prompt, Sequence, Token, Vocabulary};
+pub use frames::Piece;
 pub use gaussian::{Gaussian, noise_rows};
 pub use image::{Features, Filter, ImageEncoder, Pixels};
 pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
@@ -48,7 +50,7 @@ pub use losses::{Losses, Term};
 #[doc(hidden)]
 pub use memory::{MemoryLimit, process_memory};
 #[cfg(feature = "memory")]
-pub use memory::{require_memory, require_memory_of};
+pub use memory::{require_memory, require_memory_of, stated_gigabytes};
 pub use method::{Ablation, Carry, Examination, Figures, Method, Stage, Step};
 pub use running::RunningBatch;
 pub use streams::{Rng, Streams, stable_hash};

@@ -27,7 +27,7 @@ impl MemoryLimit {
             (of_control_groups(&groups, Path::new("/sys/fs/cgroup")), "the container allows"),
             (stated("/proc/self/limits", "Max address space"), "ulimit -v allows"),
             (stated("/proc/self/limits", "Max data size"), "ulimit -d allows"),
-            (asked_for()?, "TACIT_MEMORY_GB allows"),
+            (stated_gigabytes("TACIT_MEMORY_GB")?, "TACIT_MEMORY_GB allows"),
         ];
         let known = limits.into_iter().filter_map(|(bytes, source)| Some(Self { bytes: bytes?, source }));
         Ok(known.filter(|limit| limit.bytes > 0).min_by_key(|limit| limit.bytes))
@@ -40,10 +40,12 @@ impl fmt::Display for MemoryLimit {
     }
 }
 
-fn asked_for() -> Result<Option<u64>> {
-    let Some(text) = std::env::var("TACIT_MEMORY_GB").ok().filter(|text| !text.is_empty()) else { return Ok(None) };
+/// The bytes that an environment variable states in GB.
+#[doc(hidden)]
+pub fn stated_gigabytes(variable: &str) -> Result<Option<u64>> {
+    let Some(text) = std::env::var(variable).ok().filter(|text| !text.is_empty()) else { return Ok(None) };
     let gigabytes = text.trim().parse::<f64>().unwrap_or(0.0);
-    require!(gigabytes > 0.0, "TACIT_MEMORY_GB is {text:?}; give a number above 0, such as 8");
+    require!(gigabytes > 0.0, "{variable} is {text:?}; give a number above 0, such as 8");
     Ok(Some((gigabytes * 1e9) as u64))
 }
 

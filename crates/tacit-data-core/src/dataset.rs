@@ -221,6 +221,7 @@ impl Dataset {
     pub fn preview(example: &Example, tokenizer: Arc<dyn Tokenizer>, config: &DataConfig) -> Result<Vec<Sequence>> {
         let mut example = example.clone();
         example.image.clear();
+        example.more_images.clear();
         example.pixels = None;
         Encoder { tokenizer, images: None, texts: None, config: config.clone(), context: usize::MAX }
             .sequences(&example, true)

@@ -125,6 +125,7 @@ impl Encoder {
             let mut earlier = Example::from_turns(example.history[..=index].into());
             earlier.tools = example.tools.clone();
             earlier.image = example.image.clone();
+            earlier.more_images = example.more_images.clone();
             earlier.pixels = example.pixels.clone();
             earlier.class = example.class.clone();
             (index, earlier)
@@ -168,11 +169,11 @@ impl Encoder {
         };
         sequence.prompt.puzzle = example.puzzle;
         sequence.prompt.class = example.class.clone();
-        if let Some(pixels) = images::of(&example)? {
+        if example.image_count() > 0 {
             let blind = || {
                 Error::Input("this example has an image and the model reads none; train one on data with images".into())
             };
-            sequence.prompt.image = Some(self.images.as_ref().ok_or_else(blind)?.encode(&pixels)?);
+            sequence.prompt.image = images::encoded(&example, self.images.as_deref().ok_or_else(blind)?)?;
         }
         if example.has_answer() && !self.writes_think_block() {
             sequence.steps =

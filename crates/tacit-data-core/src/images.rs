@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use tacit_core::{Error, Example, Pixels, Result, require, stable_hash};
+use tacit_core::{Error, Example, Features, ImageEncoder, Pixels, Result, require, stable_hash};
 
 #[cfg(feature = "images")]
 use crate::image_formats::decode;
@@ -68,14 +68,33 @@ pub fn resolve(source: &str, file: &Path) -> String {
     std::path::absolute(&path).unwrap_or(path).display().to_string()
 }
 
-/// A hash of an example's image, wherever its file is; 0 if it has none.
+/// A hash of an example's images, wherever their files are; 0 if it has none.
 pub(crate) fn key(example: &Example) -> u64 {
-    match &example.pixels {
+    let first = match &example.pixels {
         Some(pixels) => pixels.key(),
         None if example.image.is_empty() => 0,
-        // What cannot be read is reported later, with its row.
-        None => stable_hash(&bytes_of(&example.image).unwrap_or_else(|_| example.image.clone().into())),
-    }
+        None => source_key(&example.image),
+    };
+    example.more_images.iter().fold(first, |key, source| key.rotate_left(7) ^ source_key(source))
+}
+
+pub(crate) fn source_key(source: &str) -> u64 {
+    // What cannot be read is reported later, with its row.
+    stable_hash(&bytes_of(source).unwrap_or_else(|_| source.into()))
+}
+
+/// The features of all of an example's images, one after another.
+pub fn encoded(example: &Example, encoder: &dyn ImageEncoder) -> Result<Option<Features>> {
+    require_few(example.image_count())?;
+    let first = of(example)?.map(|pixels| encoder.encode(&pixels));
+    let others = example.more_images.iter().map(|source| encoder.encode(&open(source)?));
+    Ok(Features::joined(&first.into_iter().chain(others).collect::<Result<Vec<_>>>()?))
+}
+
+pub(crate) fn require_few(count: usize) -> Result<()> {
+    const MOST: usize = 32;
+    require!(count <= MOST, "an example has {count} images, past the limit of {MOST}; keep fewer");
+    Ok(())
 }
 
 /// An image as a PNG file.

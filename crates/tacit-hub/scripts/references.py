@@ -1,6 +1,6 @@
 """Holds tacit to `transformers`. Needs torch, transformers and peft.
 
-    references.py build DIR               tiny random models of each family, with their logits and token ids
+    references.py build DIR [NAME...]     tiny random models of each family, with their logits and token ids
     references.py record MODEL_ID DIR     the same figures for a real model
     references.py exports TACIT DIR...    fine-tunes each model with the binary TACIT, and loads its exports
     references.py run TACIT RUN PROMPTS   compares one run's exports on the prompts of a JSON Lines file
@@ -36,6 +36,8 @@ CHAT = [
     {"role": "assistant", "content": "Hi"},
     {"role": "user", "content": "The tide?"},
 ]
+# Only eager attention applies Gemma 2's cap.
+EXACT = {"dtype": torch.float32, "attn_implementation": "eager"}
 NEW_TOKENS = 32
 LOGITS_KEPT = 48
 TEMPLATE = """{{ bos_token or '' }}{% for message in messages %}
@@ -57,6 +59,21 @@ LLAMA3_ROPE = {
     "high_freq_factor": 4.0,
     "original_max_position_embeddings": 64,
 }
+GROUPED = {**SIZES, "num_key_value_heads": 1}
+# Prompts and answers pass this window.
+WINDOWED = {**GROUPED, "sliding_window": 5}
+GEMMA = {**WINDOWED, "head_dim": 8, "query_pre_attn_scalar": 3}
+GEMMA3_ROPE = {
+    "full_attention": {"rope_type": "linear", "factor": 4.0, "rope_theta": 900.0},
+    "sliding_attention": {"rope_type": "default", "rope_theta": 20.0},
+}
+LONG_ROPE = {
+    "rope_type": "longrope",
+    "short_factor": [1.0, 1.5, 3.0],
+    "long_factor": [2.0, 4.0, 9.0],
+    "partial_rotary_factor": 0.75,
+}
+YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 64, "rope_theta": 30.0}
 # A name, its model type, its tokenizer's class, how its weights are stored, and its options.
 FAMILIES: list[tuple[str, str, str, torch.dtype, dict[str, Any]]] = [
     ("gpt2", "gpt2", "GPT2Tokenizer", torch.float32, {"n_embd": 8, "n_layer": 2, "n_head": 2, "n_positions": 96}),
@@ -84,6 +101,38 @@ FAMILIES: list[tuple[str, str, str, torch.dtype, dict[str, Any]]] = [
         {**SIZES, "num_key_value_heads": 1, "head_dim": 6, "tie_word_embeddings": True},
     ),
     ("gemma", "gemma", "GemmaTokenizer", torch.bfloat16, {**SIZES, "num_key_value_heads": 1, "head_dim": 6}),
+    (
+        "gemma2",
+        "gemma2",
+        "GemmaTokenizer",
+        torch.bfloat16,
+        {**GEMMA, "attn_logit_softcapping": 2.0, "final_logit_softcapping": 3.0},
+    ),
+    (
+        "gemma3",
+        "gemma3_text",
+        "GemmaTokenizer",
+        torch.bfloat16,
+        {**GEMMA, "sliding_window_pattern": 2, "rope_parameters": GEMMA3_ROPE},
+    ),
+    ("smollm3", "smollm3", "GPT2Tokenizer", torch.bfloat16, {**GROUPED, "no_rope_layer_interval": 2}),
+    ("mistral", "mistral", "LlamaTokenizer", torch.bfloat16, {**WINDOWED, "head_dim": 6}),
+    (
+        "phi3",
+        "phi3",
+        "LlamaTokenizer",
+        torch.bfloat16,
+        {**WINDOWED, "hidden_size": 16, "original_max_position_embeddings": 128, "rope_parameters": LONG_ROPE},
+    ),
+    ("olmo2", "olmo2", "GPT2Tokenizer", torch.float32, GROUPED),
+    ("neox", "gpt_neox", "GPT2Tokenizer", torch.float16, {**SIZES, "hidden_size": 16, "rotary_pct": 0.5}),
+    (
+        "qwen2-yarn",
+        "qwen2",
+        "Qwen2Tokenizer",
+        torch.bfloat16,
+        {**WINDOWED, "hidden_size": 24, "use_sliding_window": True, "max_window_layers": 1, "rope_parameters": YARN},
+    ),
 ]
 
 
@@ -109,13 +158,15 @@ def make_tokenizer(class_name: str) -> transformers.PreTrainedTokenizerBase:
     return getattr(transformers, class_name)(vocab=vocabulary, merges=merges, add_bos_token=by_pieces, **names)
 
 
-def build(folder: Path) -> None:
+def build(folder: Path, names: list[str]) -> None:
     for name, model_type, tokenizer_class, dtype, options in FAMILIES:
+        if names and name not in names:
+            continue
         torch.manual_seed(0)
         tokenizer = make_tokenizer(tokenizer_class)
         tokenizer.chat_template = TEMPLATE if name in ("llama3", "qwen3", "gemma") else None
         config = AutoConfig.for_model(
-            model_type, vocab_size=len(tokenizer) + 3, bos_token_id=1, eos_token_id=2, **options
+            model_type, vocab_size=len(tokenizer) + 3, bos_token_id=1, eos_token_id=2, pad_token_id=None, **options
         )
         model = AutoModelForCausalLM.from_config(config)
         for weight in model.parameters():
@@ -138,7 +189,7 @@ def greedy(model: torch.nn.Module, ids: list[int], **options: object) -> list[in
 
 def record(source: str, folder: Path, about: dict[str, Any]) -> None:
     tokenizer = AutoTokenizer.from_pretrained(source)
-    model = AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32).eval()
+    model = AutoModelForCausalLM.from_pretrained(source, **EXACT).eval()
     cases = []
     for prompt in PROMPTS:
         ids = tokenizer(prompt)["input_ids"]
@@ -180,7 +231,7 @@ def compare_run(program: str, run: str, prompts: list[str]) -> None:
             end = tacit(program, "export", run, "--to", folder, *flags)["eos_token_id"]
             model = (
                 (AutoPeftModelForCausalLM if flags else AutoModelForCausalLM)
-                .from_pretrained(folder, dtype=torch.float32)
+                .from_pretrained(folder, **EXACT)
                 .eval()
             )
             tokenizer = AutoTokenizer.from_pretrained(folder)
@@ -242,8 +293,8 @@ def main() -> None:
     transformers.logging.disable_progress_bar()
     torch.set_grad_enabled(False)
     match sys.argv[1:]:
-        case ["build", folder]:
-            build(Path(folder))
+        case ["build", folder, *names]:
+            build(Path(folder), names)
         case ["record", model, folder]:
             record(model, Path(folder, Path(model).name), {"model": model})
         case ["exports", program, *folders] if folders:

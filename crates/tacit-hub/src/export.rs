@@ -8,6 +8,7 @@ use tacit_core::parameters::{self, Flat};
 use tacit_core::{Result, Token, require, storage};
 
 use crate::Pretrained;
+use crate::architecture::names::Place;
 use crate::architecture::{self, Family};
 use crate::source::parse;
 use crate::tokenizer_files::{GENERATION, TokenizerFiles};
@@ -23,7 +24,10 @@ impl Export {
     /// A fine-tuned `base`, with any adapters merged in.
     pub fn fine_tuned(backbone: &Backbone, base: &Pretrained) -> Result<Self> {
         let texts: BTreeMap<_, _> = base.small_files().map(|(name, text)| (name.to_owned(), text.to_owned())).collect();
-        let config = parse("config.json", &texts["config.json"])?;
+        require_text_model(base)?;
+        let mut config = parse("config.json", &texts["config.json"])?;
+        // The code that it names is not in the folder.
+        config.as_object_mut().map(|config| config.shift_remove("auto_map"));
         Self::whole(backbone, base.family, config, texts)
     }
 
@@ -35,29 +39,27 @@ impl Export {
 
     fn whole(
         backbone: &Backbone,
-        family: Family,
+        family: &Family,
         mut config: Value,
         mut texts: BTreeMap<String, String>,
     ) -> Result<Self> {
         require_plain(backbone)?;
-        let mut groups: BTreeMap<String, (bool, Vec<Flat>)> = BTreeMap::new();
-        // Queries, keys and values are visited in that order, which is their order in a shared tensor.
+        let mut groups: BTreeMap<String, Vec<(Place, Flat)>> = BTreeMap::new();
         for (name, Flat { shape, values, .. }) in parameters::values(&backbone.clone().merged()) {
-            let place = family.place(&name);
+            let place = family.place(&name, backbone.config());
             let values = if place.less_one { values - 1.0 } else { values };
-            groups.entry(place.name).or_insert((place.transposed, Vec::new())).1.push(Flat::from_parts(shape, values));
+            groups.entry(place.name.clone()).or_default().push((place, Flat::from_parts(shape, values)));
         }
-        // GPT-NeoX keeps the three parts of each head together.
-        let runs = if family == Family::NeoX { backbone.config().heads } else { 1 };
-        let join = |(transposed, mut parts): (bool, Vec<Flat>)| {
-            let mut joined = parts[0].clone();
-            if parts.len() > 1 {
-                joined.shape[0] *= parts.len();
-                joined.values =
-                    Tensor::cat(parts.drain(..).map(|part| part.values.reshape([runs as i64, -1])).collect(), 1)
-                        .flatten(0, 1);
+        let join = |parts: Vec<(Place, Flat)>| {
+            let (place, mut joined) = (&parts[0].0, parts[0].1.clone());
+            if let Some((all, _)) = place.share {
+                let spread = |(place, flat): &(Place, Flat)| {
+                    in_share(place, flat.values.clone().reshape([flat.shape[0] as i64, -1]))
+                };
+                joined.values = parts.iter().map(spread).reduce(|a, b| a + b).expect("it has a part").flatten(0, 1);
+                joined.shape[0] = all;
             }
-            if transposed { Flat::new(joined.into_tensor::<2>().transpose()) } else { joined }
+            if place.transposed { Flat::new(joined.into_tensor::<2>().transpose()) } else { joined }
         };
         let end = backbone.vocabulary().end;
         let generation = generation_config(&texts, end)?;
@@ -86,30 +88,27 @@ impl Export {
         revision: Option<&str>,
     ) -> Result<Self> {
         require_plain(backbone)?;
+        require_text_model(base)?;
         let all = parameters::values(backbone).into_iter().collect::<BTreeMap<_, _>>();
         let mut modules = BTreeMap::<_, Vec<_>>::new();
         for (layer, down) in all.iter().filter_map(|(name, down)| Some((name.strip_suffix(".lora.down")?, down))) {
-            let place = base.family.place(&format!("{layer}.weight"));
+            let place = base.family.place(&format!("{layer}.weight"), backbone.config());
             let [down, up] = [down, &all[&format!("{layer}.lora.up")]].map(|flat| flat.clone().into_tensor::<2>());
-            modules.entry(place.name.trim_end_matches(".weight").to_owned()).or_default().push((place.third, down, up));
+            modules
+                .entry(place.name.trim_end_matches(".weight").to_owned())
+                .or_default()
+                .push((down, in_share(&place, up)));
         }
         require!(!modules.is_empty(), "this model has no adapters, as every weight was trained; export it whole");
-        // GPT-2 has one layer for queries, keys and values. Their adapters become one of higher rank,
+        // Some families have one layer for queries, keys and values. Their adapters become one of higher rank,
         // and the others are filled up with zeros, since PEFT's files have one rank and one scale.
         let rank = lora.rank * modules.values().map(Vec::len).max().unwrap_or(1);
         let mut tensors = BTreeMap::new();
         for (module, parts) in &modules {
-            let inputs = parts[0].1.dims()[1];
-            let outputs = parts[0].2.dims()[0];
-            let device = parts[0].1.device();
-            let mut a = Tensor::<2>::zeros([rank, inputs], &device);
-            let mut b = Tensor::<2>::zeros([parts[0].0.map_or(1, |_| 3) * outputs, rank], &device);
-            for (index, (third, down, up)) in parts.iter().cloned().enumerate() {
-                let ranks = index * lora.rank..(index + 1) * lora.rank;
-                let first = third.unwrap_or(0) * outputs;
-                a = a.slice_assign([ranks.clone(), 0..inputs], down);
-                b = b.slice_assign([first..first + outputs, ranks], up);
-            }
+            let (mut downs, mut ups): (Vec<_>, Vec<_>) = parts.iter().cloned().unzip();
+            downs.resize(rank / lora.rank, downs[0].zeros_like());
+            ups.resize(rank / lora.rank, ups[0].zeros_like());
+            let (a, b) = (Tensor::cat(downs, 0), Tensor::cat(ups, 1));
             tensors
                 .extend([("A", a), ("B", b)].map(|(side, factor)| {
                     (format!("base_model.model.{module}.lora_{side}.weight"), Flat::new(factor))
@@ -119,7 +118,7 @@ impl Export {
             "peft_type": "LORA", "task_type": "CAUSAL_LM",
             "base_model_name_or_path": base_name, "revision": revision,
             "r": rank, "lora_alpha": lora.scale() * rank as f64, "target_modules": modules.keys().collect::<Vec<_>>(),
-            "fan_in_fan_out": base.family == Family::Gpt2, "bias": "none", "inference_mode": true,
+            "fan_in_fan_out": base.family.is_transposed, "bias": "none", "inference_mode": true,
         });
         let mut texts: BTreeMap<_, _> =
             base.small_files().map(|(name, text)| (name.to_owned(), text.to_owned())).collect();
@@ -144,6 +143,23 @@ impl Export {
             })
         })
     }
+}
+
+/// A layer's rows in their places in the tensor that it may share, among zeros.
+fn in_share(place: &Place, rows: Tensor<2>) -> Tensor<2> {
+    let Some((all, own)) = &place.share else { return rows };
+    let mut sources = vec![own.len(); *all];
+    own.iter().enumerate().for_each(|(source, &row)| sources[row] = source);
+    let zeros = Tensor::zeros([1, rows.dims()[1]], &rows.device());
+    tacit_ops::gather_rows(Tensor::cat(vec![rows, zeros], 0), &sources)
+}
+
+fn require_text_model(base: &Pretrained) -> Result<()> {
+    require!(
+        !base.reads_images(),
+        "a vision-language model cannot be exported for transformers; use --format tacit, or `tacit serve`"
+    );
+    Ok(())
 }
 
 /// The base model's generation config, which stops at `end` and at all that the base model stops at.

@@ -1,5 +1,5 @@
-//! Imports and exports Hugging Face models: GPT-2, Llama, Qwen2, Qwen3 and Gemma. Also loads frozen encoders: BERT for
-//! text, and ViT and DINOv2 for images.
+//! Imports and exports Hugging Face models: GPT-2, GPT-NeoX, Llama, Mistral, SmolLM3, Qwen2 and 3, Gemma 1 to 3, Phi-3
+//! and OLMo 2. Also loads SmolVLM and Qwen2.5-VL, and frozen encoders: BERT for text, and ViT and DINOv2 for images.
 //!
 //! ```no_run
 //! use burn::prelude::*;
@@ -25,7 +25,6 @@ mod features;
 mod gguf;
 mod hub;
 mod memory;
-mod names;
 mod pretrained;
 mod prompt_form;
 mod snapshot;

@@ -6,7 +6,7 @@ use tacit_core::{Error, Result, Vocabulary, require_memory_of};
 
 use crate::architecture::{self, Family};
 use crate::source::{Source, parse};
-use crate::tokenizer_files::{GENERATION, TokenizerFiles};
+use crate::tokenizer_files::{GENERATION, TEMPLATE, TokenizerFiles};
 use crate::weights::Weights;
 use crate::{Hub, PretrainedTokenizer, TokenizerOptions};
 
@@ -20,7 +20,7 @@ const SMALL_FILES: [&str; 5] =
 pub struct Pretrained {
     name: String,
     source: Source,
-    pub(crate) family: Family,
+    pub(crate) family: &'static Family,
     config: BackboneConfig,
     vocabulary: usize,
     files: BTreeMap<&'static str, String>,
@@ -37,6 +37,12 @@ impl Pretrained {
             let mut files = BTreeMap::from([(SMALL_FILES[0], json), (SMALL_FILES[1], source.needed(SMALL_FILES[1])?)]);
             for &file in &SMALL_FILES[2..] {
                 files.extend(source.text(file)?.map(|text| (file, text)));
+            }
+            if !family.vision.is_empty() && !files.contains_key(TEMPLATE) {
+                // The processor's template has places for images, and the tokenizer's may not.
+                const OF_PROCESSOR: &str = "chat_template.json";
+                let json = source.text(OF_PROCESSOR)?.map(|text| parse(OF_PROCESSOR, &text)).transpose()?;
+                files.extend(json.and_then(|json| Some((TEMPLATE, json["chat_template"].as_str()?.to_owned()))));
             }
             match source.text(GENERATION) {
                 Ok(text) => files.extend(text.map(|text| (GENERATION, text))),
@@ -63,6 +69,11 @@ impl Pretrained {
         &self.config
     }
 
+    /// Whether it is a vision-language model. [`PretrainedVision`](crate::PretrainedVision) opens its image encoder.
+    pub fn reads_images(&self) -> bool {
+        !self.family.vision.is_empty()
+    }
+
     /// Its tokenizer as runs of format 1 used it. With `chat`, prompts go through its chat template if it has one.
     ///
     /// For a new model, use [`Self::tokenizer_with`].
@@ -76,7 +87,7 @@ impl Pretrained {
     }
 
     fn new_tokenizer(&self, chat: bool, options: Option<&TokenizerOptions>) -> Result<PretrainedTokenizer> {
-        let new = |files| PretrainedTokenizer::new(&files, self.vocabulary, chat, options);
+        let new = |files| PretrainedTokenizer::new(&files, self.vocabulary, chat, options, self.reads_images());
         TokenizerFiles::new(&self.files).and_then(new).map_err(|error| error.at(&self.name))
     }
 
@@ -115,7 +126,7 @@ impl Pretrained {
                 _ => "use a smaller model, or for a frozen one pretrained.weights = \"int8\"",
             };
             fit(if kind == WeightType::F32 { 4.0 } else { 1.0 }, hint)?;
-            let mut weights = Weights::open(&self.source.weight_files()?, self.family)?;
+            let mut weights = Weights::open(&self.source.weight_files()?, self.family, config)?;
             fit(weights.bytes_of_each(kind), hint)?;
             let plain = device.clone().without_autodiff();
             let backbone = config.load(vocabulary, device, |name, shape, may_be_compact| {

@@ -5,7 +5,7 @@ use tacit_core::{Error, Example, Prompt, Result, Sequence, Token, Tokenizer, Tur
 
 use crate::chat::options::TokenizerOptions;
 use crate::chat::spans::{self, THINK};
-use crate::chat::template::Template;
+use crate::chat::template::{IMAGE_MARK, Template};
 use crate::codec::{Codec, FENCE, GAP};
 use crate::tokenizer_files::TokenizerFiles;
 
@@ -23,6 +23,8 @@ pub struct PretrainedTokenizer {
     /// Every token that ends an answer.
     ends: Vec<Token>,
     has_think_block: bool,
+    /// What a vision-language model's template puts for an image.
+    image_token: Option<Token>,
     tools_warning: Once,
 }
 
@@ -32,6 +34,7 @@ impl PretrainedTokenizer {
         size: usize,
         chat: bool,
         options: Option<&TokenizerOptions>,
+        reads_images: bool,
     ) -> Result<Self> {
         options.map(TokenizerOptions::check).transpose()?;
         let rebuilt = options.map(|_| files.rebuilt_tokenizer()).transpose()?.flatten();
@@ -47,7 +50,8 @@ impl PretrainedTokenizer {
             files.template().filter(|_| chat).map(|source| Template::new(source, tokens, options)).transpose()?;
         let mut tokenizer = Self {
             codec,
-            template,
+            template: template.map(|template| template.taking_parts(reads_images)),
+            image_token: files.image_token().filter(|_| reads_images),
             options: options.cloned(),
             vocabulary: Vocabulary::new(size, 0, 0),
             end_of_turn: None,
@@ -128,8 +132,29 @@ impl PretrainedTokenizer {
 
     /// The turns before an example's answer, and its tools.
     fn question(&self, example: &Example) -> (Vec<Turn>, Vec<Value>) {
-        let turns = example.question_turns().into_iter().map(|turn| self.codec.fenced_turn(turn));
-        (turns.collect(), example.tools.iter().map(|tool| self.codec.fenced_json(tool)).collect())
+        let mut turns: Vec<_> = example.question_turns().into_iter().map(|turn| self.codec.fenced_turn(turn)).collect();
+        if let Some(first) = turns.iter_mut().find(|turn| turn.role == "user").filter(|_| self.image_token.is_some()) {
+            first.content.insert_str(0, &String::from_iter(IMAGE_MARK).repeat(example.image_count()));
+        }
+        (turns, example.tools.iter().map(|tool| self.codec.fenced_json(tool)).collect())
+    }
+
+    /// The prompt of a template's tokens, in which each image token becomes a place for an image of `example`.
+    fn with_image_places(&self, tokens: Vec<Token>, example: &Example) -> Result<Prompt> {
+        let mut prompt = Prompt::new(Vec::new());
+        for token in tokens {
+            match Some(token) == self.image_token {
+                true => prompt.image_places.push(prompt.tokens.len()),
+                false => prompt.tokens.push(token),
+            }
+        }
+        let [places, images] = [prompt.image_places.len(), example.image_count()];
+        require!(
+            self.image_token.is_none() || places == images,
+            "the chat template gives {places} places for {images} images; put them in a user's turn, \
+             and write no image token in the text"
+        );
+        Ok(prompt)
     }
 
     /// Warns, once, if a conversation reads the same without its tools or without its calls.
@@ -181,7 +206,7 @@ impl Tokenizer for PretrainedTokenizer {
     fn prompt(&self, example: &Example) -> Result<Prompt> {
         let Some(template) = &self.template else { return self.text(&example.plain_prompt()).map(Prompt::new) };
         let (turns, tools) = self.question(example);
-        self.codec.encode_rendered(&template.render(&turns, &tools, true)?, true).map(Prompt::new)
+        self.with_image_places(self.codec.encode_rendered(&template.render(&turns, &tools, true)?, true)?, example)
     }
 
     fn step(&self, step: &str) -> Result<Vec<Token>> {
@@ -226,7 +251,9 @@ impl Tokenizer for PretrainedTokenizer {
                 .filter(|&token| Some(token) != self.end_of_turn)
                 .unwrap_or(end),
         );
-        Ok(Some(Sequence::new(prompt, answer)))
+        let mut sequence = Sequence::new(Vec::new(), answer);
+        sequence.prompt = self.with_image_places(prompt, example)?;
+        Ok(Some(sequence))
     }
 
     fn decode(&self, tokens: &[Token]) -> String {

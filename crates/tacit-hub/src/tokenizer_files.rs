@@ -49,6 +49,11 @@ impl<'a> TokenizerFiles<'a> {
         [settings, &settings["content"], names, &names["content"]].into_iter().find_map(Value::as_str)
     }
 
+    /// The token that a vision-language model's template puts for an image.
+    pub fn image_token(&self) -> Option<Token> {
+        self.model["image_token_id"].as_u64().map(|id| id as Token)
+    }
+
     /// The ids that the model stops at: those of its config, and then those of its generation config.
     pub fn end_tokens(&self) -> Vec<Token> {
         let mut tokens = Vec::new();

@@ -134,7 +134,7 @@ fn a_model_that_would_be_wrong_is_refused() {
         ("llama2", "model_type", json!("mamba"), "architecture mamba"),
         ("llama2", "architectures", json!(["LlamaForSequenceClassification"]), "no language model"),
         ("llama2", "hidden_act", json!("relu"), "hidden_act = \"relu\""),
-        ("llama2", "rope_scaling", json!({"type": "yarn", "factor": 2}), "RoPE scaling yarn"),
+        ("llama2", "rope_scaling", json!({"type": "dynamic", "factor": 2}), "RoPE scaling dynamic"),
         ("llama2", "quantization_config", json!({"bits": 4}), "quantization_config"),
         ("llama2", "hidden_size", json!("wide"), "hidden_size is \"wide\""),
         ("llama2", "intermediate_size", json!(13), "gate_proj.weight is [12, 8]"),
@@ -142,7 +142,13 @@ fn a_model_that_would_be_wrong_is_refused() {
         ("llama2", "tie_word_embeddings", json!(true), "lm_head.weight differs"),
         ("llama2", "vocab_size", json!(20), "do not belong together"),
         ("smollm", "tie_word_embeddings", json!(false), "lm_head.weight is missing"),
-        ("qwen2", "use_sliding_window", json!(true), "use_sliding_window"),
+        ("llama2", "use_sliding_window", json!(true), "use_sliding_window"),
+        ("gemma2", "layer_types", json!(["full_attention", "linear_attention"]), "linear_attention"),
+        ("gemma3", "use_bidirectional_attention", json!(true), "use_bidirectional_attention"),
+        ("smollm3", "no_rope_layers", json!([1]), "no_rope_layers"),
+        ("phi3", "rope_scaling", json!({"type": "su", "short_factor": [1]}), "rope_divisors has 1 items"),
+        ("neox", "hidden_act", json!("relu"), "hidden_act"),
+        ("mistral", "num_attention_heads", json!(0), "model.heads"),
         ("gpt2", "scale_attn_by_inverse_layer_idx", json!(true), "scale_attn_by_inverse_layer_idx"),
     ] {
         refused(family, setting("config.json", key, value), words);

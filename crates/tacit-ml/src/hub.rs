@@ -65,6 +65,7 @@ mod absent {
     absent!(Pretrained opened with (&str, &Hub) {
         fn name() -> &str;
         fn revision() -> Result<String>;
+        fn reads_images() -> bool;
         fn config() -> &BackboneConfig;
         fn tokenizer(bool) -> Result<TrainedTokenizer>;
         fn tokenizer_with(&TokenizerOptions) -> Result<TrainedTokenizer>;
@@ -98,6 +99,16 @@ mod absent {
 
         fn encode(&self, _: &[String]) -> Result<Vec<Features>> {
             match self.0 {}
+        }
+    }
+
+    impl PretrainedVision {
+        pub fn hollow(model: &str, revision: &str, hub: &Hub) -> Result<Self> {
+            Self::open(model, revision, 0, hub, &Device::flex())
+        }
+
+        pub fn with_scale_to(self, _: usize) -> Self {
+            self
         }
     }
 

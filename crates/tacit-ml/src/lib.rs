@@ -71,8 +71,10 @@ pub use recipe::resolved::{BASELINE, EncoderConfig, EvalConfig, ImageConfig, Pre
 pub use registry::Registry;
 pub use run::bundle::Exported;
 pub use run::forecast::Forecast;
+pub use run::memory::footprint::Footprint;
 pub use run::open::Run;
 pub use run::plan::Plan;
+pub use run::plan::footprint;
 pub use run::training::{TrainResult, Training};
 pub use tacit_core::{Budget, Error, Result, Turn};
 pub use tacit_data_core::{DataProgress, Dataset, Split, Splits};

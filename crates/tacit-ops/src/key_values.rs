@@ -43,6 +43,11 @@ impl KeyValues {
         Self { rows, ..self }
     }
 
+    /// Where its rows are, if they are not the first dimension.
+    pub fn rows(&self) -> Option<&Ragged> {
+        self.rows.as_ref()
+    }
+
     /// `[batch, slots, width]`, as if it were padded.
     pub fn dims(&self) -> [usize; 3] {
         let dims = self.keys.dims();

@@ -20,7 +20,9 @@ pub mod allocator;
 mod compact;
 mod cpu;
 mod device;
+mod device_mask;
 mod key_values;
+mod link;
 mod mapped;
 mod mask;
 mod meter;
@@ -28,6 +30,7 @@ mod numbers;
 mod ops;
 mod precision;
 mod ragged;
+mod sharded;
 
 pub use compact::CompactMatrix;
 pub use cpu::gemm::{peak_gflops, peak_gigabytes_per_second};
@@ -62,10 +65,13 @@ use ragged::Ragged;
 pub mod internal {
     pub use crate::cpu::threads::awake;
     pub use crate::numbers::{are_finite, extend_from_bf16};
-    pub use crate::ops::attention::attention_in;
+    pub use crate::ops::attention::{Scoring, attention_in};
     pub use crate::ops::dropout::ragged_dropout;
+    pub use crate::ops::head::Readout;
     pub use crate::ops::linear::{Affine, Again, LowRank};
+    pub use crate::ops::recompute::{is_recomputing, recompute_from};
     pub use crate::ops::swiglu::lean_swiglu;
     pub use crate::ops::weight::Weight;
     pub use crate::ragged::Ragged;
+    pub use crate::sharded::{Sharded, Slices};
 }

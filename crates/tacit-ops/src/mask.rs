@@ -6,6 +6,7 @@ use rayon::prelude::*;
 
 use crate::Ragged;
 use crate::cpu::math::LANES;
+use crate::device_mask::DeviceMask;
 
 /// Queries whose scores are computed together.
 const BAND: usize = 48;
@@ -20,7 +21,7 @@ struct Inner {
     visible: Vec<bool>,
     queries: Option<Ragged>,
     bands: OnceLock<Vec<Vec<Band>>>,
-    uploaded: OnceLock<(Tensor<4, Bool>, Tensor<3>)>,
+    uploaded: OnceLock<Arc<DeviceMask>>,
 }
 
 /// Some neighbouring queries, with only the keys that one of them attends to. The other keys are skipped.
@@ -84,26 +85,11 @@ impl Mask {
         Tensor::from_data(TensorData::new(hidden, self.dims()), device)
     }
 
-    /// The mask over `keys` keys, `[batch, 1, queries, keys]`, and 1 for each query that attends to any,
-    /// `[batch, queries, 1]`. A fully masked query gets the first key, since a softmax over nothing is NaN. All layers
-    /// share one upload.
-    pub(crate) fn on(&self, device: &Device, keys: usize) -> (Tensor<4, Bool>, Tensor<3>) {
-        let [batch, queries, real] = self.dims();
-        let device = device.clone().without_autodiff();
-        let upload = || {
-            let mut hidden = vec![true; batch * queries * keys];
-            let mut sees_any = Vec::new();
-            for (hidden, visible) in hidden.chunks_exact_mut(keys).zip(self.0.visible.chunks_exact(real)) {
-                hidden.iter_mut().zip(visible).for_each(|(hidden, visible)| *hidden = !visible);
-                let sees = visible.contains(&true);
-                hidden[0] &= sees;
-                sees_any.push(f32::from(sees));
-            }
-            let hidden = Tensor::from_data(TensorData::new(hidden, [batch, 1, queries, keys]), &device);
-            (hidden, Tensor::from_data(TensorData::new(sees_any, [batch, queries, 1]), &device))
-        };
+    /// The mask on `device`, padded to `keys` keys. All layers share one upload.
+    pub(crate) fn on(&self, device: &Device, keys: usize) -> Arc<DeviceMask> {
+        let upload = || Arc::new(DeviceMask::new(&self.0.visible, self.dims(), keys, device));
         let kept = self.0.uploaded.get_or_init(upload);
-        if kept.0.device() == device && kept.0.dims()[3] == keys { kept.clone() } else { upload() }
+        if kept.sees_any.device() == *device && kept.keys == keys { kept.clone() } else { upload() }
     }
 
     /// The bands of each row of the batch, worked out once for all heads and layers.

@@ -13,6 +13,7 @@ use tacit_core::{Carry, Checkpoint, Error, Method, Result, require, storage};
 use crate::best::Best;
 use crate::optimiser::{State, takes_muon};
 use crate::session::{Position, Session};
+use crate::shards::{Shards, Stored, Weights};
 use crate::{TrainConfig, folder};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,30 +52,44 @@ impl Header {
 }
 
 fn write(path: &Path, header: &Header, tensors: Vec<(String, Flat)>) -> Result<()> {
-    let tensors = tensors.iter().map(|(name, flat)| (name.clone(), flat));
+    write_gathering(path, header, tensors, None)
+}
+
+/// Of the tensors that are slices, the file gets the whole.
+fn write_gathering(
+    path: &Path,
+    header: &Header,
+    tensors: Vec<(String, Flat)>,
+    sliced: Option<(&Shards, Weights)>,
+) -> Result<()> {
+    let stored = |(name, flat): (String, Flat)| match sliced {
+        Some((shards, weights)) => (name.clone(), shards.stored(&name, flat, weights)),
+        None => (name, Stored::Own(flat)),
+    };
+    let tensors = tensors.into_iter().map(stored);
     storage::replace(path, |file| storage::write_tensors(file, (Checkpoint::HEADER, &header.to_json()), tensors))
+}
+
+/// What a rank keeps of a checkpoint's tensor such as `first/NAME`.
+pub fn own_part(shards: Option<&Shards>, key: &str, flat: Flat) -> Flat {
+    shards.into_iter().fold(flat, |flat, shards| shards.slice_of(key.split_once('/').unwrap_or_default().1, flat))
 }
 
 fn weights(model: &impl Module) -> Vec<(String, Flat)> {
     parameters::trainable(model).into_iter().map(|(name, flat)| (format!("weights/{name}"), flat)).collect()
 }
 
-pub fn save_weights(path: &Path, header: &Header, model: &impl Module) -> Result<()> {
-    write(path, header, weights(model))
+/// Writes the session's model for inference. Only rank 0 calls this.
+pub fn save_weights<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Result<()> {
+    let sliced = session.shards.as_ref().map(|shards| (shards, Weights::Inference));
+    write_gathering(path, header, weights(&session.averaged()), sliced)
 }
 
 /// Every rank calls this, and rank 0 writes.
 pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Result<()> {
     let mut tensors = weights(&session.learnable().method);
     for (name, moments) in &session.optimiser.0 {
-        let kinds = [
-            ("first", Some(&moments.first)),
-            ("second", moments.second.as_ref()),
-            ("average", moments.average.as_ref()),
-        ];
-        tensors.extend(
-            kinds.into_iter().filter_map(|(kind, values)| Some((format!("{kind}/{name}"), Flat::new(values?.clone())))),
-        );
+        tensors.extend(moments.named().map(|(kind, values)| (format!("{kind}/{name}"), Flat::new(values.clone()))));
     }
     // Shared state is the same in every shard.
     let carried = session.carries.iter().flat_map(|((shard, pass), carry)| {
@@ -86,7 +101,7 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
         let metadata = HashMap::from([(Checkpoint::HEADER.into(), header.to_json())]);
         let sent = safetensors::serialize(carried.clone().filter(|_| !team.leads()), Some(metadata));
         let sent = sent.map_err(|cause| Error::writing(path, cause))?;
-        // One rank at a time, as the total can exceed MPI's message size limit.
+        // One rank at a time, so that none holds what all carry.
         for sender in 1..ranks.size() {
             let all = ranks.gather(if sender == ranks.rank() { &sent } else { &[] });
             if team.leads() {
@@ -95,7 +110,9 @@ pub fn save<M: Method>(path: &Path, header: &Header, session: &Session<M>) -> Re
         }
     }
     tensors.extend(carried.map(|(name, flat)| (name, flat.clone())));
-    if team.leads() { write(path, &Header { shards: team.shards(), ..header.clone() }, tensors) } else { Ok(()) }
+    let header = Header { shards: team.shards(), ..header.clone() };
+    let sliced = session.shards.as_ref().map(|shards| (shards, Weights::Training));
+    if team.leads() { write_gathering(path, &header, tensors, sliced) } else { Ok(()) }
 }
 
 /// The newest checkpoint of a folder that is not damaged.
@@ -108,11 +125,11 @@ pub struct Latest {
 }
 
 impl Latest {
-    /// Keeps the tensors that are `wanted`. `None` if there is no checkpoint, and an error if all are damaged.
-    pub fn find(folder: &Path, wanted: fn(&str) -> bool) -> Result<Option<Self>> {
+    /// Keeps what `part` makes of each tensor. `None` if there is no checkpoint, and an error if all are damaged.
+    pub fn find(folder: &Path, part: impl Fn(&str, Flat) -> Option<Flat>) -> Result<Option<Self>> {
         let mut passed_over = Vec::new();
         for (step, path) in folder::checkpoints(folder).into_iter().rev() {
-            match Checkpoint::read_some(&path, wanted)? {
+            match Checkpoint::read_parts(&path, &part)? {
                 Ok(checkpoint) => return Ok(Some(Self { step, path, checkpoint, passed_over })),
                 Err(damage) => passed_over.push(damage),
             }
@@ -158,6 +175,7 @@ pub fn resume<M: Method>(latest: Latest, session: &mut Session<M>, config: &Trai
         let average = (config.ema > 0.0).then(|| average.unwrap_or(weights.values));
         session.optimiser.0.insert(name, State { first, second, average });
     }
+    session.offer_slices();
     // A shard's per-row state does not fit another number of shards. The method then restarts those rows.
     let team = &session.team;
     let fits = header.shards == session.team.shards();
@@ -184,7 +202,7 @@ fn header_of(path: &Path) -> Result<Header> {
 
 /// The stage that the run in `folder` is in, and its updates in that stage; `None` if it has no checkpoint.
 pub fn steps_taken(folder: &Path) -> Result<Option<(usize, u64)>> {
-    let latest = Latest::find(folder, |_| false)?.map(|latest| latest.checkpoint.header::<Header>()).transpose()?;
+    let latest = Latest::find(folder, |_, _| None)?.map(|latest| latest.checkpoint.header::<Header>()).transpose()?;
     Ok(latest.map(|header| (header.position.stage, header.position.stage_step)))
 }
 
@@ -193,13 +211,18 @@ pub fn steps_taken(folder: &Path) -> Result<Option<(usize, u64)>> {
 /// A run that has not been validated yet gives its latest weights. Build `model` as it was built for training:
 /// parameters frozen with `no_grad` are not stored.
 pub fn load_best<M: Module>(model: M, folder: &Path) -> Result<(M, u64)> {
-    let (_, mut checkpoint) = best_or_latest(folder)?;
+    let (_, mut checkpoint) = best_or_latest(folder, None)?;
     Ok((checkpoint.load_into(&model)?, checkpoint.header::<Header>()?.position.step))
 }
 
 /// The same for a method with a curriculum, which is put at the level that those weights had reached.
 pub fn load_trained<M: Method>(model: M, folder: &Path) -> Result<(M, u64)> {
-    let (_, mut checkpoint) = best_or_latest(folder)?;
+    load_trained_slices(model, folder, None)
+}
+
+/// The same for a model that may hold only this rank's slices.
+pub fn load_trained_slices<M: Method>(model: M, folder: &Path, shards: Option<&Shards>) -> Result<(M, u64)> {
+    let (_, mut checkpoint) = best_or_latest(folder, shards)?;
     let Position { step, stage, level, .. } = checkpoint.header::<Header>()?.position;
     if let Some(last) = model.stages().get(stage).map(|stage| stage.last_level).filter(|&last| level < last) {
         log::warn!(
@@ -212,18 +235,19 @@ pub fn load_trained<M: Method>(model: M, folder: &Path) -> Result<(M, u64)> {
 
 /// Writes the best weights of the run in `from` as those of `folder`, without any optimiser's state.
 pub fn copy_best(from: &Path, folder: &Path) -> Result<()> {
-    let (_, checkpoint) = best_or_latest(from)?;
+    let (_, checkpoint) = best_or_latest(from, None)?;
     let header = checkpoint.header()?;
     let weights = checkpoint.into_tensors().into_iter().filter(|(name, _)| name.starts_with("weights/"));
     write(&folder::best_path(folder), &header, weights.collect::<BTreeMap<_, _>>().into_iter().collect())
 }
 
-fn best_or_latest(folder: &Path) -> Result<(PathBuf, Checkpoint)> {
+fn best_or_latest(folder: &Path, shards: Option<&Shards>) -> Result<(PathBuf, Checkpoint)> {
     let best = folder::best_path(folder);
+    let part = |key: &str, flat| key.starts_with("weights/").then(|| own_part(shards, key, flat));
     if best.exists() {
-        return Checkpoint::read(&best).map(|checkpoint| (best, checkpoint));
+        return Checkpoint::read_parts(&best, part)?.map(|checkpoint| (best, checkpoint));
     }
-    let latest = Latest::find(folder, |name| name.starts_with("weights/"))?;
+    let latest = Latest::find(folder, part)?;
     let latest =
         latest.ok_or_else(|| Error::Input(format!("{} has no checkpoint; train it first", folder.display())))?;
     let Latest { path, checkpoint, .. } = latest.announced();
@@ -250,7 +274,7 @@ pub fn branch(from: &Path, folder: &Path) -> Result<()> {
 ///
 /// It copies the parameters under `part`, or all. Each must exist in `model`, whose other parameters are unchanged.
 pub fn start_from(from: &Path, part: Option<&str>, model: &impl Module, folder: &Path) -> Result<()> {
-    let (path, source) = best_or_latest(from)?;
+    let (path, source) = best_or_latest(from, None)?;
     let own = weights(model).into_iter().collect::<BTreeMap<_, _>>();
     let base = source.header::<Header>()?.base;
     let mut source = source.into_tensors();

@@ -70,6 +70,11 @@ pub struct TrainConfig {
     pub checkpoint_every: u64,
     /// Steps between lines of `metrics.jsonl`. Default 10.
     pub log_every: u64,
+    /// Whether ranks split the weights, the gradients and the optimiser's state among them. Default false.
+    #[doc(alias("FSDP", "ZeRO"))]
+    pub shard: bool,
+    /// Whether the weights stay split in validation and sampling too, and are gathered for each token. Default false.
+    pub shard_generation: bool,
     /// For a method that is trained level by level.
     pub curriculum: CurriculumConfig,
 }
@@ -148,6 +153,8 @@ impl Default for TrainConfig {
             frozen: Vec::new(),
             validate_every: 250,
             patience: 0,
+            shard: false,
+            shard_generation: false,
             stop_accuracy: 0.0,
             checkpoint_every: 250,
             log_every: 10,
@@ -159,6 +166,10 @@ impl Default for TrainConfig {
 impl TrainConfig {
     /// Refuses values that are out of range.
     pub fn check(&self) -> Result<()> {
+        require!(
+            !self.shard || self.optimiser == Optimiser::AdamW,
+            "Muon needs whole matrices, and train.shard splits them; use train.optimiser = \"adamw\", or no sharding"
+        );
         if self.steps > 0 || self.stage_steps.iter().all(|&steps| steps == 0) {
             require_within!("train.steps", self.steps, 1..=1_000_000_000);
         }

@@ -34,6 +34,7 @@ mod optimiser;
 mod pace;
 mod progress;
 mod session;
+mod shards;
 mod tally;
 mod team;
 mod trainer;

@@ -57,15 +57,14 @@ impl Ranks for World {
     }
 
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
-        let world = SimpleCommunicator::world();
-        let mut lengths = vec![0; self.size()];
-        let count = |length: usize| i32::try_from(length).expect("MPI sends less than 2 GiB at once");
-        world.all_gather_into(&count(bytes.len()), &mut lengths[..]);
-        let start = |rank: usize| lengths[..rank].iter().map(|&length| length as usize).sum::<usize>();
-        let starts: Vec<_> = (0..lengths.len()).map(start).map(count).collect();
-        let mut all = vec![0; start(lengths.len())];
-        world.all_gather_varcount_into(bytes, &mut PartitionMut::new(&mut all[..], &lengths[..], &starts[..]));
-        (0..lengths.len()).map(|rank| all[start(rank)..start(rank + 1)].into()).collect()
+        // MPI counts a message's bytes in 31 bits, and small pieces also need little room to arrive in.
+        gather_in_pieces(bytes, 1 << 18)
+    }
+
+    fn sum_own_part(&self, values: &[f32]) -> Vec<f32> {
+        let mut sums = vec![0.0; values.len() / self.size()];
+        SimpleCommunicator::world().reduce_scatter_block_into(values, &mut sums[..], SystemOperation::sum());
+        sums
     }
 
     fn sum(&self, values: &[f32]) -> Vec<f32> {
@@ -73,4 +72,23 @@ impl Ranks for World {
         SimpleCommunicator::world().all_reduce_into(values, &mut sums[..], SystemOperation::sum());
         sums
     }
+}
+
+/// Each rank sends at most `piece` bytes at once.
+fn gather_in_pieces(bytes: &[u8], piece: usize) -> Vec<Vec<u8>> {
+    let world = SimpleCommunicator::world();
+    let mut lengths = vec![0; world.size() as usize];
+    world.all_gather_into(&bytes.len(), &mut lengths[..]);
+    let mut all: Vec<Vec<u8>> = lengths.iter().map(|&length| Vec::with_capacity(length)).collect();
+    for first in (0..lengths.iter().copied().max().unwrap_or(0)).step_by(piece) {
+        let counts: Vec<_> = lengths.iter().map(|length| length.saturating_sub(first).min(piece) as i32).collect();
+        let starts: Vec<i32> = (0..counts.len()).map(|rank| counts[..rank].iter().sum()).collect();
+        let mut received = vec![0; counts.iter().sum::<i32>() as usize];
+        let own = &bytes[first.min(bytes.len())..bytes.len().min(first + piece)];
+        world.all_gather_varcount_into(own, &mut PartitionMut::new(&mut received[..], &counts[..], &starts[..]));
+        for ((all, &start), &count) in all.iter_mut().zip(&starts).zip(&counts) {
+            all.extend_from_slice(&received[start as usize..][..count as usize]);
+        }
+    }
+    all
 }

@@ -122,6 +122,13 @@ impl States {
 }
 
 impl State {
+    /// Each tensor that it has, with its kind's name in a checkpoint.
+    pub fn named(&self) -> impl Iterator<Item = (&'static str, &Tensor<1>)> {
+        let kinds =
+            [("first", Some(&self.first)), ("second", self.second.as_ref()), ("average", self.average.as_ref())];
+        kinds.into_iter().filter_map(|(kind, values)| Some((kind, values?)))
+    }
+
     /// The new weights and state, from AdamW's gradient or Muon's direction.
     fn updated(self, weights: Tensor<1>, gradient: Tensor<1>, settings: &AdamW) -> (Tensor<1>, Self) {
         let Self { first, second, average } = self;

@@ -11,6 +11,7 @@ use crate::feed::{Feed, Request};
 use crate::gradient::Gradient;
 use crate::learner::{Batch, Learnable};
 use crate::optimiser::States;
+use crate::shards::{Shards, Weights};
 use crate::tally::{Means, Tally};
 use crate::workers::Workers;
 use crate::{Evaluation, Team, TrainConfig};
@@ -60,6 +61,8 @@ pub struct Session<M: Method> {
     /// Empty only during an update, which must own the weights to change them in place.
     model: Option<Learnable<M>>,
     pub(crate) optimiser: States,
+    /// With these, `model` and `optimiser` hold this rank's slices.
+    pub(crate) shards: Option<Shards>,
     /// By shard and micro-batch.
     pub(crate) carries: Carries,
     pub(crate) team: Team,
@@ -124,6 +127,7 @@ impl<M: Method> Session<M> {
         let mut session = Self {
             model,
             optimiser: States::default(),
+            shards: None,
             carries: Carries::new(),
             team: Team::default(),
             workers: Workers::Own(Team::default()),
@@ -140,8 +144,16 @@ impl<M: Method> Session<M> {
     }
 
     /// Like [`Self::new`], for data-parallel training. Every rank must then make the same calls.
-    pub fn with_team(self, team: Team) -> Result<Self> {
+    pub fn with_team(mut self, mut team: Team) -> Result<Self> {
         team.check(&self.config)?;
+        if let Some(ranks) = team.ranks.clone().filter(|_| self.config.shard) {
+            require!(self.position.step == 0, "a session is sharded before its first step; give it its team at once");
+            let mut shards = Shards::new(ranks, !self.config.shard_generation);
+            team = shards.team();
+            self.change_model(|model| shards.slice(model));
+            self.shards = Some(shards);
+            self.offer_slices();
+        }
         Ok(Self { workers: Workers::new(&team)?, team, ..self })
     }
 
@@ -204,8 +216,20 @@ impl<M: Method> Session<M> {
     }
 
     /// The model for inference, with the EMA weights if there are any.
+    ///
+    /// With `train.shard` it gathers its weights from the other ranks, which must be in a call on their sessions or on
+    /// such a model. It is good until the next update.
     pub fn model(&self) -> M {
+        self.shards.iter().fold(self.averaged(), |model, shards| shards.view(model, Weights::Inference))
+    }
+
+    /// The same of only what this rank holds.
+    pub(crate) fn averaged(&self) -> M {
         self.optimiser.averaged(self.learnable().method.valid())
+    }
+
+    pub(crate) fn offer_slices(&self) {
+        self.shards.iter().for_each(|shards| shards.offer(&self.learnable().method, &self.optimiser));
     }
 
     /// Measures that model on the validation split.
@@ -254,12 +278,23 @@ impl<M: Method> Session<M> {
 
     /// Changes the weights, then turns gradients on for the parameters that the current stage trains.
     pub(crate) fn change_model(&mut self, change: impl FnOnce(M) -> M) {
+        self.shards.iter().for_each(Shards::withdraw);
         let frozen = || self.config.frozen.iter().chain(&self.stages[self.position.stage].frozen);
         let prepare = |model: Learnable<M>| {
             let model = change(model.method.valid()).at_level(self.position.level);
             parameters::freeze(model.train(), |name| frozen().any(|part| is_within(name, part)))
         };
         self.model = self.model.take().map(|model| Learnable { method: prepare(model) });
+        self.offer_slices();
+    }
+
+    /// A method may copy or measure its networks when a stage begins, so it gets them whole.
+    fn begin_stage(&mut self) -> Result<()> {
+        let model = self.shards.iter().fold(self.learnable().method.valid(), |model, shards| shards.whole(model));
+        let begun = model.begin_stage(self.position.stage, &*self.data).inspect_err(|_| self.offer_slices())?;
+        let begun = self.shards.iter_mut().fold(begun, |model, shards| shards.slice(model));
+        self.change_model(|_| begun);
+        Ok(())
     }
 
     /// Moves on if this stage is done and is not the last. Says whether there is an update to take.
@@ -278,8 +313,7 @@ impl<M: Method> Session<M> {
         }
         let unfinished = self.position.stage_step < self.settings().steps;
         if unfinished && self.position.stage_step == 0 {
-            let begun = self.learnable().method.valid().begin_stage(self.position.stage, &*self.data)?;
-            self.change_model(|_| begun);
+            self.begin_stage()?;
         }
         if unfinished {
             let Position { stage, stage_step, .. } = self.position;
@@ -321,6 +355,10 @@ impl<M: Method> Session<M> {
         let mut gradient = Gradient::default();
         let mut tally = Tally::default();
         let mut carries = Carries::new();
+        let view = self
+            .shards
+            .as_ref()
+            .map(|own| Learnable { method: own.view(self.learnable().method.clone(), Weights::Training) });
         for (pass, sequences) in passes?.into_iter().enumerate() {
             let batch = |(shard, part): (usize, &[Sequence])| {
                 let mut step =
@@ -338,7 +376,9 @@ impl<M: Method> Session<M> {
                 Batch { sequences: part.to_vec(), share: share(pass), step, data, sum_counts, threads: None }
             };
             let batches = shards.clone().zip(sequences.chunks(rows)).map(batch).collect();
-            for (shard, output) in shards.clone().zip(self.workers.run(self.learnable(), batches)?) {
+            for (shard, output) in
+                shards.clone().zip(self.workers.run(view.as_ref().unwrap_or(self.learnable()), batches)?)
+            {
                 tally.add(&output.item.losses?);
                 gradient.add(self.learnable(), output.grads);
                 carries.insert((shard, pass), output.item.carry);
@@ -349,13 +389,17 @@ impl<M: Method> Session<M> {
             carries.entry((shard, 0)).or_default().0.extend(last.0);
         }
         gradient.reduce(self.learnable(), &team)?;
-        let norm = gradient.norm();
+        let norm = match &self.shards {
+            Some(shards) => shards.complete(&mut gradient, &self.learnable().method),
+            None => gradient.norm(),
+        };
         norm.iter().for_each(|norm| tally.add(&Losses::default().with_figure(GRADIENT_NORM, norm.clone())));
         self.unread.push((number + 1, config.learning_rate_at(stage_step + 1), tally));
         Ok(Pending { gradient, norm, carries })
     }
 
     pub(crate) fn apply(&mut self, Pending { gradient, norm, carries }: Pending) {
+        self.shards.iter().for_each(Shards::withdraw);
         self.position.examples = self.request(1).start;
         (self.position.step, self.position.stage_step, self.carries) =
             (self.position.step + 1, self.position.stage_step + 1, carries);
@@ -365,6 +409,7 @@ impl<M: Method> Session<M> {
             method: self.optimiser.update(model.method, gradient, norm, steps, &config),
         };
         self.model = self.model.take().map(update);
+        self.offer_slices();
     }
 }
 

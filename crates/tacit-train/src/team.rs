@@ -27,6 +27,13 @@ pub trait Ranks: Send + Sync {
     /// The sum of every rank's values, with the same bits on each.
     #[doc(alias = "all_reduce")]
     fn sum(&self, values: &[f32]) -> Vec<f32>;
+
+    /// This rank's part of that sum, which divides into equal parts in rank order.
+    #[doc(alias = "reduce_scatter")]
+    fn sum_own_part(&self, values: &[f32]) -> Vec<f32> {
+        let length = values.len() / self.size();
+        self.sum(values)[self.rank() * length..][..length].to_vec()
+    }
 }
 
 /// A data-parallel group: the devices or processes among which each batch is split, in equal shards. The default is the
@@ -66,6 +73,10 @@ impl Team {
     pub fn check(&self, config: &TrainConfig) -> Result<()> {
         let shards = self.shards();
         let what = if self.ranks.is_some() { "ranks" } else { "devices" };
+        require!(
+            !config.shard || self.devices.is_empty(),
+            "train.shard splits a model among ranks; start one for each device with mpirun, or set it to false"
+        );
         for stage in 0..=config.stage_batch_sizes.len() {
             let size = config.of_stage(stage).batch_size;
             let is_listed = stage < config.stage_batch_sizes.len();

@@ -20,6 +20,7 @@ use crate::learner::{Item, Learnable};
 use crate::pace::{Deadline, Pace};
 use crate::progress::{Display, Loss, Renderer, Unlogged};
 use crate::session::{Position, require_finite};
+use crate::shards::Shards;
 use crate::workers::Once;
 use crate::{Advance, Progress, Session, Team, TrainConfig};
 
@@ -123,20 +124,45 @@ impl Trainer {
             self.config.learning_rate,
         ));
         let end = strategy.end.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let (header, interrupted) = end.expect("burn-train runs its strategy")?;
+        let End { header, interrupted, best_step } = end.expect("burn-train runs its strategy")?;
         if let Some(error) = result.error {
             return Err(Error::Failure(format!("training failed: {error}")));
         }
-        let model = result.model.method;
-        let step = header.position.step;
-        let (model, best_step) = if interrupted { (model, step) } else { crate::load_trained(model, &self.folder)? };
-        Ok(Outcome { model, best_step, step, loss: header.loss, interrupted })
+        Ok(Outcome {
+            model: result.model.method,
+            best_step,
+            step: header.position.step,
+            loss: header.loss,
+            interrupted,
+        })
+    }
+
+    /// Trains, and gives the model of the [`Outcome`]. After an error the model is of no use.
+    fn run_to_end<M: Method>(&self, mut session: Session<M>, show: impl FnMut(Progress) + Send) -> (M, Result<End>) {
+        let ran = tacit_ops::on_pool(|| self.run(&mut session, show));
+        let (latest, shards) = (session.averaged(), session.shards.take());
+        let (header, interrupted) = match ran {
+            Ok(ran) => ran,
+            Err(error) => return (latest, Err(error)),
+        };
+        drop(session);
+        shards.iter().for_each(Shards::withdraw);
+        let loaded = match interrupted {
+            true => Ok((latest.clone(), header.position.step)),
+            false => checkpoint::load_trained_slices(latest.clone(), &self.folder, shards.as_ref()),
+        };
+        let (model, best_step) = match loaded {
+            Ok(loaded) => loaded,
+            Err(error) => return (latest, Err(error)),
+        };
+        drop(latest);
+        (shards.iter().fold(model, |model, shards| shards.whole(model)), Ok(End { header, interrupted, best_step }))
     }
 
     /// Returns where the run stands, and whether it was interrupted.
     fn run<M: Method>(&self, session: &mut Session<M>, mut show: impl FnMut(Progress)) -> Result<(Header, bool)> {
         let config = &self.config;
-        let team = &self.team;
+        let team = &session.team.clone();
         let mut header = Header::new(self.base.clone());
         let mut saved = None;
         let mut folder = Folder::read_only(&self.folder);
@@ -144,7 +170,8 @@ impl Trainer {
             if team.leads() {
                 folder = Folder::open(&self.folder, self.is_locked)?;
             }
-            if let Some(latest) = Latest::find(&self.folder, |_| true)? {
+            let own_part = |key: &str, flat| Some(checkpoint::own_part(session.shards.as_ref(), key, flat));
+            if let Some(latest) = Latest::find(&self.folder, own_part)? {
                 let step = latest.step;
                 header = checkpoint::resume(latest, session, config)?;
                 saved = Some(step);
@@ -180,7 +207,7 @@ impl Trainer {
             let unfinished = session.enter_next_stage()?;
             header.position = session.position;
             if session.position.stage_step == 0 && session.stages()[session.position.stage].rewarded && team.leads() {
-                checkpoint::save_weights(&folder::start_path(&folder.path), &header, &session.model())?;
+                checkpoint::save_weights(&folder::start_path(&folder.path), &header, session)?;
             }
             let pending = unfinished.then(|| session.prepare()).transpose();
             let pending = pending.map_err(|error| self.stop(error, session, &header, &folder))?;
@@ -226,7 +253,7 @@ impl Trainer {
     /// A checkpoint must not be past the steps that its run has stored.
     fn store_length<M: Method>(&self, session: &Session<M>) -> Result<()> {
         let Some(deadline) = &self.deadline else { return Ok(()) };
-        self.team.agree(if self.team.leads() { (deadline.store)(&session.config) } else { Ok(()) }).map(drop)
+        session.team.agree(if self.team.leads() { (deadline.store)(&session.config) } else { Ok(()) }).map(drop)
     }
 
     /// Saves the run if the user can correct `error`, such as a reward program's. A diverged run is not saved.
@@ -320,7 +347,7 @@ fn validate<M: Method>(session: &Session<M>, header: &mut Header, folder: &mut F
     if let Some(best) = latest.after(header.best, session.data.validation().len(), session.stages()[stage].rewarded) {
         header.best = Some(best);
         if session.team.leads() {
-            checkpoint::save_weights(&folder::best_path(&folder.path), header, &session.model())?;
+            checkpoint::save_weights(&folder::best_path(&folder.path), header, session)?;
         }
     }
     Ok(accuracy)
@@ -346,7 +373,13 @@ fn line<M: Method>(
 struct BySteps {
     trainer: Trainer,
     data: Arc<dyn Data>,
-    end: Mutex<Option<Result<(Header, bool)>>>,
+    end: Mutex<Option<Result<End>>>,
+}
+
+struct End {
+    header: Header,
+    interrupted: bool,
+    best_step: u64,
 }
 
 impl<M: Method> SupervisedLearningStrategy<Learnable<M>> for BySteps {
@@ -376,18 +409,16 @@ impl<M: Method> SupervisedLearningStrategy<Learnable<M>> for BySteps {
             );
             interrupter.fail_on_error(events.process_train(LearnerEvent::ProcessedItem(item)));
         };
-        let (method, end) =
-            match Session::new(learner.model().method, self.data.clone(), &self.trainer.config, self.trainer.seed)
-                .and_then(|session| session.with_team(self.trainer.team.clone()))
-            {
-                Ok(mut session) => {
-                    // It would keep a second copy of the weights alive.
-                    drop(learner);
-                    let end = tacit_ops::on_pool(|| self.trainer.run(&mut session, show));
-                    (session.model(), end)
-                }
-                Err(error) => (learner.model().method, Err(error)),
-            };
+        let Trainer { config, seed, team, .. } = &self.trainer;
+        let session = Session::new(learner.model().method, self.data.clone(), config, *seed);
+        let (method, end) = match session.and_then(|session| session.with_team(team.clone())) {
+            Ok(session) => {
+                // It would keep a second copy of the weights alive.
+                drop(learner);
+                self.trainer.run_to_end(session, show)
+            }
+            Err(error) => (learner.model().method, Err(error)),
+        };
         *self.end.lock().unwrap_or_else(PoisonError::into_inner) = Some(end);
         (Learnable { method }, events)
     }

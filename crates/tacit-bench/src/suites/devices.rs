@@ -21,6 +21,8 @@ use crate::table::Tables;
 const PRESET: &str = include_str!("../../presets/devices.toml");
 const TOKENS: usize = 16;
 const TOLERANCE: f64 = 1e-3;
+/// CUDA may multiply f32 as TF32, which keeps 10 bits of a fraction where f32 keeps 23.
+const TF32_TOLERANCE: f64 = 3e-2;
 
 /// Random sequences of many lengths, with all that any method needs: steps, features and rewards.
 /// They repeat after this many.
@@ -96,6 +98,8 @@ pub fn agreement(options: &Options, context: &Context) -> Result<Results> {
     let mut rows = Vec::new();
     let mut failed = Vec::new();
     require!(name != "cpu", "this suite holds a device to the CPU; give --device wgpu or --device cuda");
+    let is_exact = !name.trim().starts_with("cuda");
+    let tolerance = if is_exact { TOLERANCE } else { TF32_TOLERANCE };
     let device = context.device().clone();
     let batch = ONE_BATCH.training(0..4)?;
     for method in methods(options, context) {
@@ -114,7 +118,7 @@ pub fn agreement(options: &Options, context: &Context) -> Result<Results> {
             let expected: [Vec<f64>; 2] = measure(&Device::flex())?;
             let found = measure(&device)?;
             let gaps = [0, 1].map(|part| gap(&expected[part], &found[part]));
-            failed.extend((!gaps.iter().all(|&gap| gap <= TOLERANCE)).then(|| format!("{method} ({})", stage.name)));
+            failed.extend((!gaps.iter().all(|&gap| gap <= tolerance)).then(|| format!("{method} ({})", stage.name)));
             rows.push(
                 [method.clone(), stage.name.into()].into_iter().chain(gaps.map(|gap| format!("{gap:.1e}"))).collect(),
             );
@@ -122,7 +126,7 @@ pub fn agreement(options: &Options, context: &Context) -> Result<Results> {
         let (expected, answers) = after_training(fresh.valid(), &recipe.train, &batch)?;
         let (found, its_answers) = after_training(fresh.valid().to_device(&device), &recipe.train, &batch)?;
         failed.extend(
-            (!(gap(&[expected], &[found]) <= TOLERANCE && answers == its_answers))
+            (!(gap(&[expected], &[found]) <= tolerance && (answers == its_answers || !is_exact)))
                 .then(|| format!("{method} (once trained)")),
         );
     }
@@ -134,7 +138,7 @@ pub fn agreement(options: &Options, context: &Context) -> Result<Results> {
     tables.add(&format!("{name} against the CPU"), &["Method", "Stage", "Loss", "Gradient"], &rows);
     let answer = tables.with_note(
         "Each is the largest difference, as a share of the largest value or of 1 if that is more.\n\
-         The loss and the greedy answers after two updates in each stage are compared too.",
+         The loss after two updates in each stage is compared too, and but for CUDA the greedy answers.",
     );
     match failed.is_empty() {
         true => Ok(answer),

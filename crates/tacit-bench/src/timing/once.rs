@@ -1,7 +1,8 @@
 //! One measurement on a GPT-2-shaped model or a pretrained one: a training step, or generation.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::{Duration, Instant};
 
 use burn::prelude::*;
 use serde::Serialize;
@@ -74,6 +75,8 @@ pub struct StepTime {
     pub shards: usize,
     /// The most memory that the process has held, where the system tells.
     pub peak_memory_mb: Option<u64>,
+    /// The most that a GPU's tensors were seen to take, in one more step.
+    pub peak_gpu_memory_mb: Option<f64>,
 }
 
 /// The time of generation.
@@ -137,6 +140,24 @@ fn time(most_warm_up: u64, options: &Options, mut work: impl FnMut() -> Result<(
     Ok((warm_up, (0..options.steps.unwrap_or(TIMED)).map(|_| once()).collect::<Result<_>>()?))
 }
 
+/// Burn keeps no peak, so another thread keeps asking while `work` runs. A CPU does nothing here.
+fn peak_on_gpu(device: &Device, work: impl FnOnce() -> Result<()>) -> Result<Option<f64>> {
+    let in_use = || Some(device.memory_pool_usage()?.bytes_in_use);
+    let Some(mut peak) = in_use().filter(|_| !tacit_ops::is_cpu(device)) else { return Ok(None) };
+    let (running, ended) = channel::<()>();
+    std::thread::scope(|scope| {
+        let (peak, in_use) = (&mut peak, &in_use);
+        scope.spawn(move || {
+            while ended.recv_timeout(Duration::from_micros(100)) == Err(RecvTimeoutError::Timeout) {
+                *peak = in_use().unwrap_or(0).max(*peak);
+            }
+        });
+        let _running = running;
+        work()
+    })?;
+    Ok(Some(peak as f64 / f64::from(1 << 20)))
+}
+
 /// The operations of next-token training on one sequence: the layers' and the head's products, and causal attention.
 fn operations(recipe: &ResolvedRecipe, parameters: usize, vocabulary: usize, sequence: &Sequence) -> f64 {
     let shape = &recipe.model;
@@ -162,8 +183,9 @@ pub fn time_step(shape: Shape, options: &Options, context: impl Into<Context>) -
     let each = (recipe.train.batch_size * recipe.train.accumulation) as u64;
     let rows = Arc::new(Rows::new(shape, options, each * (WARM_UP.0 + options.steps.unwrap_or(TIMED)), &context)?);
     let mut session = Session::new(model, rows.clone(), &recipe.train, 0)?.with_team(team.clone())?;
-    let (warm_up, times) =
-        time(WARM_UP.0, options, || session.step_unread().and_then(|()| session.reports()).map(drop))?;
+    let mut step = || session.step_unread().and_then(|()| session.reports()).map(drop);
+    let (warm_up, times) = time(WARM_UP.0, options, &mut step)?;
+    let peak_gpu_memory_mb = peak_on_gpu(context.device(), step)?;
     let peak_memory_mb = peak_memory_mb();
     let timed = rows.training(warm_up * each..(warm_up + times.len() as u64) * each)?;
     let per_second =
@@ -177,6 +199,7 @@ pub fn time_step(shape: Shape, options: &Options, context: impl Into<Context>) -
         threads: rayon::current_num_threads(),
         shards: team.shards(),
         peak_memory_mb,
+        peak_gpu_memory_mb,
     })
 }
 

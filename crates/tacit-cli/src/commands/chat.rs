@@ -27,9 +27,8 @@ struct Conversation<'a> {
 pub fn run(arguments: Chat, context: Context, json: bool) -> Result<Answer> {
     let run = open(&arguments.generator, context)?;
     let budgets = run.budgets()?;
-    let mut next = Query::default();
+    let mut next = Query::default().with_images(arguments.image);
     next.history.extend(arguments.system.map(|system| Turn::new("system", system)));
-    next.image = arguments.image;
     next.thought = arguments.thought;
     next.max_tokens = (run.recipe().eval.max_tokens == 0).then_some(run.recipe().model.context);
     let mut conversation = Conversation { run: &run, pinned: next.history.len(), next, json };

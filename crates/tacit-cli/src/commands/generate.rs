@@ -2,7 +2,6 @@
 
 use std::io::{self, Write};
 use std::ops::ControlFlow;
-use std::path::PathBuf;
 
 use serde_json::json;
 use tacit::{Context, Generation, PretrainedModel, Query, Result, Run, Turn};
@@ -45,10 +44,12 @@ pub fn run(arguments: Generate, context: Context, json: bool) -> Result<Answer> 
         query.history.insert(0, Turn::new("system", system));
     }
     require!(
-        query.image.is_none() || arguments.image.is_none(),
+        query.image.is_none() || arguments.image.is_empty(),
         "the messages have an image already; leave --image out"
     );
-    query.image = query.image.or(arguments.image.map(PathBuf::from));
+    if query.image.is_none() {
+        query = query.with_images(arguments.image);
+    }
     query.thought = arguments.thought;
     query.stop = arguments.stop;
     print_answer(&open(&arguments.generator, context)?, query, json, || false)?;

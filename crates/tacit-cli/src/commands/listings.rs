@@ -2,7 +2,7 @@
 
 use clap_complete::Shell;
 use serde_json::json;
-use tacit::devices::{self, KINDS, Listed};
+use tacit::devices::{self, ALL_KINDS, Listed};
 use tacit::{ListedRecipe, Registry, Result};
 
 use crate::arguments::Arguments;
@@ -36,18 +36,18 @@ pub fn devices() -> Answer {
     let mut text = String::new();
     let mut all = Vec::new();
     let unbuilt = |feature: &str| format!("{feature:<8}not in this build; add --features {feature}\n");
-    for (kind, is_built) in KINDS {
+    for &(kind, is_built) in ALL_KINDS {
         let found = devices::list(kind);
         if found.is_empty() {
             text += &if is_built { format!("{kind:<8}none found; check the driver\n") } else { unbuilt(kind) };
         }
         for Listed { name, description, bf16, .. } in &found {
-            text += &format!("{name:<8}{description}; f32{}\n", if *bf16 { " and bf16" } else { "" });
+            text += &format!("{name:<7} {description}; f32{}\n", if *bf16 { " and bf16" } else { "" });
         }
         all.extend(found);
     }
     text += &if cfg!(feature = "mpi") { "mpi     in this build\n".into() } else { unbuilt("mpi") };
-    let features = KINDS[1..].iter().copied().chain([("mpi", cfg!(feature = "mpi"))]);
+    let features = ALL_KINDS[1..].iter().copied().chain([("mpi", cfg!(feature = "mpi"))]);
     let features: Vec<_> = features.filter_map(|(name, is_built)| is_built.then_some(name)).collect();
     Answer { text, json: json!({"devices": all, "features": features}) }
 }

@@ -7,6 +7,9 @@ use crate::console::Answer;
 pub fn run(arguments: &Train, context: Context) -> Result<Answer> {
     // To go on with a run is to go on with its reward.
     let context = context.with_devices(&arguments.hardware.device)?.allow_stored_reward_programs();
+    if let Some(gpus) = arguments.gpus {
+        return tacit::footprint(&recipe(arguments, &context)?, gpus, context).map(Answer::figures);
+    }
     if arguments.dry_run {
         require!(context.team().shards() == 1, "--dry-run times one device; give --device one, and start one rank");
         let forecast = match arguments.out {

@@ -7,6 +7,8 @@ mod controls;
 mod damage;
 mod diffusion;
 mod exports;
+mod families;
+mod footprint;
 mod generation;
 #[cfg(feature = "wgpu")]
 mod gpu;
@@ -38,6 +40,7 @@ mod stored_runs;
 mod suite_file;
 mod training;
 mod verdict;
+mod vision_language;
 mod workspace;
 
 use std::collections::BTreeMap;

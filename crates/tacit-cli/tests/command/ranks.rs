@@ -1,6 +1,6 @@
 //! These need Open MPI's `mpirun`.
 
-use super::scaling::{check_against_one_device, place};
+use super::scaling::{check_against_one_device, check_with, place};
 use super::*;
 
 /// Each rank leaves its process id in `pid.RANK`.
@@ -23,6 +23,32 @@ fn on_ranks(place: &Place, ranks: usize, arguments: &str) -> Value {
 #[test]
 fn two_ranks_end_with_the_weights_of_one() {
     check_against_one_device(|place, arguments| drop(on_ranks(place, 2, arguments)));
+}
+
+#[test]
+fn sharded_ranks_end_with_the_weights_of_one() {
+    let wider = "--set model.width=32 --set model.activation_checkpointing=true";
+    check_with(wider, |place, arguments| drop(on_ranks(place, 2, &format!("{arguments} --set train.shard=true"))));
+}
+
+#[test]
+fn four_sharded_ranks_end_with_the_weights_of_one_and_resume_on_two() {
+    let place = place();
+    // No matrix divides evenly, and ranks write answers of different lengths in validation.
+    let train = format!(
+        "train --method lookahead --data uneven.jsonl {TINY} {GENTLE} --set model.width=34 --set heads=1 --set mlp_width=35 \
+         --set ema=0.9 --set train.epsilon=1e-6 --set warmup_steps=0 --set validate_every=3 --set clip=0.1 --steps 6"
+    );
+    let alone = place.json(&format!("{train} --out alone"));
+    let sharded =
+        on_ranks(&place, 4, &format!("{train} --set train.shard=true --set train.shard_generation=true --out run"));
+    let apart = |step| tacit_testkit::distance(&place.weights("run", step), &place.weights("alone", step));
+    let [theirs, ours] = [alone, sharded].map(|result| [result["test_loss"].as_f64().unwrap()]);
+    assert!(apart(6) < 1e-4 && tacit_testkit::distance(&theirs, &ours) < 1e-4, "{}", apart(6));
+    let halfway = place.weights("run", 6);
+    on_ranks(&place, 2, "train --resume run --steps 12");
+    place.json("train --resume alone --steps 12");
+    assert!(apart(12) < 1e-4 && tacit_testkit::distance(&halfway, &place.weights("run", 12)) > 1e-3);
 }
 
 #[test]

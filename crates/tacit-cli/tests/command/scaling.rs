@@ -29,12 +29,18 @@ pub fn place() -> Place {
 
 /// Holds the runs that `train` makes with these arguments to those of one device.
 pub fn check_against_one_device(train: impl Fn(&Place, &str)) {
+    check_with("", train);
+}
+
+/// The same with more settings.
+pub fn check_with(settings: &str, train: impl Fn(&Place, &str)) {
     let place = place();
     for (run, last) in RUNS {
         let flags = format!(
             "{TINY} --set decay=constant --set warmup_steps=0 --set train.learning_rate=1e-3 --set train.epsilon=1e-6 --set log_every=1"
         );
-        let arguments = format!("train {run} {flags} --set tokenizer=char --overwrite --checkpoint-every {}", last - 3);
+        let arguments =
+            format!("train {run} {flags} {settings} --set tokenizer=char --overwrite --checkpoint-every {}", last - 3);
         let arguments = if run.contains("ladi") { arguments.replace("--batch-size 4", "") } else { arguments };
         place.json(&format!("{arguments} --out whole"));
         train(&place, &format!("{arguments} --out split"));
@@ -65,6 +71,8 @@ fn two_devices_end_with_the_weights_of_one() {
 fn hardware_that_does_not_fit_is_refused_with_the_fix() {
     let place = Place::new();
     place.fails(2, "train ntp-star --device cpu,cpu,cpu --out run", "among 3 devices; use a multiple of 3, such as 66");
+    place.fails(2, "train ntp-star --device cpu,cpu --set train.shard=true", "with mpirun");
+    place.fails(2, "train ntp-star --set train.shard=true --set train.optimiser=muon", "Muon needs whole matrices");
     place.fails(2, "train ntp-star --device cpu:1", "tacit devices");
     place.fails(2, "generate run --prompt a --device cpu,cpu", "give --device one");
     let has = |feature: &str| place.json("devices")["features"].as_array().unwrap().contains(&feature.into());

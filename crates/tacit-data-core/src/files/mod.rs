@@ -78,7 +78,7 @@ fn walk(path: &Path, reader: &dyn Fn(&Path, Sink<'_>) -> Result<()>, each: Sink<
         let named = Split::mentioned_in(&name);
         reader(&file, &mut |mut row| {
             count += 1;
-            row.example.image = images::resolve(&row.example.image, &file);
+            row.example.image_sources().for_each(|source| *source = images::resolve(source, &file));
             each(Row { split: row.split.or(named), ..row })
         })?;
     }

@@ -31,9 +31,12 @@ fn kind(example: &Example) -> u64 {
 }
 
 fn bytes_of(example: &Example) -> usize {
-    let texts = [&example.prompt, &example.answer, &example.text, &example.image].into_iter().chain(&example.steps);
+    let texts = [&example.prompt, &example.answer, &example.text, &example.image]
+        .into_iter()
+        .chain(&example.steps)
+        .chain(&example.more_images);
     let turns = example.history.iter().map(|turn| &turn.content);
-    ROW_BYTES + texts.chain(turns).map(String::len).sum::<usize>() + usize::from(example.has_image()) * IMAGE_BYTES
+    ROW_BYTES + texts.chain(turns).map(String::len).sum::<usize>() + example.image_count() * IMAGE_BYTES
 }
 
 pub struct Gathering<'a> {
@@ -161,7 +164,9 @@ impl OnDisk {
             let row = || {
                 let place = entry.place(&origins);
                 let mut example = line::parse(&line, &place)?;
-                example.image = originals.get(&example.image).cloned().unwrap_or(example.image);
+                for source in example.image_sources() {
+                    originals.get(source).into_iter().for_each(|original| source.clone_from(original));
+                }
                 Result::Ok(Row::new(example, place))
             };
             if is_held_out(entry.key) {

@@ -12,19 +12,20 @@ use crate::images;
 /// The files that rows' images come from, by the names of their copies.
 pub type Originals = BTreeMap<String, String>;
 
-/// A row's line, and the name and the original of its image file if it has one.
-pub fn line_of(row: &Row) -> (String, Option<(String, String)>) {
+/// A row's line, and the name and the original of each of its image files.
+pub fn line_of(row: &Row) -> (String, Vec<(String, String)>) {
     let line = |example: &Example| serde_json::to_string(example).expect("an example is plain text") + "\n";
     if !row.example.has_image() {
-        return (line(&row.example), None);
+        return (line(&row.example), Vec::new());
     }
     let mut example = images::inlined(row.example.clone());
-    let copy = (!images::is_inline(&example.image)).then(|| {
-        let extension = Path::new(&example.image).extension().unwrap_or_default().to_string_lossy();
-        let name = format!("images/{:016x}.{extension}", row.image_key());
-        (name.clone(), std::mem::replace(&mut example.image, name))
-    });
-    (line(&example), copy)
+    let copy = |source: &mut String| {
+        let extension = Path::new(source).extension().unwrap_or_default().to_string_lossy();
+        let name = format!("images/{:016x}.{extension}", images::source_key(source));
+        (name.clone(), std::mem::replace(source, name))
+    };
+    let copies = example.image_sources().filter(|source| !images::is_inline(source)).map(copy).collect();
+    (line(&example), copies)
 }
 
 pub fn parse(line: &[u8], place: &Place) -> Result<Example> {

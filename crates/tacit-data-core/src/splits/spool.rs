@@ -113,10 +113,10 @@ impl Spool {
 
     fn parse(&self, line: &[u8], place: &Place) -> Result<Example> {
         let mut example = line::parse(line, place)?;
-        example.image = match self.source.as_ref().and_then(|source| source.originals.get(&example.image)) {
-            Some(original) => original.clone(),
-            None => images::resolve(&example.image, &self.path),
-        };
+        for source in example.image_sources() {
+            let original = self.source.as_ref().and_then(|own| own.originals.get(source));
+            *source = original.cloned().unwrap_or_else(|| images::resolve(source, &self.path));
+        }
         Ok(example)
     }
 
@@ -145,7 +145,7 @@ impl Spool {
             return Ok(source.originals.clone());
         }
         let mut originals = Originals::new();
-        let take = |copies: Vec<Option<_>>| {
+        let take = |copies: Vec<Vec<_>>| {
             originals.extend(copies.into_iter().flatten());
             Ok(())
         };

@@ -35,7 +35,7 @@ impl Splits {
                 continue;
             }
             let line = |(line, copy)| {
-                originals.extend::<Option<_>>(copy);
+                originals.extend::<Vec<_>>(copy);
                 line
             };
             storage::write(&path, self.rows(split).iter().map(line_of).map(line).collect::<String>())?;
@@ -82,7 +82,7 @@ impl Splits {
             let file = Place::of_file(&path);
             for (line, place) in text.lines().zip((1..).map(|number| file.line(number))) {
                 let mut example = parse(line.as_bytes(), &place)?;
-                example.image = images::resolve(&example.image, &path);
+                example.image_sources().for_each(|source| *source = images::resolve(source, &path));
                 splits.rows[split as usize].push(Row::new(example, place));
             }
         }

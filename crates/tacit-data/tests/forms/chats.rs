@@ -92,8 +92,9 @@ fn an_image_is_found_wherever_the_row_has_it() {
     let parts = json!([{"type": "image_url", "image_url": {"url": "data:x"}}, {"type": "text", "text": "Q"}]);
     rows(json!([{"messages": [{"role": "user", "content": parts}, said("assistant", "A")]}]))
         .is(json!([{"prompt": "Q", "image": "data:x", "answer": "A"}]));
-    rows(json!([{"prompt": "<image><image>Q", "answer": "A", "images": ["a.png", "b.png"]}]))
-        .refused_with("has 2 images");
+    rows(json!([{"prompt": "<image><image>Q", "answer": "A", "images": ["data:a", "data:b"]}]))
+        .is(json!([{"prompt": "Q", "image": "data:a", "more_images": ["data:b"], "answer": "A"}]));
+    rows(json!([{"prompt": "Q", "answer": "A", "images": vec!["a.png"; 33]}])).refused_with("has 33 images");
     rows(json!([{"prompt": "<image>Q", "answer": "A", "images": []}]))
         .refused_with("marks 1 places for an image and has 0");
     rows(json!([{"messages": [{"role": "user", "content": [{"type": "input_audio"}]}]}]))

@@ -9,6 +9,7 @@ use tacit_core::{Error, Result, Turn};
 
 use super::options::TokenizerOptions;
 use super::python;
+use crate::codec::{FENCE, GAP};
 
 /// Instructions that a chat template may run. It is someone else's program.
 const FUEL: u64 = 1_000_000;
@@ -51,7 +52,12 @@ pub struct Template {
     environment: Environment<'static>,
     /// What every rendering is given besides the conversation.
     variables: Map<String, Value>,
+    /// Whether a message's content is a list of parts, as a vision-language model's template takes it.
+    takes_parts: bool,
 }
+
+/// Stands at the start of a turn for each of its images. No text that is fenced starts so.
+pub const IMAGE_MARK: [char; 2] = [FENCE, GAP];
 
 impl Template {
     /// `tokens` names special tokens, such as `bos_token`. Without `options`, it renders as it did for format 1's runs.
@@ -84,20 +90,30 @@ impl Template {
         for name in options.iter().flat_map(|options| options.variables.keys()).filter(|name| !source.contains(*name)) {
             log::warn!("the chat template has no variable {name}, so setting it changes nothing");
         }
-        Ok(Self { environment, variables })
+        Ok(Self { environment, variables, takes_parts: false })
+    }
+
+    pub fn taking_parts(self, takes_parts: bool) -> Self {
+        Self { takes_parts, ..self }
     }
 
     pub fn render(&self, turns: &[Turn], tools: &[Value], add_generation_prompt: bool) -> Result<String> {
         let mut context = self.variables.clone();
-        context.insert("messages".into(), turns.iter().map(message).collect());
+        context.insert("messages".into(), turns.iter().map(|turn| message(turn, self.takes_parts)).collect());
         context.insert("add_generation_prompt".into(), add_generation_prompt.into());
         context.extend((!tools.is_empty()).then(|| ("tools".into(), tools.into())));
         self.environment.get_template("chat").and_then(|template| template.render(context)).map_err(failed)
     }
 }
 
-fn message(turn: &Turn) -> Value {
+fn message(turn: &Turn, in_parts: bool) -> Value {
     let mut message = json!(turn);
+    if in_parts {
+        let mark = String::from_iter(IMAGE_MARK);
+        let text = turn.content.trim_start_matches(&mark);
+        let images = std::iter::repeat_n(json!({"type": "image"}), (turn.content.len() - text.len()) / mark.len());
+        message["content"] = images.chain([json!({"type": "text", "text": text})]).collect();
+    }
     // Templates differ in what they call it.
     for name in ["reasoning", "thinking"].into_iter().filter(|_| !turn.reasoning.is_empty()) {
         message[name] = turn.reasoning.as_str().into();

@@ -9,9 +9,8 @@ use file::{Field, Metadata, Stored};
 use tacit_backbone::{Backbone, BackboneConfig};
 use tacit_core::{Result, Token, parameters, require, storage};
 
-use crate::architecture::{self, Family};
+use crate::architecture::{self, names};
 use crate::export::require_plain;
-use crate::names;
 
 /// A part of the backbone, and its name in GGUF.
 const NAMES: [(&str, &str); 13] = [
@@ -30,13 +29,25 @@ const NAMES: [(&str, &str); 13] = [
     ("mlp.down", "ffn_down"),
 ];
 
+/// llama.cpp's architectures that a model from scratch may have.
+#[derive(Clone, Copy, PartialEq)]
+enum Family {
+    Gpt2,
+    NeoX,
+    Llama,
+}
+
 /// Writes `model.gguf` in f32 into a folder that is absent or empty.
 ///
 /// `tokenizer` is the text of an exported `tokenizer.json`. `suffix` follows each prompt, and a token of it that the
 /// tokenizer lacks is called `new_name`.
 pub fn write_gguf(backbone: &Backbone, tokenizer: &str, suffix: &[Token], new_name: &str, folder: &Path) -> Result<()> {
     require_plain(backbone)?;
-    let (family, _) = architecture::describe(backbone.config(), backbone.vocabulary().size)?;
+    let family = match architecture::describe(backbone.config(), backbone.vocabulary().size)?.0.model_types {
+        ["gpt2"] => Family::Gpt2,
+        ["gpt_neox"] => Family::NeoX,
+        _ => Family::Llama,
+    };
     let mut metadata = shape(family, backbone.config());
     metadata.extend(vocabulary::describe(tokenizer, backbone.vocabulary(), suffix, new_name)?);
     let tensors = tensors(family, backbone)?;
@@ -49,7 +60,7 @@ fn shape(family: Family, config: &BackboneConfig) -> Metadata {
     let (name, epsilon) = match family {
         Family::Gpt2 => ("gpt2", "attention.layer_norm_epsilon"),
         Family::NeoX => ("gptneox", "attention.layer_norm_epsilon"),
-        _ => ("llama", "attention.layer_norm_rms_epsilon"),
+        Family::Llama => ("llama", "attention.layer_norm_rms_epsilon"),
     };
     let mut fields = vec![
         ("context_length", Field::Count(config.context)),

@@ -1,15 +1,16 @@
-//! Frozen image encoders: ViT and DINOv2.
+//! Frozen image encoders: ViT, DINOv2, and those of vision-language models.
 
+mod encoder;
 mod network;
 mod preprocessing;
+mod towers;
 
 use std::path::Path;
 
 use burn::prelude::*;
-use burn::tensor::module::adaptive_avg_pool2d;
-use network::Network;
-use preprocessing::Preprocessing;
-use tacit_core::{Error, Features, ImageEncoder, Pixels, Result, require_within};
+use encoder::Encoder;
+use tacit_core::{Error, Features, ImageEncoder, Pixels, Result};
+use towers::Tower;
 
 use crate::Hub;
 use crate::features::Memory;
@@ -19,35 +20,63 @@ use crate::source::{Source, parse};
 const FORMAT: u64 = 1;
 /// Images between two lines of the log.
 const LOG_EVERY: usize = 200;
+const PREPROCESSOR: &str = "preprocessor_config.json";
 
 /// A pretrained image encoder with its own preprocessing. It encodes each image once.
 ///
-/// An image's features are its class token, then its patches average-pooled to a square grid.
+/// With ViT or DINOv2, an image's features are its class token, then its patches average-pooled to a square grid. A
+/// vision-language model's are [framed](Features::framed) input vectors of its own language model.
 pub struct PretrainedVision {
     name: String,
     revision: String,
-    preprocessing: Preprocessing,
-    network: Network,
-    grid: usize,
+    kind: Kind,
     memory: Memory,
 }
 
+enum Kind {
+    Encoder(Box<Encoder>),
+    Tower { tower: Box<dyn Tower>, scale_to: usize, is_hollow: bool },
+}
+
 impl PretrainedVision {
-    /// Loads a folder, or else a hub id at `revision`. A `grid` of 0 keeps every patch.
+    /// Loads a folder, or else a hub id at `revision`. A `grid` of 0 keeps every patch, as a vision-language model does
+    /// with any.
     pub fn open(model: &str, revision: &str, grid: usize, hub: &Hub, device: &Device) -> Result<Self> {
-        const PREPROCESSOR: &str = "preprocessor_config.json";
         let (name, source) = Source::open(model, revision, hub)?;
+        let device = device.clone().without_autodiff();
         let open = || {
-            let json = |file| parse(file, &source.needed(file)?);
-            let preprocessing = Preprocessing::read(&json(PREPROCESSOR)?).map_err(|error| error.at(PREPROCESSOR))?;
-            let network =
-                Network::load(&source, &json("config.json")?, preprocessing.side, &device.clone().without_autodiff())?;
-            require_within!("image.grid", grid, 0..=network.grid);
-            let grid = if grid == 0 { network.grid } else { grid };
-            let revision = source.revision(&["config.json", PREPROCESSOR])?;
-            Ok(Self { name, revision, preprocessing, network, grid, memory: Memory::default() })
+            let config = parse("config.json", &source.needed("config.json")?)?;
+            let mut settings = vec!["config.json", PREPROCESSOR];
+            let kind = match towers::load(&source, &config, Some(&device))? {
+                Some(tower) => {
+                    settings.push(towers::PROCESSOR);
+                    Kind::Tower { tower, scale_to: 0, is_hollow: false }
+                }
+                None => Kind::Encoder(Encoder::load(&source, &config, grid, &device)?.into()),
+            };
+            Ok(Self { name, revision: source.revision(&settings)?, kind, memory: Memory::default() })
         };
         open().map_err(|error: Error| error.at(model))
+    }
+
+    /// A vision-language model's encoder without its weights, whose features are zeros of the right shape.
+    #[doc(hidden)]
+    pub fn hollow(model: &str, revision: &str, hub: &Hub) -> Result<Self> {
+        let (name, source) = Source::open(model, revision, hub)?;
+        let tower = towers::load(&source, &parse("config.json", &source.needed("config.json")?)?, None)?;
+        let tower = tower.ok_or_else(|| Error::Input(format!("{model} is no vision-language model; name one")))?;
+        let kind = Kind::Tower { tower, scale_to: 0, is_hollow: true };
+        Ok(Self { name, revision: String::new(), kind, memory: Memory::default() })
+    }
+
+    /// For a vision-language model: SmolVLM scales an image's longer side to this many pixels, and Qwen2.5-VL gives it
+    /// about the area of such a square. 0 leaves that to the model's settings.
+    pub fn with_scale_to(mut self, side: usize) -> Self {
+        if let Kind::Tower { scale_to, .. } = &mut self.kind {
+            *scale_to = side;
+            self.memory = Memory::default();
+        }
+        self
     }
 
     /// Its id, or the full path of its folder.
@@ -67,7 +96,7 @@ impl PretrainedVision {
 
     /// Loads saved features. A file that is absent, damaged or from another encoder is ignored.
     pub fn load_features(&self, path: &Path) {
-        if self.memory.load(path, &self.label(), self.network.width()).is_none() {
+        if self.memory.load(path, &self.label(), self.shape()[1]).is_none() {
             log::warn!("{} is missing, stale or damaged, so the images are encoded again", path.display());
         }
     }
@@ -79,31 +108,47 @@ impl PretrainedVision {
     }
 
     fn label(&self) -> String {
-        serde_json::json!({"format": FORMAT, "encoder": self.revision, "grid": self.grid}).to_string()
-    }
-}
-
-impl ImageEncoder for PretrainedVision {
-    fn shape(&self) -> [usize; 2] {
-        [1 + self.grid * self.grid, self.network.width()]
+        let (key, size) = match &self.kind {
+            Kind::Encoder(encoder) => ("grid", encoder.grid),
+            Kind::Tower { scale_to, .. } => ("scale_to", *scale_to),
+        };
+        serde_json::json!({"format": FORMAT, "encoder": self.revision, key: size}).to_string()
     }
 
-    fn encode(&self, pixels: &Pixels) -> Result<Features> {
-        let key = pixels.key();
+    fn remembered(&self, key: u64, vectors: impl FnOnce() -> Result<Tensor<2>>) -> Result<Features> {
         if let Some(known) = self.memory.lock().get(&key) {
             return Ok(known.clone());
         }
-        let [slots, width] = self.shape();
-        let side = self.network.grid;
-        let states = self.network.forward(self.preprocessing.patches(pixels, self.network.patch))?;
-        let square = states.clone().narrow(0, 1, side * side).transpose().reshape([1, width, side, side]);
-        let pooled = adaptive_avg_pool2d(square, [self.grid; 2]).reshape([width, slots - 1]).transpose();
-        let values = tacit_ops::read(Tensor::cat(vec![states.narrow(0, 0, 1), pooled], 0));
-        let features = Features::new(slots, values);
+        let vectors = vectors()?;
+        let features = Features::new(vectors.dims()[0], tacit_ops::read(vectors));
         let known = self.memory.remember(key, &features).then(|| self.memory.lock().len());
         if let Some(known) = known.filter(|known| known.is_multiple_of(LOG_EVERY)) {
             log::info!("{} has encoded {known} images", self.name);
         }
         Ok(features)
+    }
+}
+
+impl ImageEncoder for PretrainedVision {
+    fn shape(&self) -> [usize; 2] {
+        match &self.kind {
+            Kind::Encoder(encoder) => encoder.shape(),
+            Kind::Tower { tower, .. } => [0, tower.width()],
+        }
+    }
+
+    fn encode(&self, pixels: &Pixels) -> Result<Features> {
+        match &self.kind {
+            Kind::Encoder(encoder) => self.remembered(pixels.key(), || encoder.vectors(pixels)),
+            Kind::Tower { tower, scale_to, is_hollow } => {
+                let frame = tower.frame(pixels.size(), *scale_to)?;
+                if *is_hollow {
+                    let slots: usize = frame.iter().map(|piece| piece.vectors()).sum();
+                    let zeros = || Ok(Tensor::zeros([slots, tower.width()], &Device::flex()));
+                    return Ok(self.remembered(slots as u64, zeros)?.framed(vec![frame]));
+                }
+                Ok(self.remembered(pixels.key(), || Ok(tower.vectors(pixels, *scale_to)))?.framed(vec![frame]))
+            }
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! A query from messages in OpenAI's form.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tacit_core::{Result, require};
 use tacit_data_core::files::{self, MAX_ROW_BYTES, messages};
@@ -17,16 +17,23 @@ impl Query {
         let (mut query, warnings) =
             query_of_messages(&files::read_text(path)?).map_err(|error| error.at(path.display()))?;
         warnings.iter().for_each(|warning| log::warn!("{}: {warning}", path.display()));
-        query.image = query.image.map(|image| images::resolve(&image.to_string_lossy(), path).into());
+        for image in query.image.iter_mut().chain(&mut query.more_images) {
+            *image = images::resolve(&image.to_string_lossy(), path).into();
+        }
         Ok(query)
+    }
+
+    /// The same about these images, in place of any others.
+    pub fn with_images(self, images: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
+        let mut images = images.into_iter().map(Into::into);
+        Self { image: images.next(), more_images: images.collect(), ..self }
     }
 }
 
 /// The query, and warnings of what it leaves out.
 pub fn query_of_messages(json: &str) -> Result<(Query, Vec<String>)> {
-    let messages::Messages { turns, mut images, unused } = messages::parse(json)?;
-    require!(images.len() <= 1, "the messages have {} images, and a model reads one; keep one", images.len());
-    let query = Query { image: images.pop().map(Into::into), ..Query::chat(turns)? };
+    let messages::Messages { turns, images, unused } = messages::parse(json)?;
+    let query = Query::chat(turns)?.with_images(images);
     let warning = (!unused.is_empty()).then(|| format!("not used: {}", unused.join(", ")));
     Ok((query, warning.into_iter().collect()))
 }

@@ -26,7 +26,7 @@ impl PretrainedModel {
         let mut recipe = Recipe::new(BASELINE).with_model(model).set_all(assignments).resolve(context.registry())?;
         require!(recipe.start.run().is_none(), "{model} is a run, and no pretrained model; give it without --model");
         let base = Base::for_new_run(&mut recipe, &context.hub)?;
-        let vision = Vision::of_run(&Default::default(), &context)?;
+        let vision = Vision::for_new_run(&mut recipe, &base, false, false, &context)?;
         let mut run = Run::new(recipe, Path::new(""), base, vision, context)?;
         run.best = (run.new_model(Purpose::Generate)?, 0).into();
         Ok(Self(run))

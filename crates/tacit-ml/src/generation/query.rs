@@ -14,6 +14,8 @@ pub struct Query {
     pub text: String,
     /// The image that it is about: a PNG, JPEG or WebP file, or a `data:` URL.
     pub image: Option<PathBuf>,
+    /// Further images, after that one.
+    pub more_images: Vec<PathBuf>,
     /// Whether to read the hidden reasoning as words too, which not every method can.
     pub thought: bool,
     /// The system prompt and the earlier turns of a conversation.

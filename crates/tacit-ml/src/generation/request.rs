@@ -58,9 +58,16 @@ impl Request {
             }
             None => example.history.clone_from(&query.history),
         }
+        let mut sources = query.image.iter().chain(&query.more_images).map(|path| path.to_string_lossy().into_owned());
+        example.image = sources.next().unwrap_or_default();
+        require!(
+            query.image.is_none() || example.has_image(),
+            "the image's path is empty; give a file, or leave it out"
+        );
+        example.more_images = sources.collect();
         let mut prompt = run.tokenizer().prompt(&example)?;
         warnings.extend(unknown_symbols(run.tokenizer(), &prompt.tokens, &example.plain_prompt()));
-        prompt.image = image(run, query, &mut warnings)?;
+        prompt.image = image(run, &example, &mut warnings)?;
         Ok(Self { problem: Some(example.prompt), warnings, ..Self::with_settings(run, prompt, query)? })
     }
 
@@ -126,15 +133,15 @@ pub fn budget_named(run: &Run, budgets: &[Budget], name: &str) -> Result<Budget>
     found.ok_or_else(|| Error::Input(format!("this run of {} has no {name} to set; {fix}", run.recipe.method)))
 }
 
-fn image(run: &Run, query: &Query, warnings: &mut Vec<String>) -> Result<Option<Features>> {
-    match (&query.image, run.vision.encoder()) {
-        (Some(image), Some(encoder)) => encoder.encode(&images::open(&image.to_string_lossy())?).map(Some),
-        (Some(_), None) if run.has_folder() => {
+fn image(run: &Run, example: &Example, warnings: &mut Vec<String>) -> Result<Option<Features>> {
+    match (example.has_image(), run.vision.encoder()) {
+        (true, Some(encoder)) => images::encoded(example, &*encoder),
+        (true, None) if run.has_folder() => {
             Err(Error::Input("this run was trained without images; leave the image out".into()))
         }
-        (Some(_), None) => Err(Error::Input("a pretrained language model reads no images; leave the image out".into())),
-        (None, encoder) => {
-            warnings.extend(encoder.map(|_| "this run was trained on images; give it one".into()));
+        (true, None) => Err(Error::Input("this language model reads no images; leave the image out".into())),
+        (false, _) => {
+            warnings.extend(run.vision.projected_shape().map(|_| "this run was trained on images; give it one".into()));
             Ok(None)
         }
     }

@@ -188,7 +188,7 @@ impl Default for EvalConfig {
 
 /// How images become input vectors.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ImageConfig {
     /// `patches`, a hub id or a folder. Empty is `patches` if the data has images.
@@ -201,11 +201,13 @@ pub struct ImageConfig {
     pub patch: usize,
     /// For a pretrained encoder: vectors along each side. 0 is one for each of its patches.
     pub grid: usize,
+    /// For a vision-language model: about the side that an image is scaled to, in pixels. 0 is the model's own setting.
+    pub scale_to: usize,
 }
 
 impl Default for ImageConfig {
     fn default() -> Self {
-        Self { encoder: String::new(), encoder_revision: String::new(), side: 64, patch: 16, grid: 4 }
+        Self { encoder: String::new(), encoder_revision: String::new(), side: 64, patch: 16, grid: 4, scale_to: 0 }
     }
 }
 

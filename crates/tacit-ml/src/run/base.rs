@@ -13,6 +13,9 @@ use crate::hub::{Hub, Pretrained, TokenizerOptions};
 use crate::recipe::resolved::ResolvedRecipe;
 use crate::recipe::tables::{leaves, table_of};
 
+/// A vision-language model's default, as one image may take a thousand positions.
+const CONTEXT_WITH_IMAGES: usize = 8192;
+
 pub enum Base {
     Scratch(Arc<TrainedTokenizer>),
     Pretrained(Box<Pretrained>),
@@ -42,7 +45,8 @@ impl Base {
         shape.activation_checkpointing = asked.activation_checkpointing;
         // A table of positions has its size, but rotary positions can be used in part.
         if shape.positions == Positions::Rotary {
-            shape.context = shape.context.min(asked.context);
+            let needs_more = model.reads_images() && asked.context == default.context;
+            shape.context = shape.context.min(if needs_more { CONTEXT_WITH_IMAGES } else { asked.context });
         }
         let allowed = [leaves(&table_of(&shape)), leaves(&table_of(default))].concat();
         if let Some((key, value)) = leaves(&table_of(asked)).into_iter().find(|leaf| !allowed.contains(leaf)) {
@@ -66,6 +70,10 @@ impl Base {
         }
         require!(folder.join(BASE).is_dir(), "{} has no folder {BASE}; restore it from a copy", folder.display());
         Ok(Self::Pretrained(Pretrained::open(&folder.join(BASE).to_string_lossy(), "", hub)?.into()))
+    }
+
+    pub fn reads_images(&self) -> bool {
+        matches!(self, Self::Pretrained(model) if model.reads_images())
     }
 
     /// The path within a run folder, and the text, of each file that it needs there.
@@ -108,6 +116,7 @@ impl Base {
         if recipe.has_compact_weights() && !tacit_ops::is_cpu(device) {
             log::warn!("a GPU holds the values of pretrained.weights in f32, so that saves no memory here");
         }
+        crate::devices::require_room_for_table([vocabulary.size, recipe.model.width], device)?;
         let load = |model: &Pretrained| model.load_as(kind, &recipe.model, vocabulary, device);
         if trains_all && [Purpose::Start, Purpose::Resume].contains(&purpose) {
             // The weights, their gradients and AdamW's two moments.
@@ -116,7 +125,9 @@ impl Base {
             } else {
                 "train adapters with lora.rank = 8"
             };
-            require_memory(recipe.model.weights(vocabulary.size), 4, device, hint)?;
+            // Ranks that shard them hold the whole weights only at the start.
+            let ranks = if recipe.train.shard { context.team().size() } else { 1 };
+            require_memory(recipe.model.weights(vocabulary.size), 4usize.div_ceil(ranks), device, hint)?;
         }
         let backbone = match self {
             Self::Pretrained(model) if purpose == Purpose::Generate => {

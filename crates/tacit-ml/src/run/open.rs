@@ -202,9 +202,12 @@ impl Run {
     }
 
     pub(crate) fn new_backbone(&self, purpose: Purpose) -> Result<Backbone> {
-        let backbone = self.base.backbone(&self.recipe, &*self.tokenizer, purpose, &self.context)?;
-        match self.vision.encoder() {
-            Some(encoder) => backbone.with_images(encoder.shape(), self.recipe.seed),
+        self.with_projector(self.base.backbone(&self.recipe, &*self.tokenizer, purpose, &self.context)?)
+    }
+
+    pub(super) fn with_projector(&self, backbone: Backbone) -> Result<Backbone> {
+        match self.vision.projected_shape() {
+            Some(shape) => backbone.with_images(shape, self.recipe.seed),
             None => Ok(backbone),
         }
     }

@@ -13,12 +13,14 @@ use super::bundle::is_export;
 use super::defaults;
 use super::folder::{EMBEDDINGS, METRICS, Owner, SPLITS};
 use super::forecast::{Forecast, Probe};
+use super::memory::footprint::Footprint;
 use super::memory::{self, Margin};
 use super::open::Run;
 use super::schedule::{Clock, Fitting};
 use super::text_encoder;
 use super::training::Training;
 use super::vision::Vision;
+use crate::Recipe;
 use crate::context::Context;
 use crate::data::sample::sampled;
 use crate::data::summary::DataSummary;
@@ -66,52 +68,15 @@ impl Plan {
         Self::make(recipe.clone(), Owner::take_unused(&recipe.default_folder())?, false, context.into())
     }
 
-    fn make(mut recipe: ResolvedRecipe, owner: Owner, overwrites: bool, context: Context) -> Result<Self> {
+    fn make(recipe: ResolvedRecipe, owner: Owner, overwrites: bool, context: Context) -> Result<Self> {
         let began = Instant::now();
         context.team().check(&recipe.train)?;
         context.require_reward(&recipe.reward.function)?;
         owner.require_vacant(overwrites)?;
         let folder = owner.folder();
         let parts = context.registry().parts(&recipe.method)?;
-        parts.iter().try_for_each(|part| (part.check_stages)(&recipe, recipe.start.run().is_some()))?;
-
-        let scratch = context.scratch(folder);
-        let splits = recipe.read_checked(&context, &scratch)?;
-        let mut seen = sampled(&splits).chain(splits.examples(Split::Validation));
-        let vision = Vision::for_new_run(&mut recipe.image, seen.any(Example::has_image), &context)?;
-        drop(seen);
-        if let Some(from) = recipe.start.run().filter(|_| !recipe.pretrained.model.is_empty()) {
-            // Its weights were trained on those tokens.
-            let theirs = ResolvedRecipe::of_run(from, &[], context.registry())?.pretrained;
-            if !theirs.exact_tokens {
-                recipe.pretrained.exact_tokens = false;
-                recipe.check()?;
-            } else if recipe.pretrained.date.is_empty() {
-                recipe.pretrained.date = theirs.date;
-            }
-        }
-        let base = new_base(&mut recipe, &splits, &context, &scratch)?;
-        let texts = text_encoder::for_new_run(&mut recipe, folder, &context)?;
-        let mut run = Run::new(recipe, folder, base, vision, context.clone())?;
-        if let Some(from) = run.recipe.start.run() {
-            require_same_start(&run, from)?;
-            match Splits::open(&from.join(SPLITS), &run.recipe.data) {
-                Ok(theirs) => {
-                    theirs.warn_of_overlap(splits.rows(Split::Validation).iter().chain(splits.rows(Split::Test)))
-                }
-                Err(_) if is_export(from)? => {
-                    log::warn!(
-                        "cannot tell whether the exported model learned these test examples, as it holds no data"
-                    )
-                }
-                Err(error) => log::warn!("cannot tell whether the earlier run learned these test examples: {error}"),
-            }
-        }
-
-        run.take_earlier_features(texts.as_deref());
-        let data = run.dataset_with(&splits, texts.clone())?;
-        defaults::choose_training(&mut run.recipe, &DataSummary::of(&data)?, &context)?;
-        parts.iter().try_for_each(|part| (part.fit_to_data)(&mut run.recipe, &splits, &data))?;
+        let Prepared { mut run, splits, texts, data } = prepare(recipe, folder, &context, false)?;
+        memory::footprint::require_fit(&run, &data)?;
         let model = run.new_model(Purpose::Start)?;
         if run.recipe.eval.max_tokens == 0 {
             run.recipe.eval.max_tokens = data.max_tokens();
@@ -196,6 +161,66 @@ impl Plan {
         run.context.note_run(run.data_name(), &run.folder);
         Ok(Training::new(run, data, model, owner, clock, estimated_memory_mb))
     }
+}
+
+/// All of a new run but its model.
+struct Prepared {
+    run: Run,
+    splits: Splits,
+    texts: Option<Arc<PretrainedText>>,
+    data: Arc<Dataset>,
+}
+
+/// For a run that `is_hollow`, a vision-language model's weights are not fetched, and its images are zeros.
+fn prepare(mut recipe: ResolvedRecipe, folder: &Path, context: &Context, is_hollow: bool) -> Result<Prepared> {
+    let parts = context.registry().parts(&recipe.method)?;
+    parts.iter().try_for_each(|part| (part.check_stages)(&recipe, recipe.start.run().is_some()))?;
+
+    let scratch = context.scratch(folder);
+    let splits = recipe.read_checked(context, &scratch)?;
+    let mut seen = sampled(&splits).chain(splits.examples(Split::Validation));
+    let has_images = seen.any(Example::has_image);
+    drop(seen);
+    if let Some(from) = recipe.start.run().filter(|_| !recipe.pretrained.model.is_empty()) {
+        // Its weights were trained on those tokens.
+        let theirs = ResolvedRecipe::of_run(from, &[], context.registry())?.pretrained;
+        if !theirs.exact_tokens {
+            recipe.pretrained.exact_tokens = false;
+            recipe.check()?;
+        } else if recipe.pretrained.date.is_empty() {
+            recipe.pretrained.date = theirs.date;
+        }
+    }
+    let base = new_base(&mut recipe, &splits, context, &scratch)?;
+    let vision = Vision::for_new_run(&mut recipe, &base, has_images, is_hollow, context)?;
+    let texts = text_encoder::for_new_run(&mut recipe, folder, context)?;
+    let mut run = Run::new(recipe, folder, base, vision, context.clone())?;
+    if let Some(from) = run.recipe.start.run() {
+        require_same_start(&run, from)?;
+        match Splits::open(&from.join(SPLITS), &run.recipe.data) {
+            Ok(theirs) => theirs.warn_of_overlap(splits.rows(Split::Validation).iter().chain(splits.rows(Split::Test))),
+            Err(_) if is_export(from)? => {
+                log::warn!("cannot tell whether the exported model learned these test examples, as it holds no data")
+            }
+            Err(error) => log::warn!("cannot tell whether the earlier run learned these test examples: {error}"),
+        }
+    }
+
+    run.take_earlier_features(texts.as_deref());
+    let data = run.dataset_with(&splits, texts.clone())?;
+    defaults::choose_training(&mut run.recipe, &DataSummary::of(&data)?, context)?;
+    parts.iter().try_for_each(|part| (part.fit_to_data)(&mut run.recipe, &splits, &data))?;
+    Ok(Prepared { run, splits, texts, data })
+}
+
+/// The memory that a recipe would take on each of this many GPUs. It needs none, and fetches only the small files of a
+/// pretrained model.
+pub fn footprint(recipe: &Recipe, gpus: usize, context: impl Into<Context>) -> Result<Footprint> {
+    tacit_core::require_within!("--gpus", gpus, 1..=1 << 16);
+    let context = context.into();
+    let folder = tempfile::tempdir().map_err(|cause| Error::writing(&std::env::temp_dir(), cause))?;
+    let Prepared { run, data, .. } = prepare(recipe.resolve(context.registry())?, folder.path(), &context, true)?;
+    memory::footprint::estimate(&run, &data, gpus)
 }
 
 fn warn_of_short_fine_tuning(part: &MethodEntry, recipe: &ResolvedRecipe, model: &Model) {

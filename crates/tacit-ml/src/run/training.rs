@@ -164,6 +164,7 @@ impl Training {
         if data.save_tokens(&tokens)? {
             log::warn!("{} was missing, stale or damaged, so the data was tokenised again", tokens.display());
         }
+        memory::footprint::require_fit(&run, &data)?;
         let mut training = Self { owner, ..Self::reopened(run, data, taken.is_some())? };
         training.estimated_memory_mb =
             memory::fit(&mut training.run, &training.model, &training.data, Margin::RESUMED)?;

@@ -48,6 +48,13 @@ pub fn sigmoid(x: f32) -> f32 {
     (if x < 0.0 { decay } else { 1.0 }) / (1.0 + decay)
 }
 
+/// `cap · tanh(x / cap)`, and its slope.
+#[inline(always)]
+pub fn soft_cap(x: f32, cap: f32) -> (f32, f32) {
+    let tanh = 2.0 * sigmoid(2.0 * x / cap) - 1.0;
+    (cap * tanh, 1.0 - tanh * tanh)
+}
+
 #[inline(always)]
 pub fn add_to(sums: &mut [f32], values: &[f32]) {
     for (sum, value) in sums.iter_mut().zip(values) {

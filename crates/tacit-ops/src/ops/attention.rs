@@ -1,10 +1,25 @@
 use burn::prelude::*;
-use burn::tensor::activation::softmax;
 
-use super::attention_kernel;
+use super::{attention_kernel, attention_portable};
 use crate::cpu::{Tape, fuses};
-use crate::device::note_shape;
-use crate::{Dropout, KeyValues, Mask, Precision, bucket};
+use crate::{Dropout, KeyValues, Mask, Precision};
+
+/// How a query and a key make a score.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Scoring {
+    /// Of the CPU's products.
+    pub precision: Precision,
+    /// Multiplies their dot product. By default it is one over the root of the head size.
+    pub scale: Option<f32>,
+    /// Turns a score into `cap · tanh(score / cap)`.
+    pub cap: Option<f32>,
+}
+
+impl Scoring {
+    pub(super) fn scale_for(&self, head_size: usize) -> f32 {
+        self.scale.unwrap_or(1.0 / (head_size as f32).sqrt())
+    }
+}
 
 /// Scaled dot-product attention of `queries` `[batch, slots, heads * head size]`.
 ///
@@ -19,12 +34,12 @@ pub fn attention(
     mask: &Mask,
     dropout: Option<Dropout>,
 ) -> Tensor<3> {
-    attention_in(Precision::F32, queries, memory, heads, mask, dropout)
+    attention_in(Scoring::default(), queries, memory, heads, mask, dropout)
 }
 
-/// As [`attention`], with the CPU's products in `precision`.
+/// As [`attention`], with other scores.
 pub fn attention_in(
-    precision: Precision,
+    scoring: Scoring,
     queries: Tensor<3>,
     memory: &[KeyValues],
     heads: usize,
@@ -48,9 +63,10 @@ pub fn attention_in(
     let (early, late) = memory.split_at(memory.len().saturating_sub(most_parts) + 1);
     let parts = [KeyValues::join(early)].into_iter().chain(late.iter().cloned());
     if fuses(&queries) {
-        return attention_kernel::attend(queries, parts, heads, mask.clone(), dropout, precision);
+        return attention_kernel::attend(queries, parts, heads, mask.clone(), dropout, scoring);
     }
-    let attend = |queries| portable(queries, parts.map(KeyValues::padded).collect(), heads, mask, dropout);
+    let parts = parts.map(KeyValues::padded).collect();
+    let attend = |queries| attention_portable::attend(queries, parts, heads, mask, dropout, scoring);
     match mask.queries() {
         Some(rows) => rows.packed(attend(rows.padded(queries)), dims),
         None => attend(queries),
@@ -61,54 +77,4 @@ pub fn attention_in(
 #[inline(always)]
 pub(super) fn numbered(group: usize, slot: usize) -> usize {
     (group << 20) + slot
-}
-
-fn portable(
-    queries: Tensor<3>,
-    mut parts: Vec<KeyValues>,
-    heads: usize,
-    mask: &Mask,
-    dropout: Option<Dropout>,
-) -> Tensor<3> {
-    let [batch, slots, width] = queries.dims();
-    let device = queries.device();
-    let dtype = queries.dtype();
-    let head_size = width / heads;
-    let key_width = parts[0].keys.dims()[2];
-    let keys = bucket(mask.dims()[2], &device);
-    if keys > mask.dims()[2] {
-        let padding = Tensor::<3>::zeros([batch, keys - mask.dims()[2], key_width], &device).cast(dtype);
-        parts.push(KeyValues::new(padding.clone(), padding));
-    }
-    note_shape(&[batch, heads, slots, keys, head_size]);
-    let memory = KeyValues::join(&parts);
-    let key_heads = key_width / head_size;
-    let sharing = width / key_width;
-    let by_head = |x: Tensor<3>| x.reshape([batch, keys, key_heads, head_size]).swap_dims(1, 2);
-    let key = by_head(memory.keys);
-    let value = by_head(memory.values);
-    // Query heads that share a key head are stacked, so that the keys need no copies.
-    let dims = [batch, key_heads, sharing * slots, keys];
-    let query = queries.reshape([batch, slots, heads, head_size]).swap_dims(1, 2);
-    let query = query.reshape([batch, key_heads, sharing * slots, head_size]);
-    let (hidden, sees_any) = mask.on(&device, keys);
-    let hidden = if sharing > 1 { hidden.repeat_dim(2, sharing) } else { hidden }.expand(dims);
-
-    // Burn's fused kernel has neither dropout nor a backward pass.
-    let mixed = if dropout.is_none() && [&query, &key, &value].iter().all(|x| !x.is_autodiff()) {
-        burn::tensor::module::attention(query, key, value, Some(hidden), None, Default::default())
-    } else {
-        let scores = query.matmul(key.swap_dims(2, 3)) / (head_size as f32).sqrt();
-        let mut weights = softmax(scores.mask_fill(hidden, -1e30), 3);
-        if let Some(draw) = dropout {
-            let line = |at: usize| draw.line(at / slots / heads, numbered(at / slots % heads, at % slots));
-            let lines: Vec<_> = (0..batch * heads * slots).map(line).collect();
-            let lengths = parts.iter().map(|part| part.keys.dims()[1]).enumerate();
-            let indices = lengths.flat_map(|(part, length)| (0..length).map(move |slot| numbered(part, slot)));
-            weights = weights * draw.factors(&lines, indices, &device).reshape(dims).cast(dtype);
-        }
-        weights.matmul(value)
-    };
-    mixed.reshape([batch, heads, slots, head_size]).swap_dims(1, 2).reshape([batch, slots, width])
-        * sees_any.cast(dtype)
 }

@@ -2,7 +2,7 @@ use burn::prelude::*;
 use burn::tensor::activation::log_softmax;
 use rayon::prelude::*;
 
-use super::head::{Head, chunk_rows, chunks, portable};
+use super::head::{Head, Readout, chunks, portable};
 use super::index_tensor;
 use super::weight::Weight;
 use crate::Precision;
@@ -17,29 +17,24 @@ const KEPT_CHUNKS: usize = 4;
 ///
 /// Takes `hidden` `[n, width]`, `weight` `[vocabulary, width]` and `n` targets; returns `[n]`.
 pub fn cross_entropy(hidden: Tensor<2>, weight: Tensor<2>, targets: &[usize], precision: Precision) -> Tensor<1> {
-    Weight::Dense(weight).cross_entropy(hidden, targets, precision)
+    Readout::plain(Weight::Dense(weight), precision).cross_entropy(hidden, targets)
 }
 
-impl Weight {
+impl Readout {
     /// As [`cross_entropy`].
-    pub fn cross_entropy(self, hidden: Tensor<2>, targets: &[usize], precision: Precision) -> Tensor<1> {
-        let chunk_rows = chunk_rows(&self);
-        in_chunks(hidden, self, targets, precision, chunk_rows)
+    pub fn cross_entropy(self, hidden: Tensor<2>, targets: &[usize]) -> Tensor<1> {
+        let chunk_rows = self.chunk_rows();
+        in_chunks(hidden, self, targets, chunk_rows)
     }
 }
 
-pub(super) fn in_chunks(
-    hidden: Tensor<2>,
-    weight: Weight,
-    targets: &[usize],
-    precision: Precision,
-    chunk_rows: usize,
-) -> Tensor<1> {
+pub(super) fn in_chunks(hidden: Tensor<2>, readout: Readout, targets: &[usize], chunk_rows: usize) -> Tensor<1> {
+    let targets = targets.to_vec();
     let rows = targets.len();
     assert!(rows > 0 && hidden.dims()[0] == rows, "one target for each of at least one row");
     let chunks = chunks(rows, chunk_rows);
     if !fuses(&hidden) {
-        return portable(hidden, weight, precision, chunk_rows, |logits, chunk| {
+        return portable(hidden, readout, chunk_rows, move |logits, chunk| {
             let targets: Vec<_> = chunk.map(|row| targets.get(row).copied().unwrap_or(0)).collect();
             let targets = index_tensor(&targets, &logits.device()).unsqueeze_dim(1);
             log_softmax(logits, 1).gather(1, targets).neg()
@@ -47,8 +42,7 @@ pub(super) fn in_chunks(
     }
 
     let mut tape = Tape::default();
-    let head = Head::new(&mut tape, hidden, weight, precision);
-    let targets = targets.to_vec();
+    let head = Head::new(&mut tape, hidden, readout);
     let mut losses = Vec::with_capacity(rows);
     let mut kept = Vec::new();
     for chunk in chunks.clone() {

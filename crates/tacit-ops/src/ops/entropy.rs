@@ -2,39 +2,39 @@ use burn::prelude::*;
 use burn::tensor::activation::log_softmax;
 use rayon::prelude::*;
 
-use super::head::{Head, chunk_rows, chunks, portable};
+use super::head::{Head, Readout, chunks, portable};
 use super::weight::Weight;
 use crate::Precision;
 use crate::cpu::math::{dot, exponentiate};
 use crate::cpu::threads::rows_per_chunk;
 use crate::cpu::{Buffer, Tape, fuses, vectorised};
 
-/// The entropy in nats of the softmax of each row of `hidden · weightᵀ`. On the CPU no logits are kept.
+/// The entropy in nats of the softmax of each row of `hidden · weightᵀ`. No logits are kept.
 ///
 /// Takes `hidden` `[n, width]` and `weight` `[vocabulary, width]`; returns `[n]`.
 pub fn entropy(hidden: Tensor<2>, weight: Tensor<2>, precision: Precision) -> Tensor<1> {
-    Weight::Dense(weight).entropy(hidden, precision)
+    Readout::plain(Weight::Dense(weight), precision).entropy(hidden)
 }
 
-impl Weight {
+impl Readout {
     /// As [`entropy`].
-    pub fn entropy(self, hidden: Tensor<2>, precision: Precision) -> Tensor<1> {
-        let chunk_rows = chunk_rows(&self);
-        in_chunks(hidden, self, precision, chunk_rows)
+    pub fn entropy(self, hidden: Tensor<2>) -> Tensor<1> {
+        let chunk_rows = self.chunk_rows();
+        in_chunks(hidden, self, chunk_rows)
     }
 }
 
-pub(super) fn in_chunks(hidden: Tensor<2>, weight: Weight, precision: Precision, chunk_rows: usize) -> Tensor<1> {
+pub(super) fn in_chunks(hidden: Tensor<2>, readout: Readout, chunk_rows: usize) -> Tensor<1> {
     let rows = hidden.dims()[0];
     let chunks = chunks(rows, chunk_rows);
     if !fuses(&hidden) {
-        return portable(hidden, weight, precision, chunk_rows, |logits, _| {
+        return portable(hidden, readout, chunk_rows, |logits, _| {
             let logs = log_softmax(logits, 1);
             (logs.clone().exp() * logs).sum_dim(1).neg()
         });
     }
     let mut tape = Tape::default();
-    let head = Head::new(&mut tape, hidden, weight, precision);
+    let head = Head::new(&mut tape, hidden, readout);
     let entropies = chunks.clone().flat_map(|chunk| into_slopes(&mut head.logits(chunk), None)).collect();
     tape.finish(Buffer::from_vec(entropies, [rows]), move |d_entropy, gradients| {
         let d_logits = chunks.map(|chunk| {

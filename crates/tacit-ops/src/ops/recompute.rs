@@ -1,52 +1,82 @@
+use std::cell::Cell;
+
 use burn::module::{ModuleMapper, ModuleVisitor, Param};
 use burn::prelude::*;
 
-use crate::cpu::{Buffer, Gradients, Operand, Tape, fuses};
+use crate::link::{Link, Sink, Source};
+
+thread_local! {
+    static IS_RECOMPUTING: Cell<bool> = const { Cell::new(false) };
+}
 
 /// Gradient checkpointing: computes `forward(module, x)` but keeps only `x`, and the backward pass runs it again.
 ///
-/// `forward` must give the same result twice. Off the CPU, or with more than eight trainable parameters, this is a
-/// plain call.
+/// `forward` must give the same result twice. On a GPU this needs the crate's feature for its back end, and is a plain
+/// call without it.
 #[doc(alias("gradient checkpointing", "activation checkpointing"))]
 pub fn recompute<M: Module + Send + 'static>(
     module: &M,
     x: Tensor<3>,
     forward: impl Fn(&M, Tensor<3>) -> Tensor<3> + Send + 'static,
 ) -> Tensor<3> {
-    let mut inputs = Inputs { tape: Tape::default(), operands: Vec::new() };
-    let (values, x_operand) =
-        if fuses(&x) && x.is_autodiff() { inputs.tape.input(x.clone()) } else { return forward(module, x) };
-    module.visit(&mut inputs);
-    let Inputs { tape, operands } = inputs;
-    if operands.iter().flatten().count() >= Tape::MAX_OPERANDS {
-        return forward(module, x);
+    recompute_from(module, vec![x], move |module, inputs| forward(module, inputs[0].clone()))
+}
+
+/// Whether this thread is in either pass of something that is recomputed, and so keeps nothing for long.
+pub fn is_recomputing() -> bool {
+    IS_RECOMPUTING.get()
+}
+
+/// As [`recompute`], from any number of inputs.
+pub fn recompute_from<M: Module + Send + 'static, const D: usize>(
+    module: &M,
+    inputs: Vec<Tensor<D>>,
+    forward: impl Fn(&M, &[Tensor<D>]) -> Tensor<D> + Send + 'static,
+) -> Tensor<D> {
+    if !inputs.iter().any(Link::takes) {
+        return forward(module, &inputs);
     }
+    let forward = move |module: &M, inputs: &[Tensor<D>]| {
+        let was_recomputing = IS_RECOMPUTING.replace(true);
+        let output = forward(module, inputs);
+        IS_RECOMPUTING.set(was_recomputing);
+        output
+    };
+    let mut link = Link::default();
+    let (values, sources): (Vec<_>, Vec<_>) = inputs.into_iter().map(|x| link.input(x)).unzip();
+    let mut parameters = Parameters { link, sources: Vec::new() };
+    module.visit(&mut parameters);
+    let Parameters { link, sources: of_parameters } = parameters;
     let module = module.valid();
-    tape.finish(Buffer::of(forward(&module, values.clone().into_tensor())), move |dy, gradients| {
+    link.finish(forward(&module, &values), move |dy, sink| {
         // New leaves, so that this graph is apart from the one whose backward pass is running.
-        let module = module.map(&mut Leaves(operands.iter()));
-        let x = values.into_tensor().autodiff().set_require_grad(x_operand.is_some());
-        let inner = (forward(&module, x.clone()) * dy.into_tensor::<3>().autodiff()).sum().backward();
-        if let Some((operand, gradient)) = x_operand.and_then(|operand| Some((operand, x.grad(&inner)?))) {
-            gradients.add(operand, Buffer::of(gradient));
+        let module = module.map(&mut Leaves(of_parameters.iter()));
+        let leaf = |(x, source): (Tensor<D>, &Option<Source>)| x.autodiff().set_require_grad(source.is_some());
+        let leaves: Vec<_> = values.into_iter().zip(&sources).map(leaf).collect();
+        let output = forward(&module, &leaves);
+        let mut inner = output.is_tracked().then(|| (output * dy.autodiff()).sum().backward());
+        for (x, source) in leaves.into_iter().zip(sources).filter_map(|(x, source)| Some((x, source?))) {
+            sink.add(source, inner.as_mut().and_then(|inner| x.grad_remove(inner)).unwrap_or_else(|| x.zeros_like()));
         }
-        module.visit(&mut HandOver { operands: operands.iter(), inner, outer: gradients });
+        if let Some(inner) = inner {
+            module.visit(&mut HandOver { sources: of_parameters.iter(), inner, outer: sink });
+        }
     })
 }
 
-struct Inputs {
-    tape: Tape,
+struct Parameters {
+    link: Link,
     /// One for each parameter, in the order of a visit.
-    operands: Vec<Option<Operand>>,
+    sources: Vec<Option<Source>>,
 }
 
-impl ModuleVisitor for Inputs {
+impl ModuleVisitor for Parameters {
     fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-        self.operands.push(self.tape.input(param.val()).1);
+        self.sources.push(self.link.input(param.val()).1);
     }
 }
 
-struct Leaves<'a>(std::slice::Iter<'a, Option<Operand>>);
+struct Leaves<'a>(std::slice::Iter<'a, Option<Source>>);
 
 impl ModuleMapper for Leaves<'_> {
     fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
@@ -55,18 +85,18 @@ impl ModuleMapper for Leaves<'_> {
 }
 
 struct HandOver<'a, 'g> {
-    operands: std::slice::Iter<'a, Option<Operand>>,
+    sources: std::slice::Iter<'a, Option<Source>>,
     inner: burn::tensor::Gradients,
-    outer: &'a mut Gradients<'g>,
+    outer: &'a mut Sink<'g>,
 }
 
 impl ModuleVisitor for HandOver<'_, '_> {
     fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-        let operand = self.operands.next().copied().flatten();
-        if let Some((operand, gradient)) =
-            operand.and_then(|operand| Some((operand, param.val().grad_remove(&mut self.inner)?)))
+        let source = self.sources.next().copied().flatten();
+        if let Some((source, gradient)) =
+            source.and_then(|source| Some((source, param.val().grad_remove(&mut self.inner)?)))
         {
-            self.outer.add(operand, Buffer::of(gradient));
+            self.outer.add(source, gradient);
         }
     }
 }

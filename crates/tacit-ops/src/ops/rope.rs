@@ -11,6 +11,8 @@ use crate::cpu::{Buffer, Tape, fuses, lanes};
 #[derive(Clone, Debug)]
 pub struct Rotation {
     half: usize,
+    /// The channels of a head. Those past the pairs are left alone.
+    head_size: usize,
     /// For each distinct position, `half` cosines and then `half` sines.
     table: Arc<[f32]>,
     /// Each slot's row of the table.
@@ -38,7 +40,15 @@ impl Rotation {
             })
         };
         let rows = positions.iter().map(&mut row_of).collect();
-        Self { half: pairs, table: table.into(), rows, uploaded: Arc::default() }
+        Self { half: pairs, head_size: 2 * pairs, table: table.into(), rows, uploaded: Arc::default() }
+    }
+
+    /// The same for heads of `head_size` channels, of which the first are rotated and multiplied by `magnitude`.
+    #[doc(hidden)]
+    pub fn within(self, head_size: usize, magnitude: f32) -> Self {
+        assert!(head_size >= 2 * self.half);
+        let table = self.table.iter().map(|value| value * magnitude).collect();
+        Self { head_size, table, uploaded: Arc::default(), ..self }
     }
 
     fn turn(&self, mut values: Buffer, direction: f32) -> Buffer {
@@ -50,7 +60,7 @@ impl Rotation {
             #[inline(always)]
             |slot, heads| {
                 let (cos, sin) = self.table[self.rows[slot] * 2 * half..][..2 * half].split_at(half);
-                for head in heads.chunks_exact_mut(2 * half) {
+                for head in heads.chunks_exact_mut(self.head_size) {
                     let (first, second) = head.split_at_mut(half);
                     // Heads are often too narrow for the compiler's own vector loop to start.
                     let whole = half / 8 * 8;
@@ -84,7 +94,7 @@ fn turn_pairs<const N: usize>(first: &mut [f32], second: &mut [f32], cos: &[f32]
 pub fn rope(x: Tensor<3>, rotation: &Rotation) -> Tensor<3> {
     let [batch, slots, width] = x.dims();
     let half = rotation.half;
-    assert!(rotation.rows.len() == batch * slots && width.is_multiple_of(2 * half));
+    assert!(rotation.rows.len() == batch * slots && width.is_multiple_of(rotation.head_size));
     if !fuses(&x) {
         let device = x.device().without_autodiff();
         let upload = || {
@@ -95,8 +105,11 @@ pub fn rope(x: Tensor<3>, rotation: &Rotation) -> Tensor<3> {
         let table = if kept.device() == device { kept.clone() } else { upload() }.cast(x.dtype());
         let halves = |x: Tensor<3>| (x.clone().narrow(2, 0, half), x.narrow(2, half, half));
         let (cos, sin) = halves(table);
-        let (a, b) = halves(x.reshape([batch * slots, width / (2 * half), 2 * half]));
-        let turned = vec![a.clone() * cos.clone() - b.clone() * sin.clone(), b * cos + a * sin];
+        let heads = x.reshape([batch * slots, width / rotation.head_size, rotation.head_size]);
+        let (a, b) = halves(heads.clone());
+        let mut turned = vec![a.clone() * cos.clone() - b.clone() * sin.clone(), b * cos + a * sin];
+        let rest = rotation.head_size - 2 * half;
+        turned.extend((rest > 0).then(|| heads.narrow(2, 2 * half, rest)));
         return Tensor::cat(turned, 2).reshape([batch, slots, width]);
     }
     let mut tape = Tape::default();

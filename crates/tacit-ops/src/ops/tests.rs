@@ -93,6 +93,11 @@ fn dense(x: &Tensor<3>) -> Weight {
     Weight::Dense(matrix(x))
 }
 
+/// Every third case has a cap.
+fn readout(x: &Tensor<3>, case: usize) -> Readout {
+    Readout { weight: dense(x), precision: Precision::F32, cap: case.is_multiple_of(3).then_some(2.0) }
+}
+
 fn vector(x: &Tensor<3>) -> Tensor<1> {
     x.clone().flatten(0, 2)
 }
@@ -157,9 +162,11 @@ fn compact_weights_in_a_layer_and_in_the_head() {
                 layer.apply(x[0].clone(), None, Some(beside), Precision::F32)
             });
             check(rng, &[([1, slots, width], 0.3)], |x| {
-                weight().cross_entropy(matrix(&x[0]), &targets, Precision::F32)
+                Readout::plain(weight(), Precision::F32).cross_entropy(matrix(&x[0]), &targets)
             });
-            check(rng, &[([1, slots, width], 0.3)], |x| weight().entropy(matrix(&x[0]), Precision::F32));
+            check(rng, &[([1, slots, width], 0.3)], |x| {
+                Readout::plain(weight(), Precision::F32).entropy(matrix(&x[0]))
+            });
         }
     });
 }
@@ -225,7 +232,7 @@ fn entropy_in_any_number_of_chunks() {
     each_case(|rng| {
         let ([_, rows, width], vocabulary) = (odd_dims(rng), rng.random_range(2..200));
         let (inputs, chunk_rows) = ([([1, rows, width], 1.0), ([1, vocabulary, width], 1.0)], rng.random_range(1..100));
-        check(rng, &inputs, |x| super::entropy::in_chunks(matrix(&x[0]), dense(&x[1]), Precision::F32, chunk_rows));
+        check(rng, &inputs, |x| super::entropy::in_chunks(matrix(&x[0]), readout(&x[1], chunk_rows), chunk_rows));
     });
     let (hidden, weight) = (Tensor::from_data([[1.0]], &Device::flex()), [[7.0], [7.0], [-200.0]]);
     let halves = entropy(hidden, Tensor::from_data(weight, &Device::flex()), Precision::F32);
@@ -309,7 +316,10 @@ fn a_product_in_bf16_is_near_the_exact_one_and_has_gradients_in_f32() {
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     let [x, weight] =
         [5, 7].map(|rows| random(&mut rng, [1, rows, 32], 1.0).squeeze_dim::<2>(0).autodiff().require_grad());
-    let (rounded, exact) = (super::rounded_product(x.clone(), weight.clone()), x.matmul(weight.clone().transpose()));
+    let (rounded, exact) = (
+        super::multiplied_in(DType::BF16, x.clone(), weight.clone().transpose()),
+        x.matmul(weight.clone().transpose()),
+    );
     assert!(read(rounded.clone()) != read(exact.clone()));
     assert_close("product", rounded.clone(), exact, 0.02);
     assert_eq!(weight.grad(&rounded.sum().backward()).unwrap().dtype(), DType::F32);
@@ -331,7 +341,7 @@ fn cross_entropy_in_kept_and_recomputed_chunks() {
         let (size, chunk_rows) = (any_size(rng).min(40.0), rng.random_range(1..40));
         let targets: Vec<usize> = (0..rows).map(|_| rng.random_range(0..vocabulary)).collect();
         check(rng, &[([1, rows, width], size), ([1, vocabulary, width], 1.0)], |x| {
-            super::cross_entropy::in_chunks(matrix(&x[0]), dense(&x[1]), &targets, Precision::F32, chunk_rows)
+            super::cross_entropy::in_chunks(matrix(&x[0]), readout(&x[1], chunk_rows), &targets, chunk_rows)
         });
     });
 }
@@ -429,13 +439,42 @@ fn attention_and_dropout_over_ragged_rows_and_shared_prefixes() {
 }
 
 #[test]
+fn long_attention_in_blocks_with_a_window_a_scale_and_a_cap() {
+    for seed in 0..6 {
+        let rng = &mut ChaCha8Rng::seed_from_u64(seed);
+        let [slots, cached, window] = [129..300, 1..60, 20..400].map(|range| rng.random_range(range));
+        let sees = |query: usize, key: usize| key <= cached + query && cached + query - key < window;
+        let mask = Mask::from_fn([2, slots, cached + slots], |row, query, key| query % 50 != row && sees(query, key));
+        let scoring = Scoring { scale: Some(0.7), cap: (seed % 2 == 0).then_some(1.5), ..Scoring::default() };
+        let draw = (seed % 3 == 0).then(|| Dropout::new(0.2, seed));
+        let inputs = [[2, slots, 16], [2, cached + slots, 8], [2, cached + slots, 8]].map(|dims| (dims, 2.0));
+        check(rng, &inputs, |x| {
+            attention_in(scoring, x[0].clone(), &[KeyValues::new(x[1].clone(), x[2].clone())], 4, &mask, draw)
+        });
+    }
+}
+
+#[test]
+fn rope_on_a_part_of_each_head() {
+    let rotation = Rotation::new(&[0, 5, 9], &[1.0, 0.1]).within(7, 1.3);
+    check(&mut ChaCha8Rng::seed_from_u64(0), &[([1, 3, 14], 1.0)], |x| rope(x[0].clone(), &rotation));
+}
+
+#[test]
 fn attention_in_bf16_is_near_that_in_f32() {
     let rng = &mut ChaCha8Rng::seed_from_u64(0);
     let inputs = [(); 3].map(|()| random(rng, [1, 130, 128], 1.0));
     let mask = Mask::from_fn([1, 130, 130], |_, query, key| key <= query);
     let run = |precision| {
         let [queries, keys, values] = inputs.clone().map(|x| x.autodiff().require_grad());
-        let mixed = attention_in(precision, queries.clone(), &[KeyValues::new(keys.clone(), values)], 2, &mask, None);
+        let mixed = attention_in(
+            Scoring { precision, ..Scoring::default() },
+            queries.clone(),
+            &[KeyValues::new(keys.clone(), values)],
+            2,
+            &mask,
+            None,
+        );
         let gradients = mixed.clone().square().sum().backward();
         [mixed.without_autodiff(), queries.grad(&gradients).unwrap(), keys.grad(&gradients).unwrap()]
     };

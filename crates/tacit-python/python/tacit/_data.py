@@ -89,8 +89,8 @@ def _write(path: Path, rows: Iterable[Any], for_reward: bool) -> str:
                 fields = _json(row)
                 for name, value in fields.items():
                     # A file's paths are relative to that file, and these to the working directory.
-                    if "image" in name.lower() and isinstance(value, str) and value.lower().endswith(_IMAGE_ENDINGS):
-                        fields[name] = os.path.abspath(value) if os.path.isfile(value) else value
+                    if "image" in name.lower():
+                        fields[name] = _with_full_paths(value)
                 if for_reward:
                     fields["tests"] = {WHOLE_ROW: dict(fields)}
                 line = json.dumps(fields).encode() + b"\n"
@@ -122,6 +122,13 @@ def _json(value: Any) -> Any:
     if hasattr(value, "getbands"):
         return image_url(value)
     return _json(plain(value))
+
+
+def _with_full_paths(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_full_paths(item) for item in value]
+    is_file = isinstance(value, str) and value.lower().endswith(_IMAGE_ENDINGS) and os.path.isfile(value)
+    return os.path.abspath(value) if is_file else value
 
 
 def image_url(image: Any) -> str:

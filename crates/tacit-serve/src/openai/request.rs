@@ -214,7 +214,7 @@ fn chat_prompt(served: &Served, messages: &str, settings: &Query) -> Result<Requ
         return Err(ApiError::invalid(r#"messages must be a list such as [{"role": "user", "content": "..."}]"#));
     }
     let (asked, warnings) = tacit::internal::query_of_messages(messages)?;
-    if asked.image.as_ref().is_some_and(|image| !image.to_string_lossy().starts_with("data:")) {
+    if asked.image.iter().chain(&asked.more_images).any(|image| !image.to_string_lossy().starts_with("data:")) {
         return Err(ApiError::invalid("this server reads no file and fetches no URL; send the image as a data: URL"));
     }
     let said = asked.history.iter().map(|turn| json!(turn).to_string().len());
@@ -223,6 +223,7 @@ fn chat_prompt(served: &Served, messages: &str, settings: &Query) -> Result<Requ
     query.text = asked.text;
     query.history = asked.history;
     query.image = asked.image;
+    query.more_images = asked.more_images;
     let mut request = Request::new(&served.run, &query)?;
     request.warnings.extend(warnings);
     fitting(served, request)

@@ -251,7 +251,7 @@ fn split_at_difference(chosen: &str, rejected: &str) -> Vec<Turn> {
     vec![Turn::new("user", chosen[..shared].trim()), Turn::new("assistant", chosen[shared..].trim())]
 }
 
-/// Gives the example its one image, and removes the marks of where that stands.
+/// Gives the example its images, and removes the marks of where they stand.
 fn add_image(example: &mut Example, cells: &mut Cells<'_>, mut attached: Attached) -> Result<()> {
     if let Some(images) = cells.take(Part::Image) {
         let items = images.cell.items().unwrap_or_else(|| vec![images.cell.as_ref().clone()]);
@@ -269,13 +269,15 @@ fn add_image(example: &mut Example, cells: &mut Cells<'_>, mut attached: Attache
         }
     }
     let count = attached.images.len();
-    require!(count <= 1, "this row has {count} images, and a model reads one; join them into one, or remove the row");
+    crate::images::require_few(count)?;
     require!(
         attached.image_marks <= count,
         "this row marks {} places for an image and has {count}; give one image for one mark",
         attached.image_marks
     );
     require!(count == 0 || !example.is_text(), "an image needs a question; give this row a prompt and an answer");
-    example.image = attached.images.pop().unwrap_or_default();
+    let mut sources = attached.images.into_iter();
+    example.image = sources.next().unwrap_or_default();
+    example.more_images = sources.collect();
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Fitting a run into memory before it starts.
 
 mod curve;
+pub mod footprint;
 mod rehearsal;
 
 use std::sync::Arc;
@@ -82,9 +83,13 @@ impl Needs<'_> {
 }
 
 /// Estimates the run's peak memory in MiB. Where that leaves less than `margin`, it splits each batch into
-/// accumulated passes and lowers `eval.batch_size`, or else refuses. `None` on a GPU, or without the metered allocator.
+/// accumulated passes and lowers `eval.batch_size`, or else refuses. `None` on a GPU, without the metered allocator,
+/// or for a sharded run, which a rehearsal on one rank would overrate.
 pub fn fit(run: &mut Run, model: &Model, data: &Arc<Dataset>, margin: Margin) -> Result<Option<u64>> {
     let context = &run.context;
+    if run.recipe.train.shard && context.team().size() > 1 {
+        return Ok(None);
+    }
     let Some(limit) = MemoryLimit::of_process()? else { return Ok(None) };
     let Some(meter) = tacit_ops::is_cpu(context.device()).then(Meter::new).flatten() else { return Ok(None) };
     let resident = process_memory("VmRSS").filter(|_| context.runs_at_once == 1);
@@ -99,7 +104,7 @@ pub fn fit(run: &mut Run, model: &Model, data: &Arc<Dataset>, margin: Margin) ->
     let rehearsal = Rehearsal { meter, model, data, recipe: &recipe, room };
     let stages = (0..model.stages().len()).map(|stage| (stage, train.of_stage(stage))).filter(|(_, own)| own.steps > 0);
     let examples = stages.clone().map(|(_, own)| own.steps * (own.batch_size * own.accumulation) as u64).sum();
-    let longest = rehearsal.longest_trained(examples)?;
+    let longest = rehearsal::longest_trained(data, examples)?;
     if longest.is_empty() {
         return Ok(None);
     }

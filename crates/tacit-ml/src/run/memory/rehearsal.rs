@@ -28,11 +28,29 @@ pub struct Rehearsal<'a> {
 }
 
 /// One sequence over and over. It never starts a reward program.
-struct Repeated(Sequence, Arc<Dataset>);
+pub struct Repeated {
+    sequence: Sequence,
+    data: Arc<Dataset>,
+    decoding: Option<Decoding>,
+}
+
+impl Repeated {
+    pub fn new(sequence: Sequence, data: Arc<Dataset>) -> Self {
+        Self { sequence, decoding: data.decoding(), data }
+    }
+
+    /// The same with answers that are all sampled to this length.
+    pub fn sampling(mut self, tokens: usize) -> Self {
+        for decoding in self.decoding.iter_mut() {
+            (decoding.max_tokens, decoding.stop_at_end) = (tokens, false);
+        }
+        self
+    }
+}
 
 impl Data for Repeated {
     fn training(&self, range: Range<u64>) -> Result<Vec<Sequence>> {
-        Ok(range.map(|_| self.0.clone()).collect())
+        Ok(range.map(|_| self.sequence.clone()).collect())
     }
 
     fn validation(&self) -> &[Sequence] {
@@ -40,7 +58,7 @@ impl Data for Repeated {
     }
 
     fn decoding(&self) -> Option<Decoding> {
-        self.1.decoding()
+        self.decoding.clone()
     }
 
     /// Equal rewards would give no advantage, and so no backward pass.
@@ -49,7 +67,7 @@ impl Data for Repeated {
     }
 
     fn is_right(&self, sequence: &Sequence, prediction: &Prediction) -> Option<bool> {
-        self.1.is_right(sequence, prediction)
+        self.data.is_right(sequence, prediction)
     }
 }
 
@@ -64,17 +82,17 @@ fn longest<'a>(sequences: impl IntoIterator<Item = &'a Sequence, IntoIter: Clone
     found.into_iter().cloned().collect()
 }
 
+/// The longest of the first `examples` that training takes.
+pub fn longest_trained(data: &Dataset, examples: u64) -> Result<Vec<Sequence>> {
+    Ok(match data.train_len() as u64 {
+        0 => longest(&data.training(0..examples.min(DRAWN))?),
+        stored if examples < stored.min(100 * DRAWN) => longest(&data.training(0..examples)?),
+        _ => longest(&data.longest_trained()?),
+    })
+}
+
 // A method's error ends a curve early. Training then meets the same error, and reports it.
 impl Rehearsal<'_> {
-    /// The longest of the first `examples` that training takes.
-    pub fn longest_trained(&self, examples: u64) -> Result<Vec<Sequence>> {
-        Ok(match self.data.train_len() as u64 {
-            0 => longest(&self.data.training(0..examples.min(DRAWN))?),
-            stored if examples < stored.min(100 * DRAWN) => longest(&self.data.training(0..examples)?),
-            _ => longest(&self.data.longest_trained()?),
-        })
-    }
-
     /// One update of `stage` on up to `most` rows, and the number of parameters that it trains.
     pub fn training(&self, longest: &[Sequence], stage: usize, most: usize) -> (Curve, usize) {
         let (curves, trained): (Vec<_>, Vec<_>) = longest.iter().map(|it| self.training_on(it, stage, most)).unzip();
@@ -82,7 +100,7 @@ impl Rehearsal<'_> {
     }
 
     fn training_on(&self, sequence: &Sequence, stage: usize, most: usize) -> (Curve, usize) {
-        let data = Arc::new(Repeated(sequence.clone(), self.data.clone()));
+        let data = Arc::new(Repeated::new(sequence.clone(), self.data.clone()));
         let mut trained = 0;
         let curve = Curve::measure(most, self.room, |rows| {
             let mut config: TrainConfig = self.recipe.train.clone();
@@ -104,7 +122,7 @@ impl Rehearsal<'_> {
     }
 
     fn evaluation_on(&self, sequence: Sequence, most: usize) -> Curve {
-        let data = Repeated(sequence, self.data.clone());
+        let data = Repeated::new(sequence, self.data.clone());
         let model = self.model.valid();
         let shape = &self.recipe.model;
         let mut decoding = self.recipe.decoding();
@@ -112,16 +130,16 @@ impl Rehearsal<'_> {
             2 * 4 * shape.layers * shape.key_heads() * shape.head_channels() * decoding.max_tokens.min(shape.context);
         decoding.max_tokens = decoding.max_tokens.min(GENERATED);
         Curve::measure(most, self.room, |rows| {
-            let batch = vec![data.0.clone(); rows];
+            let batch = vec![data.sequence.clone(); rows];
             let loss = || {
                 let mut step = Step::evaluation();
                 step.stage = model.stages().len() - 1;
                 step.data = Some(&data);
-                !data.0.answer.is_empty() && model.loss(&batch, &mut step).is_ok()
+                !data.sequence.answer.is_empty() && model.loss(&batch, &mut step).is_ok()
             };
             let generation = || tacit_train::predict(&model, &Sequence::prompts(&batch), &decoding, rows).is_ok();
             let generating =
-                data.0.source.as_ref().map(|_| self.meter.peak_bytes(generation).1 + (rows * cached) as u64);
+                data.sequence.source.as_ref().map(|_| self.meter.peak_bytes(generation).1 + (rows * cached) as u64);
             Some(self.meter.peak_bytes(loss).1.max(generating.unwrap_or(0)))
         })
     }

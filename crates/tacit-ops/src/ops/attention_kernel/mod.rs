@@ -12,9 +12,9 @@ use memory::Part;
 use rayon::prelude::*;
 use work::Work;
 
-use super::attention::numbered;
+use super::attention::{Scoring, numbered};
 use crate::cpu::gemm::Matrix;
-use crate::cpu::math::{LANES, dot, each_vector, exp, max, sum};
+use crate::cpu::math::{LANES, dot, each_vector, exp, max, soft_cap, sum};
 use crate::cpu::{Buffer, Tape, lanes, vectorised};
 use crate::{Dropout, KeyValues, Mask, Precision};
 
@@ -27,7 +27,7 @@ pub fn attend(
     heads: usize,
     mask: Mask,
     dropout: Option<Dropout>,
-    precision: Precision,
+    scoring: Scoring,
 ) -> Tensor<3> {
     let mut tape = Tape::default();
     let (queries, query_operand) = tape.input(queries);
@@ -39,7 +39,7 @@ pub fn attend(
         parts.push(Part::new([keys, values], part.rows));
         operands.push([key_operand, value_operand]);
     }
-    let attention = Attention { head_size: queries.width() / heads, queries, parts, mask, dropout, precision };
+    let attention = Attention { head_size: queries.width() / heads, queries, parts, mask, dropout, scoring };
     tape.finish(attention.forward(), move |d_output, gradients| {
         let (d_queries, d_parts) = attention.backward(&d_output);
         let memory = operands.into_iter().flatten().zip(d_parts.into_iter().flatten());
@@ -71,7 +71,7 @@ struct Attention {
     head_size: usize,
     mask: Mask,
     dropout: Option<Dropout>,
-    precision: Precision,
+    scoring: Scoring,
 }
 
 impl Attention {
@@ -80,8 +80,8 @@ impl Attention {
         let queries = self.queries.matrix();
         let result = output.matrix_mut();
         let rows: Vec<_> = (0..self.mask.dims()[0]).map(|row| row..row + 1).collect();
-        self.each_work(&rows, |work, [weights, ..]| {
-            self.weights(work, queries, weights);
+        self.each_work(&rows, |work, [weights, _, slopes]| {
+            self.weights(work, queries, weights, slopes);
             self.drop(work, weights);
             work.mix(&result, weights, |piece| piece.values);
         });
@@ -97,8 +97,8 @@ impl Attention {
         let d_output = d_output.matrix();
         let d_result = d_queries.matrix_mut();
         let scale = self.scale();
-        self.each_work(&memory::apart(&self.parts, self.mask.dims()[0]), |work, [weights, d_scores]| {
-            self.weights(work, queries, weights);
+        self.each_work(&memory::apart(&self.parts, self.mask.dims()[0]), |work, [weights, d_scores, slopes]| {
+            self.weights(work, queries, weights, slopes);
             work.score(d_scores, work.of(d_output), |piece| piece.values);
             self.drop(work, d_scores);
             let stride = work.band.stride;
@@ -116,6 +116,9 @@ impl Attention {
                     );
                 }
             );
+            if self.scoring.cap.is_some() {
+                vectorised!(d_scores.iter_mut().zip(&*slopes).for_each(|(d_score, slope)| *d_score *= slope));
+            }
             work.mix(&d_result, d_scores, |piece| piece.keys);
             work.spread(&d_memory, 0, d_scores, work.of(queries));
             self.drop(work, weights);
@@ -125,14 +128,21 @@ impl Attention {
     }
 
     fn scale(&self) -> f32 {
-        1.0 / (self.head_size as f32).sqrt()
+        self.scoring.scale_for(self.head_size)
     }
 
-    /// The masked softmax of the work's scores.
-    fn weights(&self, work: &Work<'_>, queries: Matrix<'_>, weights: &mut Vec<f32>) {
+    /// The masked softmax of the work's scores. With a cap, `slopes` gets its slope at each.
+    fn weights(&self, work: &Work<'_>, queries: Matrix<'_>, weights: &mut Vec<f32>, slopes: &mut Vec<f32>) {
         work.score(weights, work.of(queries), |piece| piece.keys);
         let stride = work.band.stride;
         let scale = self.scale();
+        if let Some(cap) = self.scoring.cap {
+            slopes.resize(weights.len(), 0.0);
+            // The scores are not scaled yet.
+            vectorised!(for (score, slope) in weights.iter_mut().zip(slopes) {
+                (*score, *slope) = soft_cap(*score, cap / scale);
+            });
+        }
         // In separate passes, since one short row is too little work to hide the latency of its steps.
         vectorised!({
             for of_head in weights.chunks_exact_mut(work.band.visible.len()) {
@@ -177,9 +187,9 @@ impl Attention {
         unsafe { Buffer::unfilled(self.queries.shape()) }
     }
 
-    /// Calls `kernel` on every band of every head, with two scratch buffers. No two threads work on one key head of one
+    /// Calls `kernel` on every band of every head, with three scratch buffers. No two threads work on one key head of one
     /// of the `runs` of rows.
-    fn each_work(&self, runs: &[Range<usize>], kernel: impl Fn(&Work<'_>, &mut [Vec<f32>; 2]) + Sync) {
+    fn each_work(&self, runs: &[Range<usize>], kernel: impl Fn(&Work<'_>, &mut [Vec<f32>; 3]) + Sync) {
         let [batch, slots, keys] = self.mask.dims();
         let head_size = self.head_size;
         let heads = self.queries.width() / head_size;
@@ -190,11 +200,11 @@ impl Attention {
         let shares = if runs.len() < enough { key_heads } else { 1 };
         let work_of_task = batch / runs.len().max(1) * slots * keys * heads * head_size / shares;
         let is_large = head_size >= LEAST_FOR_BF16[0] && keys >= LEAST_FOR_BF16[1] && slots > 1;
-        let precision = if is_large { self.precision } else { Precision::F32 };
+        let precision = if is_large { self.scoring.precision } else { Precision::F32 };
         let together = if slots == 1 && self.dropout.is_none() { sharing } else { 1 };
         let bands = self.mask.bands();
         let tasks = (0..runs.len() * shares).into_par_iter().with_min_len(((1 << 15) / work_of_task.max(1)).max(1));
-        tasks.for_each_init(<[Vec<f32>; 2]>::default, |scratch, task| {
+        tasks.for_each_init(<[Vec<f32>; 3]>::default, |scratch, task| {
             let share = task % shares;
             for row in runs[task / shares].clone() {
                 let pieces: Vec<_> = bands[row].iter().map(|band| memory::pieces(&self.parts, row, band)).collect();

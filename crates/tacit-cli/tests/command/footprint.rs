@@ -1,0 +1,25 @@
+//! `--dry-run --gpus`.
+
+use super::*;
+
+#[test]
+fn the_memory_for_each_gpu_follows_the_model_and_needs_none_of_its_weights() {
+    let place = Place::new().with_model("qwen3");
+    let train = "train --model model --data sums.jsonl --set lora.rank=0 --batch-size 8 --dry-run";
+    let timed = place.json(&format!("{train} --method amvl --steps 2"));
+    fs::remove_file(place.path("model/model.safetensors")).unwrap();
+    let figure = |flags: &str, key: &str| place.json(&format!("{train} {flags}"))[key].as_f64().unwrap();
+    let parameters = figure("--method amvl --gpus 4", "parameters");
+    assert_eq!(Some(parameters), timed["parameters"].as_f64());
+    // A weight, its gradient and two moments.
+    assert_eq!(figure("--method amvl --gpus 4", "state_gb"), 16.0 * parameters / 1e9);
+    assert_eq!(figure("--method amvl --gpus 4 --set train.shard=true", "state_gb"), 4.0 * parameters / 1e9);
+
+    let working = |flags: &str| figure(flags, "working_gb");
+    let plain = working("--method ntp --gpus 1");
+    assert!(working("--method ntp --gpus 4") < 0.3 * plain && working("--method lookahead --gpus 1") > plain);
+    assert!(working("--method ntp --gpus 1 --set model.activation_checkpointing=true") < plain);
+    let sampling = |tokens: usize| working(&format!("--method grpo --gpus 1 --set eval.max_tokens={tokens}"));
+    assert!(sampling(200) > 1.5 * sampling(50));
+    place.fails(2, &format!("{train} --method ntp --gpus 3"), "does not divide among 3 GPUs");
+}

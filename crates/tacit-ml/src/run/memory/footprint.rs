@@ -1,0 +1,227 @@
+//! The memory that a run would take on each GPU, worked out without one and without the pretrained weights.
+//!
+//! Parameters are counted on a model of the real shape whose matrices share their zeros. Slots are counted while the
+//! method's own code trains on its longest example, for a pretrained model in narrow blocks.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use burn::prelude::*;
+use serde::Serialize;
+use tacit_backbone::{Backbone, BackboneConfig, BlockUse, Ledger};
+use tacit_core::parameters::{self, is_within};
+use tacit_core::{Error, Method, Result, Sequence, require};
+use tacit_data_core::Dataset;
+use tacit_train::{Session, TrainConfig};
+
+use super::rehearsal::{Repeated, longest_trained};
+use crate::devices;
+use crate::model::Model;
+use crate::run::open::Run;
+
+/// Sampled answers are counted at these two lengths, and then extended to the longest allowed.
+const SAMPLED: [usize; 2] = [8, 16];
+/// Queries whose attention scores exist together, and the logits that do.
+const SCORED: f64 = 128.0;
+const LOGITS: f64 = (1 << 24) as f64;
+/// The copies of those that a backward pass holds at once.
+const COPIES: f64 = 6.0;
+/// Only an estimate that passes a GPU's memory by more than this factor is refused.
+const DOUBT: f64 = 1.25;
+
+/// What training would take on each of some GPUs. It serialises to what `tacit train --dry-run --gpus N --json` prints.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Footprint {
+    /// The GPUs, each with a rank of its own.
+    pub gpus: usize,
+    /// The model's size, without any frozen encoder.
+    pub parameters: usize,
+    /// The most that a stage trains.
+    pub trained_parameters: usize,
+    /// The examples on one GPU at a time, in the stage that takes the most memory.
+    pub examples_per_gpu: usize,
+    /// Weights, gradients and the optimiser's state on one GPU in that stage, in 10⁹ bytes.
+    pub state_gb: f64,
+    /// All else that it holds then.
+    pub working_gb: f64,
+    /// The two together.
+    pub memory_per_gpu_gb: f64,
+}
+
+/// The numbers that one block keeps of a slot on a GPU, where each step of a norm or an activation keeps its input.
+fn kept_of_slot(shape: &BackboneConfig) -> f64 {
+    let heads = (shape.heads + shape.key_heads()) * shape.head_channels();
+    let attention = if shape.query_key_norm { 5 } else { 2 } * heads;
+    (8 * shape.width + attention + if shape.activation.is_gated() { 5 } else { 6 } * shape.inner_width()) as f64
+}
+
+/// The numbers that one example takes in blocks of this shape: while they train, and while they generate.
+fn of_blocks(shape: &BackboneConfig, used: &BlockUse) -> [f64; 2] {
+    let [slots, hooked, widest, longest, cached] =
+        [used.slots, used.hooked_slots, used.widest, used.longest, used.cached].map(|count| count as f64);
+    let key_value = (2 * shape.key_heads() * shape.head_channels()) as f64;
+    // Short rows keep their scores.
+    let kept = kept_of_slot(shape) + if longest <= SCORED { 3.0 * shape.heads as f64 * longest } else { 0.0 };
+    let lean = if shape.activation_checkpointing { shape.width as f64 + key_value } else { kept };
+    let passing = widest * (kept + COPIES * shape.heads as f64 * longest.min(SCORED));
+    [slots * lean + hooked * kept + passing, cached * key_value * shape.layers as f64]
+}
+
+struct Counter<'a> {
+    run: &'a Run,
+    data: &'a Arc<Dataset>,
+    /// The shape of the blocks that are run.
+    narrow: BackboneConfig,
+}
+
+impl Counter<'_> {
+    fn model(&self, backbone: Backbone) -> Result<Model> {
+        let recipe = &self.run.recipe;
+        let backbone = self.run.with_projector(backbone.with_lora(&recipe.lora, recipe.seed)?)?;
+        let mut recipe = recipe.clone();
+        recipe.precision = Default::default();
+        self.run.context.registry().build(backbone, &recipe)
+    }
+
+    fn hollow(&self) -> Result<Model> {
+        let device = Device::flex();
+        let mut zeros = HashMap::new();
+        let source = |_: &str, shape: &[usize]| {
+            let length: usize = shape.iter().product();
+            Ok(zeros.entry(length).or_insert_with(|| Tensor::zeros([length], &device)).clone())
+        };
+        self.model(self.run.recipe.model.init_from(self.run.tokenizer.vocabulary(), &device, source)?)
+    }
+
+    /// The numbers of one example in one update of `stage`: while it trains, and while it generates.
+    fn numbers(&self, model: &Model, stage: usize, sequence: &Sequence, sampled: usize) -> Result<[f64; 2]> {
+        let mut config: TrainConfig = self.run.recipe.train.clone();
+        (config.batch_size, config.accumulation) = (1, 1);
+        config.stage_batch_sizes.clear();
+        let data = Arc::new(Repeated::new(sequence.clone(), self.data.clone()).sampling(sampled));
+        let (trained, ledger) = Ledger::of(|| Session::new(model.clone(), data, &config, 0)?.rehearse(stage));
+        trained?;
+        let real = |shape| if shape == &self.narrow { &self.run.recipe.model } else { shape };
+        let each = ledger.blocks.iter().map(|(shape, used)| of_blocks(real(shape), used));
+        Ok(each.fold([2.0 * ledger.other_numbers as f64, 0.0], |sum, own| [sum[0] + own[0], sum[1] + own[1]]))
+    }
+
+    fn at_full_length(&self, model: &Model, stage: usize, sequence: &Sequence) -> Result<[f64; 2]> {
+        let short = self.numbers(model, stage, sequence, SAMPLED[0])?;
+        if !model.stages()[stage].rewarded {
+            return Ok(short);
+        }
+        let long = self.numbers(model, stage, sequence, SAMPLED[1])?;
+        let room = self.run.recipe.model.context.saturating_sub(sequence.prompt.length());
+        let beyond = (self.data.max_tokens().min(room) as f64 - SAMPLED[0] as f64) / (SAMPLED[1] - SAMPLED[0]) as f64;
+        Ok([0, 1].map(|part| short[part] + beyond * (long[part] - short[part]).max(0.0)))
+    }
+}
+
+fn narrowed(shape: &BackboneConfig, is_pretrained: bool) -> BackboneConfig {
+    let mut narrow = if is_pretrained { BackboneConfig::default() } else { shape.clone() };
+    (narrow.layers, narrow.context, narrow.activation) = (shape.layers, shape.context, shape.activation);
+    narrow.activation_checkpointing = false;
+    narrow
+}
+
+pub fn estimate(run: &Run, data: &Arc<Dataset>, gpus: usize) -> Result<Footprint> {
+    let (shape, train) = (&run.recipe.model, &run.recipe.train);
+    let counter = Counter { run, data, narrow: narrowed(shape, !run.recipe.pretrained.model.is_empty()) };
+    let vocabulary = run.tokenizer.vocabulary();
+    let hollow = counter.hollow()?;
+    let parameters = hollow.num_params();
+    let sizes: Vec<_> =
+        parameters::trainable(&hollow).into_iter().map(|(name, it)| (name, it.values.dims()[0])).collect();
+    drop(hollow);
+
+    let mut model = counter.model(counter.narrow.init(vocabulary, 0, &Device::flex())?)?;
+    let mut longest = longest_trained(data, u64::MAX)?;
+    require!(!longest.is_empty(), "there is no example to train on; give the run some data");
+    longest.iter_mut().for_each(|sequence| narrow_images(sequence, counter.narrow.width));
+    let is_sharded = train.shard && gpus > 1;
+    let share = if is_sharded { 1.0 / gpus as f64 } else { 1.0 };
+    let mut footprints = Vec::new();
+    for (index, stage) in model.stages().into_iter().enumerate() {
+        let own = train.of_stage(index);
+        if own.steps == 0 {
+            continue;
+        }
+        require!(
+            own.batch_size.is_multiple_of(gpus),
+            "a batch of {} does not divide among {gpus} GPUs; change train.batch_size or train.stage_batch_sizes",
+            own.batch_size
+        );
+        model = model.begin_stage(index, &Repeated::new(longest[0].clone(), data.clone()))?;
+        let mut numbers = [0.0f64; 2];
+        for sequence in &longest {
+            let found = counter.at_full_length(&model, index, sequence)?;
+            numbers = [0, 1].map(|part| numbers[part].max(found[part]));
+        }
+        let is_frozen = |name: &str| train.frozen.iter().chain(&stage.frozen).any(|part| is_within(name, part));
+        let trained: usize = sizes.iter().filter(|(name, _)| !is_frozen(name)).map(|(_, size)| size).sum();
+        // A gradient, two moments and any EMA; and with several micro-batches, the sum of their gradients.
+        let copies = 3.0 + f64::from(train.ema > 0.0) + f64::from(train.accumulation > 1 && !is_sharded);
+        let state = share * (parameters as f64 + copies * trained as f64);
+        let rows = own.batch_size / gpus;
+        let table = (vocabulary.size * shape.width) as f64;
+        let logits = COPIES * LOGITS.min((rows * longest[0].answer.len().max(1) * vocabulary.size) as f64);
+        // The head and its gradient are whole for a while.
+        let training = rows as f64 * numbers[0] + logits + if is_sharded { 3.0 * table } else { table };
+        let gathered = if is_sharded { parameters as f64 } else { 0.0 };
+        let generating = rows as f64 * numbers[1] + if train.shard_generation { 0.0 } else { gathered };
+        let [state_gb, working_gb] = [state, training.max(generating)].map(|numbers| 4.0 * numbers / 1e9);
+        footprints.push(Footprint {
+            gpus,
+            parameters,
+            trained_parameters: trained,
+            examples_per_gpu: rows,
+            state_gb,
+            working_gb,
+            memory_per_gpu_gb: state_gb + working_gb,
+        });
+    }
+    let trained_parameters = footprints.iter().map(|stage| stage.trained_parameters).max().unwrap_or(0);
+    let largest = footprints.into_iter().max_by(|a, b| a.memory_per_gpu_gb.total_cmp(&b.memory_per_gpu_gb));
+    let largest = largest.ok_or_else(|| Error::Input("no stage has any steps; set train.steps".into()))?;
+    Ok(Footprint { trained_parameters, ..largest })
+}
+
+/// A vision-language model's features have the width of its blocks.
+fn narrow_images(sequence: &mut Sequence, width: usize) {
+    for image in sequence.prompt.image.iter_mut().filter(|image| image.is_framed()) {
+        let slots = image.shape()[0];
+        *image = tacit_core::Features::new(slots, vec![0.0; slots * width]).framed(image.frames().into());
+    }
+}
+
+/// Refuses a run that clearly passes the memory that its GPU states, before any weights are loaded.
+pub fn require_fit(run: &Run, data: &Arc<Dataset>) -> Result<()> {
+    let Some(capacity) = devices::capacity(run.context.device())? else { return Ok(()) };
+    let gpus = run.context.team().shards();
+    let Footprint { examples_per_gpu, state_gb, memory_per_gpu_gb: needed, .. } = estimate(run, data, gpus)?;
+    let recipe = &run.recipe;
+    let has = capacity as f64 / 1e9;
+    let is_state_large = state_gb > 0.6 * has;
+    let ways = [
+        (is_state_large && !recipe.train.shard, "set train.shard = true and start several ranks"),
+        (is_state_large && recipe.train.shard, "start more ranks"),
+        (is_state_large && recipe.lora.rank == 0, "train adapters with lora.rank = 8"),
+        (!is_state_large && examples_per_gpu > 1, "lower train.batch_size and raise train.accumulation"),
+        (!is_state_large && !recipe.model.activation_checkpointing, "set model.activation_checkpointing = true"),
+        (!is_state_large, "shorten the examples or eval.max_tokens"),
+    ];
+    let ways: Vec<_> = ways.into_iter().filter_map(|(helps, way)| helps.then_some(way)).collect();
+    let message = format!(
+        "this run would need about {needed:.2} GB on each GPU, {state_gb:.2} of it for weights and optimiser state, and \
+         the GPU has {has:.2}; {}, or use a smaller model. {} states another size",
+        ways.join(", "),
+        devices::CAPACITY
+    );
+    require!(state_gb <= has && needed <= DOUBT * has, "{message}");
+    if needed > has {
+        log::warn!("{message}");
+    }
+    Ok(())
+}
