@@ -95,7 +95,7 @@ fn an_encoder_that_would_be_computed_otherwise_is_refused() {
         ("config.json", "use_swiglu_ffn", Value::from(true), "use_swiglu_ffn"),
         ("config.json", "model_type", "clip".into(), "use vit or dinov2"),
         ("config.json", "num_hidden_layers", 1.into(), "has no place"),
-        ("preprocessor_config.json", "resample", 1.into(), "resample"),
+        ("preprocessor_config.json", "resample", 0.into(), "resample"),
         ("preprocessor_config.json", "crop_size", 99.into(), "not supported"),
     ] {
         assert!(open(edited(file, key, value), 0).err().unwrap().to_string().contains(words), "{key}");

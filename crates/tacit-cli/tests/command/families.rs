@@ -21,7 +21,7 @@ fn every_family_takes_adapters_and_its_export_writes_the_same() {
 fn every_family_trains_with_the_methods_that_loop_hook_or_run_beside_its_blocks() {
     for family in FAMILIES {
         let place = Place::new().with_model(family);
-        for method in ["looped", "lookahead", "amvl", "dart", "l2d", "coconut"] {
+        for method in ["looped", "lookahead", "amvl", "dart --set dart.drop_last_step=false", "l2d", "coconut"] {
             let sizes = "--batch-size 2 --set eval.max_tokens=8 --set model.activation_checkpointing=true";
             let trained =
                 place.json(&format!("train --model model --data sums.jsonl --steps 2 {sizes} --method {method}"));

@@ -27,7 +27,7 @@ fn two_ranks_end_with_the_weights_of_one() {
 
 #[test]
 fn sharded_ranks_end_with_the_weights_of_one() {
-    let wider = "--set model.width=32 --set model.activation_checkpointing=true";
+    let wider = "--set model.width=32 --set train.optimiser=adamw --set model.activation_checkpointing=true";
     check_with(wider, |place, arguments| drop(on_ranks(place, 2, &format!("{arguments} --set train.shard=true"))));
 }
 
@@ -36,8 +36,8 @@ fn four_sharded_ranks_end_with_the_weights_of_one_and_resume_on_two() {
     let place = place();
     // No matrix divides evenly, and ranks write answers of different lengths in validation.
     let train = format!(
-        "train --method lookahead --data uneven.jsonl {TINY} {GENTLE} --set model.width=34 --set heads=1 --set mlp_width=35 \
-         --set ema=0.9 --set train.epsilon=1e-6 --set warmup_steps=0 --set validate_every=3 --set clip=0.1 --steps 6"
+        "train --method lookahead --data uneven.jsonl {TINY} --set train.optimiser=adamw --set model.width=34 --set heads=1 --set mlp_width=35 \
+         --set ema=0.9 --set train.epsilon=1e-6 --set warmup_steps=0 --set validate_every=3 --set clip=0.1 --set tokenizer=char --steps 6"
     );
     let alone = place.json(&format!("{train} --out alone"));
     let sharded =

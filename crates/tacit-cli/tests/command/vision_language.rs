@@ -17,11 +17,13 @@ fn each_vision_language_model_agrees_with_transformers_from_the_image_files_on()
     let all = std::env::var_os("TACIT_VLM_REFERENCES").map_or(models(), PathBuf::from);
     let folders: Vec<_> = fs::read_dir(all).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!folders.is_empty());
+    let mut options = TokenizerOptions::default();
+    options.chat_template = true;
     for folder in folders {
         let expected: Value = fs::read_to_string(folder.join("expected.json")).unwrap().parse().unwrap();
         let (name, hub) = (expected["model"].as_str().or(folder.to_str()).unwrap(), Hub::from_env());
         let model = Pretrained::open(name, "", &hub).unwrap();
-        let tokenizer = model.tokenizer_with(&TokenizerOptions::default()).unwrap();
+        let tokenizer = model.tokenizer_with(&options).unwrap();
         let backbone = model.load(model.config(), tokenizer.vocabulary(), &Device::flex()).unwrap();
         let encoder = PretrainedVision::open(name, "", 0, &hub, &Device::flex()).unwrap();
         for case in expected["cases"].as_array().unwrap() {
@@ -67,11 +69,12 @@ fn amvl_trains_generates_and_resumes_on_each_vision_language_model() {
         let train = "train --method amvl --model model --data pairs.jsonl --batch-size 8 --set learning_rate=0.02 \
                      --set lora.rank=0 --set amvl.warm_up=false --set decay=constant --set warmup_steps=0 \
                      --set held_out=0.2 --set image.scale_to=16";
-        let whole = place.json(&format!("{train} --steps 150 --out whole"));
+        let whole = place.json(&format!("{train} --steps 150 --checkpoint-every 140 --out whole"));
         assert!(whole["accuracy"] == 1.0 && whole["shuffled_accuracy"].as_f64() < Some(0.5), "{model}: {whole}");
-        place.json(&format!("{train} --steps 140 --out cut"));
-        place.json("train --resume cut --steps 150");
-        assert!(tacit_testkit::distance(&place.weights("whole", 150), &place.weights("cut", 150)) < 1e-6, "{model}");
+        let uncut = place.weights("whole", 150);
+        fs::remove_file(place.path("whole/checkpoints/step-00000150.safetensors")).unwrap();
+        place.json("train --resume whole");
+        assert!(place.weights("whole", 150) == uncut, "{model}");
 
         place.json("export whole --format tacit --to bundle");
         for (first, second, answer) in [("9x31", "16x16", "a"), ("16x16", "9x31", "b")] {

@@ -140,8 +140,8 @@ impl<'a, E: Element> Product<'a, E> {
             ..=4 if both_along_depth => thin::multiply::<I, E>,
             ..=8 if both_along_depth && large_right => thin::multiply::<I, E>,
             ..=64 if both_along_depth && large_right => match swapped::lies_in_pairs(self.right) {
-                true => swapped::multiply::<R, E>,
-                false => swapped::multiply::<I, E>,
+                true => swapped::multiply::<I, R, E>,
+                false => swapped::multiply::<I, I, E>,
             },
             _ => blocked::multiply::<R, E>,
         }

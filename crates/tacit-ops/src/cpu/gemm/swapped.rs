@@ -21,9 +21,11 @@ pub fn lies_in_pairs<E: Element>(right: Matrix<'_, E>) -> bool {
     !E::IS_F32 && is_even && right.at(0, 0).cast::<f32>().is_aligned()
 }
 
+/// `I` multiplies, and `Plain` is the same instruction set with words of f32.
+///
 /// # Safety
 /// As for [`super::thin::multiply`]. If `I` has two factors in a word, the right factor [lies in pairs](lies_in_pairs).
-pub unsafe fn multiply<I: Isa, E: Element>(job: &Job<'_, E>) {
+pub unsafe fn multiply<Plain: Isa, I: Isa, E: Element>(job: &Job<'_, E>) {
     let [m, k] = job.left.dims();
     let n = job.right.columns;
     let panel = (I::VECTORS * I::LANES).min(m.next_multiple_of(I::LANES));
@@ -78,7 +80,7 @@ pub unsafe fn multiply<I: Isa, E: Element>(job: &Job<'_, E>) {
                 }
             }
             let sums = Matrix::new(std::slice::from_raw_parts(sums, count * width), count, m, width);
-            pack::panels::<I, f32>(sums.transposed(), COLUMNS, turned);
+            pack::panels::<Plain, f32>(sums.transposed(), COLUMNS, turned);
             store::<I, E>(job, first, count, turned);
         }
     });
