@@ -1,3 +1,4 @@
+use burn::prelude::*;
 use tacit_core::Slot;
 use tacit_ops::KeyValues;
 
@@ -129,7 +130,15 @@ impl Cache {
         self.parts(layer).into_iter().map(KeyValues::padded).collect()
     }
 
-    /// The same as they are stored, for attention to read in place.
+    /// Changes each tensor that gradients may flow through, always in the same order.
+    pub(crate) fn replace_tensors(&mut self, mut change: impl FnMut(Tensor<3>) -> Tensor<3>) {
+        for part in self.layers.iter_mut().flat_map(LayerCache::held_parts) {
+            part.keys = change(part.keys.clone());
+            part.values = change(part.values.clone());
+        }
+    }
+
+    /// A layer's parts as they are stored, for attention to read in place.
     pub(crate) fn parts(&self, layer: usize) -> Vec<KeyValues> {
         match &self.pool {
             Some(pool) => pool.part(layer).into_iter().collect(),

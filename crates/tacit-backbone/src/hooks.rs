@@ -73,6 +73,12 @@ pub trait Hooks {
         None
     }
 
+    /// Whether they leave [`Self::normed`] and [`Self::key_value`] as they are. Only then can a block with these hooks
+    /// be recomputed under `activation_checkpointing`. Default false.
+    fn only_scales_within_blocks(&self) -> bool {
+        false
+    }
+
     /// These hooks for a batch without its padding, whose tensors are `[1, slots, width]`. Slot `i` is of the row
     /// `rows[i]`. With `None`, the default, uneven rows are padded, which is slower.
     ///

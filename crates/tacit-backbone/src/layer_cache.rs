@@ -48,6 +48,10 @@ impl LayerCache {
         self.parts.iter().cloned().chain(self.buffer.as_ref().map(Buffer::contents)).collect()
     }
 
+    pub fn held_parts(&mut self) -> &mut [KeyValues] {
+        &mut self.parts
+    }
+
     fn close(&mut self) {
         self.parts.extend(self.buffer.take().as_ref().map(Buffer::contents));
     }

@@ -60,7 +60,7 @@ pub(crate) fn enter_block(x: &Tensor<3>, mask: [usize; 3], settings: BlockSettin
         });
         let (used, slots) = (&mut blocks[index].1, x.dims()[0] * x.dims()[1]);
         if x.is_autodiff() {
-            *if settings.hooks.is_some() { &mut used.hooked_slots } else { &mut used.slots } += slots;
+            *if settings.can_wait() { &mut used.slots } else { &mut used.hooked_slots } += slots;
             (used.widest, used.longest) = (used.widest.max(slots), used.longest.max(mask[2]));
         } else {
             used.cached = used.cached.max(mask[0] * mask[2]);

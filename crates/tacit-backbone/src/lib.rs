@@ -32,6 +32,7 @@ mod host;
 mod images;
 mod layer_cache;
 mod layers;
+mod lean_pass;
 mod ledger;
 mod loading;
 mod lora;

@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 
-use burn::module::{ModuleMapper, ModuleVisitor, Param, ParamId};
+use burn::module::{ModuleMapper, ModuleVisitor, Param, ParamId, Reparameterization};
 use burn::prelude::*;
 use burn::tensor::Gradients;
 
@@ -89,6 +89,21 @@ pub fn trainable(module: &impl Module) -> Vec<(String, Flat)> {
 /// The gradient of every parameter that has one.
 pub fn gradients(module: &impl Module, gradients: Gradients) -> Vec<(String, Flat)> {
     collect(module, Wanted::Gradients(Box::new(gradients)))
+}
+
+/// Whether ranks have split some of its parameters among them. [`values`] then gives this rank's slices, and
+/// [`gradients`] has none of them.
+#[doc(hidden)]
+pub fn are_sharded(module: &impl Module) -> bool {
+    struct Finder(bool);
+    impl ModuleVisitor for Finder {
+        fn enter_module(&mut self, name: &str, container: &str) {
+            self.0 |= (name, container) == (tacit_ops::internal::Sharded::NAME, "Reparameterization");
+        }
+    }
+    let mut finder = Finder(false);
+    module.visit(&mut finder);
+    finder.0
 }
 
 /// Replaces each parameter by `change(name, value)`. The value is outside autodiff and, unless the module has clones,

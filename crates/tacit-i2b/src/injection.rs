@@ -1,10 +1,12 @@
 //! Section 4.2.3: how a latent steers the model, and the two fusions that section 6.2 compares with it.
 
+use std::sync::Arc;
+
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Hooks, KeyValues, Linear, Precision, Sublayer};
 use tacit_core::{Result, Streams};
 use tacit_ops::gather_rows;
-use tacit_rl::Steering;
+use tacit_rl::{Rebuild, Steering};
 
 use crate::{I2bConfig, Injection};
 
@@ -93,6 +95,16 @@ impl Steering for Projected {
     fn final_shift(&self, rollouts: &[usize]) -> Option<Tensor<2>> {
         self.logits.clone().map(|all| gather_rows(all, rollouts))
     }
+
+    fn taken_apart(&self) -> Option<(Vec<Tensor<2>>, Rebuild)> {
+        let (has_norm, has_input, first_layer) = (self.norm.is_some(), self.input.is_some(), self.first_layer);
+        let rebuild = move |tensors: &[Tensor<2>]| -> Box<dyn Steering> {
+            let mut tensors = tensors.iter().cloned();
+            let [norm, input] = [has_norm, has_input].map(|has| has.then(|| tensors.next()).flatten());
+            Box::new(Self { norm, input, memories: tensors.collect(), logits: None, first_layer, is_packed: false })
+        };
+        Some((self.norm.iter().chain(&self.input).chain(&self.memories).cloned().collect(), Arc::new(rebuild)))
+    }
 }
 
 impl Hooks for Projected {
@@ -109,6 +121,10 @@ impl Hooks for Projected {
         let both: Tensor<3> = self.memories.get(layer.checked_sub(self.first_layer)?)?.clone().unsqueeze_dim(1);
         let width = both.dims()[2] / 2;
         Some(KeyValues::new(both.clone().narrow(2, 0, width), both.narrow(2, width, width)))
+    }
+
+    fn only_scales_within_blocks(&self) -> bool {
+        true
     }
 
     fn packed(&self, rows: &[usize]) -> Option<Box<dyn Hooks + '_>> {

@@ -24,7 +24,7 @@ const LATENTS: &str = "latents";
 /// A policy with a CVAE and an injector for branching. Make one with [`I2bConfig::init`].
 #[derive(Module, Debug)]
 pub struct I2b {
-    backbone: Backbone,
+    pub(crate) backbone: Backbone,
     pub(crate) cvae: Cvae,
     pub(crate) injector: Injector,
     #[module(skip)]

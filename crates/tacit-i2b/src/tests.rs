@@ -197,3 +197,23 @@ fn the_elbos_kl_is_the_gaussians_for_each_token_and_only_the_posterior_sees_the_
     check_rollouts_ignore_answers(&model);
     check_batching(&model);
 }
+
+#[test]
+fn scoring_in_several_passes_gives_the_scores_and_gradients_of_one() {
+    for injection in INJECTIONS {
+        let model = model(&I2bConfig { injection, ..small() }).train();
+        let given = |index: usize| Rollout::given(index % 3, vec![2 + index; 1 + index % 4]);
+        let rollouts: Vec<_> = (0..5).map(given).collect();
+        let measured = |tokens| {
+            let noise = tacit_core::noise_rows((0..5).map(Streams::new), 3, &model.backbone.device());
+            let steering = model.injector.steering(noise, 0.5);
+            let stems = Stems::new(&model.backbone, &Sequence::prompts(&batch())).unwrap().in_passes_of(tokens);
+            let scores = stems.score(&rollouts, Some(&steering), 1.0, false).unwrap().log_probabilities;
+            let gradients = parameters::gradients(&model, scores.clone().sum().backward());
+            assert!(gradients.iter().any(|(name, _)| name.starts_with("injector")));
+            let all = gradients.into_iter().map(|(_, flat)| flat.values).chain([scores.without_autodiff()]);
+            all.flat_map(tacit_ops::read).map(f64::from).collect::<Vec<_>>()
+        };
+        assert_close(&measured(8), &measured(usize::MAX));
+    }
+}

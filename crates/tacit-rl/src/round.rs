@@ -113,10 +113,12 @@ impl PolicyConfig {
         let kept = &mut step.carry.0;
         let key = |name: &str| format!("{}reference/{name}", Carry::SHARED);
         (self.kl_weight > 0.0).then(|| {
-            for (name, weights) in parameters::trainable(model) {
+            // Of a model that ranks have sharded, each keeps the whole.
+            let model = model.valid().materialize();
+            for (name, weights) in parameters::trainable(&model) {
                 kept.entry(key(&name)).or_insert(weights);
             }
-            parameters::map(model.valid(), |name, now| kept.get(&key(name)).cloned().unwrap_or(now))
+            parameters::map(model, |name, now| kept.get(&key(name)).cloned().unwrap_or(now))
         })
     }
 }

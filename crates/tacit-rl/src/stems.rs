@@ -1,6 +1,7 @@
 //! Samples and scores many continuations of a few shared prefixes, each of which is computed once.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use burn::prelude::*;
 use tacit_backbone::{Backbone, Cache, Continuation, Hooks, Pass, Read, Stepper};
@@ -9,6 +10,14 @@ use tacit_ops::{bucket, gather_rows};
 
 use crate::{Rollout, Scores};
 
+/// With `activation_checkpointing`, more tokens than this are scored in several passes, of which one is held at a time.
+#[doc(hidden)]
+pub const TOKENS_IN_A_PASS: usize = 8192;
+
+/// Makes a [`Steering`] from copies of its tensors.
+#[doc(hidden)]
+pub type Rebuild = Arc<dyn Fn(&[Tensor<2>]) -> Box<dyn Steering> + Send + Sync>;
+
 /// A method's per-rollout change to the forward pass, such as injecting a latent. It does not affect the prefixes.
 pub trait Steering {
     /// The hooks for a forward pass whose rows are these rollouts.
@@ -16,6 +25,12 @@ pub trait Steering {
 
     /// What is added to the final hidden state of each of these rollouts: `[rollouts, width]`.
     fn final_shift(&self, _rollouts: &[usize]) -> Option<Tensor<2>> {
+        None
+    }
+
+    /// The tensors behind its hooks, and the way to make it again. Without them its rollouts are scored in one pass.
+    #[doc(hidden)]
+    fn taken_apart(&self) -> Option<(Vec<Tensor<2>>, Rebuild)> {
         None
     }
 }
@@ -30,6 +45,7 @@ pub struct Stems<'a> {
     /// The slots that are not cached. The last predicts a continuation's first token, and so is steered too.
     leads: Vec<Vec<Slot>>,
     pass: Pass<'static>,
+    tokens_in_a_pass: usize,
 }
 
 impl<'a> Stems<'a> {
@@ -68,7 +84,14 @@ impl<'a> Stems<'a> {
         if shared.iter().any(|row| !row.is_empty()) {
             cache.append(&backbone.forward(&cache, &shared, &pass.clone().reading(Read::Where(&|_, _| false)))?);
         }
-        Ok(Self { backbone, prompts, cache, leads, pass })
+        let tokens_in_a_pass = if backbone.config().activation_checkpointing { TOKENS_IN_A_PASS } else { usize::MAX };
+        Ok(Self { backbone, prompts, cache, leads, pass, tokens_in_a_pass })
+    }
+
+    /// The same, scoring about this many tokens in a pass.
+    #[doc(hidden)]
+    pub fn in_passes_of(self, tokens_in_a_pass: usize) -> Self {
+        Self { tokens_in_a_pass, ..self }
     }
 
     /// Samples `each` rollouts from every prefix, grouped by prefix. The backbone must be `valid()`.
@@ -140,13 +163,34 @@ impl<'a> Stems<'a> {
             slots
         };
         let owners: Vec<_> = distinct.iter().flat_map(|&index| vec![index; rollouts[index].tokens.len()]).collect();
-        let mut cache = self.cache.clone();
-        let mut rows = distinct.iter().map(row).collect::<Vec<_>>();
-        // On a GPU, the batch is padded with empty rows to its bucket size.
-        rows.resize(bucket(rows.len(), &self.backbone.device()), Vec::new());
-        distinct.resize(rows.len(), 0);
-        cache.select_rows(&distinct.iter().map(|&index| rollouts[index].stem).collect::<Vec<_>>());
-        let states = self.run(&mut cache, &rows, &distinct, steering, Some(&owners))?;
+        let batch = |indices: &[usize]| {
+            let mut rows: Vec<_> = indices.iter().map(row).collect();
+            // On a GPU, the batch is padded with empty rows to its bucket size.
+            rows.resize(bucket(rows.len(), &self.backbone.device()), Vec::new());
+            let mut indices = indices.to_vec();
+            indices.resize(rows.len(), 0);
+            let mut cache = self.cache.clone();
+            cache.select_rows(&indices.iter().map(|&index| rollouts[index].stem).collect::<Vec<_>>());
+            (cache, rows, indices)
+        };
+        let longest = rollouts.iter().map(|rollout| rollout.tokens.len()).max().unwrap_or(1);
+        let together = (self.tokens_in_a_pass / longest).max(1);
+        let parts = steering.map_or(Some(None), |steering| steering.taken_apart().map(Some));
+        let states = match parts.filter(|_| distinct.len() > together) {
+            None => {
+                let (mut cache, rows, indices) = batch(&distinct);
+                self.run(&mut cache, &rows, &indices, steering, Some(&owners))?
+            }
+            Some(parts) => {
+                let (tensors, rebuild) = parts.unzip();
+                let pass = |indices: &[usize]| {
+                    let ((cache, rows, indices), rebuild) = (batch(indices), rebuild.clone());
+                    let hooks = move |tensors: &[Tensor<2>]| Some(rebuild.as_ref()?(tensors).hooks(&indices));
+                    self.backbone.lean_states(cache, rows, &self.pass, tensors.clone().unwrap_or_default(), hooks)
+                };
+                shifted(Tensor::cat(distinct.chunks(together).map(pass).collect::<Result<_>>()?, 0), steering, &owners)
+            }
+        };
         let scores = Scores::of(self.backbone, states, &tokens, temperature, entropies);
         let spread = |each: Tensor<1>| gather_rows(each.unsqueeze_dim::<2>(1), &picks).squeeze_dim(1);
         Ok(Scores { entropies: scores.entropies.map(spread), log_probabilities: spread(scores.log_probabilities) })
@@ -169,9 +213,16 @@ impl<'a> Stems<'a> {
         if owners.is_none() {
             cache.append(&output);
         }
-        let shift = steering.and_then(|steering| steering.final_shift(owners.unwrap_or(rollouts)));
-        Ok(shift.into_iter().fold(output.hidden, |hidden, shift| hidden + shift))
+        Ok(shifted(output.hidden, steering, owners.unwrap_or(rollouts)))
     }
+}
+
+/// Final states of these rollouts, with what their steering adds.
+fn shifted(states: Tensor<2>, steering: Option<&dyn Steering>, rollouts: &[usize]) -> Tensor<2> {
+    steering
+        .and_then(|steering| steering.final_shift(rollouts))
+        .into_iter()
+        .fold(states, |states, shift| states + shift)
 }
 
 fn extend(slots: &mut Vec<Slot>, tokens: &[Token]) {

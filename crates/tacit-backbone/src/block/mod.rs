@@ -85,16 +85,15 @@ impl Block {
         settings: BlockSettings<'_>,
     ) -> (Tensor<3>, KeyValues) {
         let _counted = ledger::enter_block(&x, inputs.queries.mask.dims(), settings);
-        // Hooks are borrowed, so they cannot wait for the backward pass.
-        let recomputes = settings.config.activation_checkpointing && settings.hooks.is_none() && x.is_autodiff();
-        if recomputes && !is_cpu(&x.device()) {
+        let recomputes = settings.config.activation_checkpointing && x.is_autodiff();
+        if recomputes && settings.can_wait() && !is_cpu(&x.device()) {
             return self.recomputed(x, inputs, settings);
         }
         let normed = self.normed(&x, settings);
         let keys = self.keys(normed.clone(), inputs.key_rotation, settings);
         let own = KeyValues::new(keys, self.values(normed.clone(), settings)).with_rows(inputs.key_rows.cloned());
         let (x, input) = self.attended(x, normed, inputs.queries, &inputs.memory_with(&own), settings);
-        if !recomputes || settings.config.parallel_residual {
+        if !recomputes || settings.hooks.is_some() || settings.config.parallel_residual {
             return (self.mlp.beside(input, x, settings), own);
         }
         let kept = settings.kept();

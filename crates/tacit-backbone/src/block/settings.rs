@@ -42,6 +42,11 @@ impl KeptSettings {
 pub type Norms<'a> = (&'a Norm, &'a Option<Norm>);
 
 impl BlockSettings<'_> {
+    /// Whether the block can be run again later. Hooks are borrowed, so only the tensors that they give can be kept.
+    pub fn can_wait(&self) -> bool {
+        self.hooks.is_none_or(Hooks::only_scales_within_blocks)
+    }
+
     pub(super) fn kept(&self) -> KeptSettings {
         let Self { config, precision, layer, dropout, rows, .. } = *self;
         KeptSettings { config: config.clone(), precision, layer, dropout, rows: rows.cloned() }

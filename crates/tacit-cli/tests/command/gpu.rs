@@ -35,7 +35,7 @@ fn slot_and_recursive_methods_agree_with_the_cpu() {
 
 #[test]
 fn reinforcement_and_diffusion_methods_agree_with_the_cpu() {
-    check_agreement("grpo,ladi,i2b,l2d,star-ldm,mdlm,diladiff");
+    check_agreement("grpo,ladi,i2b,l2d,star-ldm,mdlm,diladiff --set model.activation_checkpointing=true");
 }
 
 #[test]

@@ -12,11 +12,13 @@ use tacit_backbone::{Backbone, BackboneConfig, BlockUse, Ledger};
 use tacit_core::parameters::{self, is_within};
 use tacit_core::{Error, Method, Result, Sequence, require};
 use tacit_data_core::Dataset;
+use tacit_rl::TOKENS_IN_A_PASS;
 use tacit_train::{Session, TrainConfig};
 
 use super::rehearsal::{Repeated, longest_trained};
 use crate::devices;
 use crate::model::Model;
+use crate::recipe::resolved::ResolvedRecipe;
 use crate::run::open::Run;
 
 /// Sampled answers are counted at these two lengths, and then extended to the longest allowed.
@@ -56,8 +58,16 @@ fn kept_of_slot(shape: &BackboneConfig) -> f64 {
     (8 * shape.width + attention + if shape.activation.is_gated() { 5 } else { 6 } * shape.inner_width()) as f64
 }
 
-/// The numbers that one example takes in blocks of this shape: while they train, and while they generate.
-fn of_blocks(shape: &BackboneConfig, used: &BlockUse) -> [f64; 2] {
+/// What one example takes, in numbers of four bytes.
+#[derive(Clone, Copy, Default)]
+struct Need {
+    training: f64,
+    generating: f64,
+    /// The slots with a gradient in a layer of the main blocks.
+    slots: f64,
+}
+
+fn of_blocks(shape: &BackboneConfig, used: &BlockUse) -> Need {
     let [slots, hooked, widest, longest, cached] =
         [used.slots, used.hooked_slots, used.widest, used.longest, used.cached].map(|count| count as f64);
     let key_value = (2 * shape.key_heads() * shape.head_channels()) as f64;
@@ -65,7 +75,9 @@ fn of_blocks(shape: &BackboneConfig, used: &BlockUse) -> [f64; 2] {
     let kept = kept_of_slot(shape) + if longest <= SCORED { 3.0 * shape.heads as f64 * longest } else { 0.0 };
     let lean = if shape.activation_checkpointing { shape.width as f64 + key_value } else { kept };
     let passing = widest * (kept + COPIES * shape.heads as f64 * longest.min(SCORED));
-    [slots * lean + hooked * kept + passing, cached * key_value * shape.layers as f64]
+    let layers = shape.layers as f64;
+    let training = slots * lean + hooked * kept + passing;
+    Need { training, generating: cached * key_value * layers, slots: (slots + hooked) / layers }
 }
 
 struct Counter<'a> {
@@ -94,29 +106,49 @@ impl Counter<'_> {
         self.model(self.run.recipe.model.init_from(self.run.tokenizer.vocabulary(), &device, source)?)
     }
 
-    /// The numbers of one example in one update of `stage`: while it trains, and while it generates.
-    fn numbers(&self, model: &Model, stage: usize, sequence: &Sequence, sampled: usize) -> Result<[f64; 2]> {
+    /// One example in one update of `stage`.
+    fn need(&self, model: &Model, stage: usize, sequence: &Sequence, sampled: usize) -> Result<Need> {
         let mut config: TrainConfig = self.run.recipe.train.clone();
         (config.batch_size, config.accumulation) = (1, 1);
         config.stage_batch_sizes.clear();
         let data = Arc::new(Repeated::new(sequence.clone(), self.data.clone()).sampling(sampled));
         let (trained, ledger) = Ledger::of(|| Session::new(model.clone(), data, &config, 0)?.rehearse(stage));
         trained?;
-        let real = |shape| if shape == &self.narrow { &self.run.recipe.model } else { shape };
-        let each = ledger.blocks.iter().map(|(shape, used)| of_blocks(real(shape), used));
-        Ok(each.fold([2.0 * ledger.other_numbers as f64, 0.0], |sum, own| [sum[0] + own[0], sum[1] + own[1]]))
+        let mut need = Need { training: 2.0 * ledger.other_numbers as f64, ..Need::default() };
+        for (shape, used) in &ledger.blocks {
+            let is_main = *shape == self.narrow;
+            let own = of_blocks(if is_main { &self.run.recipe.model } else { shape }, used);
+            need.training += own.training;
+            need.generating += own.generating;
+            need.slots += if is_main { own.slots } else { 0.0 };
+        }
+        Ok(need)
     }
 
-    fn at_full_length(&self, model: &Model, stage: usize, sequence: &Sequence) -> Result<[f64; 2]> {
-        let short = self.numbers(model, stage, sequence, SAMPLED[0])?;
+    /// The numbers of `rows` examples while they train and while they generate, with answers of the most tokens.
+    fn numbers(&self, model: &Model, stage: usize, sequence: &Sequence, rows: f64) -> Result<[f64; 2]> {
+        let short = self.need(model, stage, sequence, SAMPLED[0])?;
         if !model.stages()[stage].rewarded {
-            return Ok(short);
+            return Ok([rows * short.training, rows * short.generating]);
         }
-        let long = self.numbers(model, stage, sequence, SAMPLED[1])?;
-        let room = self.run.recipe.model.context.saturating_sub(sequence.prompt.length());
-        let beyond = (self.data.max_tokens().min(room) as f64 - SAMPLED[0] as f64) / (SAMPLED[1] - SAMPLED[0]) as f64;
-        Ok([0, 1].map(|part| short[part] + beyond * (long[part] - short[part]).max(0.0)))
+        let long = self.need(model, stage, sequence, SAMPLED[1])?;
+        let for_a_token = |of: fn(Need) -> f64| (of(long) - of(short)).max(0.0) / (SAMPLED[1] - SAMPLED[0]) as f64;
+        let shape = &self.run.recipe.model;
+        let tokens = self.data.max_tokens().min(shape.context.saturating_sub(sequence.prompt.length())) as f64;
+        let scored = rows * tokens * for_a_token(|need| need.slots);
+        let at_once = if shape.activation_checkpointing { tokens.max(TOKENS_IN_A_PASS as f64) } else { scored };
+        let held = (at_once / scored.max(1.0)).min(1.0);
+        Ok([
+            rows * (short.training + held * tokens * for_a_token(|need| need.training)) + scored * shape.width as f64,
+            rows * (short.generating + tokens * for_a_token(|need| need.generating)),
+        ])
     }
+}
+
+/// Whether a KL penalty needs the weights that the stage started from, which each rank then holds whole.
+fn keeps_reference(recipe: &ResolvedRecipe) -> bool {
+    let weight = |method| recipe.sections.get(method)?.get("policy")?.get("kl_weight")?.as_float();
+    recipe.method.split('+').any(|method| weight(method) > Some(0.0))
 }
 
 fn narrowed(shape: &BackboneConfig, is_pretrained: bool) -> BackboneConfig {
@@ -154,23 +186,24 @@ pub fn estimate(run: &Run, data: &Arc<Dataset>, gpus: usize) -> Result<Footprint
             own.batch_size
         );
         model = model.begin_stage(index, &Repeated::new(longest[0].clone(), data.clone()))?;
+        let rows = own.batch_size / gpus;
         let mut numbers = [0.0f64; 2];
         for sequence in &longest {
-            let found = counter.at_full_length(&model, index, sequence)?;
+            let found = counter.numbers(&model, index, sequence, rows as f64)?;
             numbers = [0, 1].map(|part| numbers[part].max(found[part]));
         }
         let is_frozen = |name: &str| train.frozen.iter().chain(&stage.frozen).any(|part| is_within(name, part));
         let trained: usize = sizes.iter().filter(|(name, _)| !is_frozen(name)).map(|(_, size)| size).sum();
         // A gradient, two moments and any EMA; and with several micro-batches, the sum of their gradients.
         let copies = 3.0 + f64::from(train.ema > 0.0) + f64::from(train.accumulation > 1 && !is_sharded);
-        let state = share * (parameters as f64 + copies * trained as f64);
-        let rows = own.batch_size / gpus;
+        let reference = if stage.rewarded && keeps_reference(&run.recipe) { trained } else { 0 };
+        let state = share * (parameters as f64 + copies * trained as f64) + reference as f64;
         let table = (vocabulary.size * shape.width) as f64;
         let logits = COPIES * LOGITS.min((rows * longest[0].answer.len().max(1) * vocabulary.size) as f64);
         // The head and its gradient are whole for a while.
-        let training = rows as f64 * numbers[0] + logits + if is_sharded { 3.0 * table } else { table };
+        let training = numbers[0] + logits + if is_sharded { 3.0 * table } else { table };
         let gathered = if is_sharded { parameters as f64 } else { 0.0 };
-        let generating = rows as f64 * numbers[1] + if train.shard_generation { 0.0 } else { gathered };
+        let generating = numbers[1] + if train.shard_generation { 0.0 } else { gathered };
         let [state_gb, working_gb] = [state, training.max(generating)].map(|numbers| 4.0 * numbers / 1e9);
         footprints.push(Footprint {
             gpus,
