@@ -72,7 +72,11 @@ impl<'a> Draft<'a> {
     /// Fine-tunes a pretrained model in place of its own model.
     pub fn use_pretrained(&mut self, model: &str) {
         let trains_from_scratch = !self.is_pretrained();
-        self.table.retain(|name, _| !(name == "model" || (name == "lora" && trains_from_scratch)));
+        self.table.retain(|name, _| !(name == "lora" && trains_from_scratch));
+        // This one key says nothing of the model's shape.
+        if let Some(Value::Table(shape)) = self.table.get_mut("model") {
+            shape.retain(|key, _| key == "activation_checkpointing");
+        }
         merge(&mut self.table, nested("pretrained.model", model.into()));
         merge(&mut self.table, nested("pretrained.revision", "".into()));
     }

@@ -27,9 +27,9 @@ const SAMPLED: [usize; 2] = [8, 16];
 const SCORED: f64 = 128.0;
 const LOGITS: f64 = (1 << 24) as f64;
 /// The copies of those that a backward pass holds at once.
-const COPIES: f64 = 6.0;
+const COPIES: f64 = 3.0;
 /// Only an estimate that passes a GPU's memory by more than this factor is refused.
-const DOUBT: f64 = 1.25;
+const DOUBT: f64 = 1.5;
 
 /// What training would take on each of some GPUs. It serialises to what `tacit train --dry-run --gpus N --json` prints.
 #[derive(Clone, Debug, Serialize)]
@@ -51,11 +51,10 @@ pub struct Footprint {
     pub memory_per_gpu_gb: f64,
 }
 
-/// The numbers that one block keeps of a slot on a GPU, where each step of a norm or an activation keeps its input.
+/// The numbers that one block keeps of a slot on a GPU. The factors are fitted to `peak_gpu_memory_mb` of `bench step`.
 fn kept_of_slot(shape: &BackboneConfig) -> f64 {
     let heads = (shape.heads + shape.key_heads()) * shape.head_channels();
-    let attention = if shape.query_key_norm { 5 } else { 2 } * heads;
-    (8 * shape.width + attention + if shape.activation.is_gated() { 5 } else { 6 } * shape.inner_width()) as f64
+    (6 * shape.width + if shape.query_key_norm { 4 } else { 2 } * heads + 4 * shape.inner_width()) as f64
 }
 
 /// What one example takes, in numbers of four bytes.
@@ -74,7 +73,9 @@ fn of_blocks(shape: &BackboneConfig, used: &BlockUse) -> Need {
     // Short rows keep their scores.
     let kept = kept_of_slot(shape) + if longest <= SCORED { 3.0 * shape.heads as f64 * longest } else { 0.0 };
     let lean = if shape.activation_checkpointing { shape.width as f64 + key_value } else { kept };
-    let passing = widest * (kept + COPIES * shape.heads as f64 * longest.min(SCORED));
+    // The block whose turn it is has gradients too, and may have been computed again.
+    let share = if shape.activation_checkpointing { 1.25 } else { 0.25 };
+    let passing = widest * (share * kept + COPIES * shape.heads as f64 * longest.min(SCORED));
     let layers = shape.layers as f64;
     let training = slots * lean + hooked * kept + passing;
     Need { training, generating: cached * key_value * layers, slots: (slots + hooked) / layers }
