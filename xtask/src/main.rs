@@ -50,6 +50,9 @@ fn features(arguments: &[&str]) -> &'static str {
     match words.find(|&word| word == "--device").and_then(|_| words.next()) {
         Some("wgpu") => "--features wgpu",
         Some("cuda") => "--features cuda",
+        Some("vulkan") => "--features vulkan",
+        Some("metal") => "--features metal",
+        Some("rocm") => "--features rocm",
         _ => "",
     }
 }

@@ -102,8 +102,8 @@ impl Buffer {
     }
 
     fn contents(&self) -> KeyValues {
-        let Some(owners) = &self.owners else { return both(self.room.clone(), |x| x.narrow(1, 0, self.filled)) };
-        let capacity = self.room.dims()[1];
+        let [all, capacity, _] = self.room.dims();
+        let owners = self.owners.clone().unwrap_or_else(|| (0..all).collect());
         let rows = owners.iter().map(|row| row * capacity..row * capacity + self.filled);
         self.room.clone().with_rows(Some(Ragged::new(rows, self.filled)))
     }

@@ -155,6 +155,14 @@ impl Backbone {
         self.custom.as_deref().map_or_else(|| Head::Matrix(readout()), Head::Custom)
     }
 
+    /// The same with its logits' soft cap divided by `temperature`. States that are divided alike then give the logits
+    /// at that temperature.
+    #[doc(hidden)]
+    pub fn with_cap_over(mut self, temperature: f64) -> Self {
+        self.config.logit_cap /= temperature;
+        self
+    }
+
     /// The precision of its matrix products.
     pub fn precision(&self) -> Precision {
         self.precision

@@ -93,7 +93,7 @@ pub struct Settings {
 
 #[derive(Args, Clone)]
 pub struct Hardware {
-    /// cpu, wgpu[:N] or cuda[:N]. Training takes a list too, such as cuda:0,cuda:1
+    /// cpu, cuda, vulkan, metal, rocm or wgpu, with :N for one of several. Training takes a list too, such as cuda:0,cuda:1
     #[arg(long, default_value = "cpu")]
     pub device: String,
 }

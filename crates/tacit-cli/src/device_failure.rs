@@ -20,6 +20,10 @@ pub fn as_error<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         let cause = panic.payload_as_str().unwrap_or_default();
         // An error that a kernel left behind shows when a tensor is read.
         if !panic.location().is_some_and(|place| is_of_back_end(place.file())) && !cause.contains("ExecutionError") {
+            // A panic of our own is no result of one that the back end has got over.
+            if panic.location().is_some_and(|place| place.file().contains("tacit-")) {
+                CAUSES.lock().unwrap_or_else(PoisonError::into_inner).clear();
+            }
             return usual(panic);
         }
         let mut causes = CAUSES.lock().unwrap_or_else(PoisonError::into_inner);

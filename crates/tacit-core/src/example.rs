@@ -28,6 +28,9 @@ pub struct Example {
     /// Further images, after that one.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub more_images: Vec<String>,
+    /// For each image, the user's turn that it came with, from 0. Empty if all came with the first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub image_turns: Vec<usize>,
     /// An image held in memory, in place of `image`.
     #[serde(skip)]
     pub pixels: Option<Arc<Pixels>>,
@@ -88,6 +91,14 @@ impl Example {
     /// How many images the question is about.
     pub fn image_count(&self) -> usize {
         usize::from(self.has_image()) + self.more_images.len()
+    }
+
+    /// How many of them the first `turns` of the user's turns have. The last turn has all that are left.
+    pub fn images_within(&self, turns: usize) -> usize {
+        let asked =
+            self.history.iter().filter(|turn| turn.role == "user").count() + usize::from(!self.prompt.is_empty());
+        let turn_of = |image| self.image_turns.get(image).map_or(0, |&turn: &usize| turn.min(asked.saturating_sub(1)));
+        (0..self.image_count()).filter(|&image| turn_of(image) < turns).count()
     }
 
     /// The path or URL of each image that has one.

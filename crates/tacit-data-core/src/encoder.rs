@@ -124,9 +124,13 @@ impl Encoder {
         (1..example.history.len()).filter(is_learned).map(|index| {
             let mut earlier = Example::from_turns(example.history[..=index].into());
             earlier.tools = example.tools.clone();
-            earlier.image = example.image.clone();
-            earlier.more_images = example.more_images.clone();
-            earlier.pixels = example.pixels.clone();
+            let asked = example.history[..index].iter().filter(|turn| turn.role == "user").count();
+            if let shown @ 1.. = example.images_within(asked.max(1)) {
+                earlier.image = example.image.clone();
+                earlier.pixels = example.pixels.clone();
+                earlier.more_images = example.more_images[..shown - usize::from(example.has_image())].into();
+                earlier.image_turns = example.image_turns.iter().copied().take(shown).collect();
+            }
             earlier.class = example.class.clone();
             (index, earlier)
         })

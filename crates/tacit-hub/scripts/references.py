@@ -230,9 +230,7 @@ def compare_run(program: str, run: str, prompts: list[str]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             end = tacit(program, "export", run, "--to", folder, *flags)["eos_token_id"]
             model = (
-                (AutoPeftModelForCausalLM if flags else AutoModelForCausalLM)
-                .from_pretrained(folder, **EXACT)
-                .eval()
+                (AutoPeftModelForCausalLM if flags else AutoModelForCausalLM).from_pretrained(folder, **EXACT).eval()
             )
             tokenizer = AutoTokenizer.from_pretrained(folder)
         for prompt, text in zip(prompts, ours, strict=True):

@@ -20,6 +20,8 @@ from vision_references import picture
 
 # The sizes of each case's images. They are scaled down and up, split, and cut by windows.
 CASES = [[(45, 30)], [(9, 31), (16, 16)], []]
+# In a last case, each image comes with a turn of its own, and this answer lies between.
+REPLY = "A boat"
 QUESTION = "What is in the tide?"
 NEW_TOKENS = 8
 TEMPLATE = """{% for message in messages %}<|turn|>{{ message.role }}
@@ -81,6 +83,10 @@ def build(folder: Path) -> None:
         record(str(folder / name), folder / name, {})
 
 
+def said(role: str, text: str, images: int) -> dict[str, Any]:
+    return {"role": role, "content": [{"type": "image"}] * images + [{"type": "text", "text": text}]}
+
+
 def record(source: str, folder: Path, about: dict[str, Any]) -> None:
     # tacit resizes as Pillow does, with which the models were trained.
     processor = AutoProcessor.from_pretrained(source)
@@ -88,12 +94,14 @@ def record(source: str, folder: Path, about: dict[str, Any]) -> None:
     model = AutoModelForImageTextToText.from_pretrained(source, dtype=torch.float32).eval()
     folder.mkdir(parents=True, exist_ok=True)
     cases = []
-    for sizes in CASES:
+    for sizes, is_chat in [(sizes, False) for sizes in CASES] + [(CASES[1], True)]:
         names = [f"{width}x{height}.png" for width, height in sizes]
         for name, size in zip(names, sizes, strict=True):
             picture(*size).save(folder / name)
-        content = [{"type": "image"} for _ in names] + [{"type": "text", "text": QUESTION}]
-        text = processor.apply_chat_template([{"role": "user", "content": content}], add_generation_prompt=True)
+        turns = [said("user", QUESTION, len(names))]
+        if is_chat:
+            turns = [said("user", QUESTION, 1), said("assistant", REPLY, 0), said("user", QUESTION, 1)]
+        text = processor.apply_chat_template(turns, add_generation_prompt=True)
         inputs = processor(text=text, images=[Image.open(folder / name) for name in names] or None, return_tensors="pt")
         length = inputs["input_ids"].shape[1]
         written = model.generate(
@@ -103,6 +111,7 @@ def record(source: str, folder: Path, about: dict[str, Any]) -> None:
         cases.append(
             {
                 "images": names,
+                "reply": REPLY if is_chat else None,
                 "length": length,
                 "logits": [round(logit, 5) for logit in logits],
                 "tokens": written.sequences[0, length:].tolist(),

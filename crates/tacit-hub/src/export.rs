@@ -33,6 +33,7 @@ impl Export {
 
     /// A model that was trained from scratch, with the name and text of each of its tokenizer's files.
     pub fn from_scratch(backbone: &Backbone, tokenizer_files: Vec<(String, String)>) -> Result<Self> {
+        require_plain(backbone)?;
         let (family, config) = architecture::describe(backbone.config(), backbone.vocabulary().size)?;
         Self::whole(backbone, family, config, tokenizer_files.into_iter().collect())
     }

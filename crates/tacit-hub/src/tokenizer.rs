@@ -133,14 +133,16 @@ impl PretrainedTokenizer {
     /// The turns before an example's answer, and its tools.
     fn question(&self, example: &Example) -> (Vec<Turn>, Vec<Value>) {
         let mut turns: Vec<_> = example.question_turns().into_iter().map(|turn| self.codec.fenced_turn(turn)).collect();
-        if let Some(first) = turns.iter_mut().find(|turn| turn.role == "user").filter(|_| self.image_token.is_some()) {
-            first.content.insert_str(0, &String::from_iter(IMAGE_MARK).repeat(example.image_count()));
+        let asked = turns.iter_mut().filter(|turn| turn.role == "user" && self.image_token.is_some());
+        for (index, turn) in asked.enumerate() {
+            let images = example.images_within(index + 1) - example.images_within(index);
+            turn.content.insert_str(0, &String::from_iter(IMAGE_MARK).repeat(images));
         }
         (turns, example.tools.iter().map(|tool| self.codec.fenced_json(tool)).collect())
     }
 
-    /// The prompt of a template's tokens, in which each image token becomes a place for an image of `example`.
-    fn with_image_places(&self, tokens: Vec<Token>, example: &Example) -> Result<Prompt> {
+    /// The prompt of a template's tokens, in which each image token becomes a place for one of so many `images`.
+    fn with_image_places(&self, tokens: Vec<Token>, images: usize) -> Result<Prompt> {
         let mut prompt = Prompt::new(Vec::new());
         for token in tokens {
             match Some(token) == self.image_token {
@@ -148,7 +150,7 @@ impl PretrainedTokenizer {
                 false => prompt.tokens.push(token),
             }
         }
-        let [places, images] = [prompt.image_places.len(), example.image_count()];
+        let places = prompt.image_places.len();
         require!(
             self.image_token.is_none() || places == images,
             "the chat template gives {places} places for {images} images; put them in a user's turn, \
@@ -206,7 +208,8 @@ impl Tokenizer for PretrainedTokenizer {
     fn prompt(&self, example: &Example) -> Result<Prompt> {
         let Some(template) = &self.template else { return self.text(&example.plain_prompt()).map(Prompt::new) };
         let (turns, tools) = self.question(example);
-        self.with_image_places(self.codec.encode_rendered(&template.render(&turns, &tools, true)?, true)?, example)
+        let tokens = self.codec.encode_rendered(&template.render(&turns, &tools, true)?, true)?;
+        self.with_image_places(tokens, example.image_count())
     }
 
     fn step(&self, step: &str) -> Result<Vec<Token>> {
@@ -252,7 +255,8 @@ impl Tokenizer for PretrainedTokenizer {
                 .unwrap_or(end),
         );
         let mut sequence = Sequence::new(Vec::new(), answer);
-        sequence.prompt = self.with_image_places(prompt, example)?;
+        let asked = turns.iter().take(index).filter(|turn| turn.role == "user").count();
+        sequence.prompt = self.with_image_places(prompt, example.images_within(asked.max(1)))?;
         Ok(Some(sequence))
     }
 

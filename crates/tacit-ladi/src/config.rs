@@ -130,6 +130,16 @@ impl Default for LadiConfig {
 }
 
 impl LadiConfig {
+    /// Refuses a setting that a sharded model cannot honour.
+    #[doc(hidden)]
+    pub fn check_sharding(&self, is_sharded: bool) -> Result<()> {
+        require!(
+            self.gradient_ratio == 0.0 || !is_sharded,
+            "ladi.gradient_ratio needs whole gradients, and train.shard splits them; set one of the two aside"
+        );
+        Ok(())
+    }
+
     /// The number of values in one block: `slots * channels`.
     pub fn block_size(&self) -> usize {
         self.slots * self.channels

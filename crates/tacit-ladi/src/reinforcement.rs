@@ -2,7 +2,7 @@
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
-use tacit_core::{Carry, Losses, Prompt, Result, Sequence, Step, parameters, require};
+use tacit_core::{Carry, Losses, Prompt, Result, Sequence, Step, parameters};
 use tacit_ops::gather_rows;
 use tacit_rl::{POLICY, Rollout, Scores, Summary, advantages, clipped};
 
@@ -145,10 +145,7 @@ impl Ladi {
         let policy = &self.config.policy;
         let device = self.backbone.device();
         let prompts = Sequence::prompts(batch);
-        require!(
-            config.gradient_ratio == 0.0 || !parameters::are_sharded(self),
-            "ladi.gradient_ratio needs whole gradients, and train.shard splits them; set one of the two aside"
-        );
+        config.check_sharding(parameters::are_sharded(self))?;
         let reference = policy.reference(self, step);
         let round = policy.round(batch, step, &device, |step| self.valid().roll_out(batch, &prompts, step))?;
         let carry = step.carry.clone();

@@ -30,7 +30,7 @@
 //! Each paper's method is a feature of its name, as are `coconut`, `icot` and `codi`, and `all-methods` is all of
 //! them. The other baselines and GRPO are always there.
 //! `hub` loads pretrained models and public data sets, and exports. `parquet`, `arrow`, `xlsx` and `images` read those
-//! files. All of these are on by default. `wgpu` and `cuda` add those devices.
+//! files. All of these are on by default. `cuda`, `vulkan`, `metal`, `rocm` and `wgpu` add those devices.
 
 mod context;
 pub mod data;

@@ -83,7 +83,9 @@ impl Registry {
     /// The recipe's method, or combination of methods, around `backbone`.
     pub fn build(&self, backbone: Backbone, recipe: &ResolvedRecipe) -> Result<Model> {
         if !recipe.precision.is_available(&backbone.device()) {
-            log::warn!("precision bf16 needs a CUDA GPU or a CPU with AVX-512 BF16; staying in f32");
+            log::warn!(
+                "precision bf16 needs a GPU that `tacit devices` lists with it, or a CPU with AVX-512 BF16; staying in f32"
+            );
         }
         let backbone = backbone.with_precision(recipe.precision);
         match &self.parts(&recipe.method)?[..] {

@@ -27,6 +27,13 @@ impl KeyValues {
         Self { keys, values, rows: None }
     }
 
+    /// Whether each row of the batch is at the start of that row of the tensors, and all are as long.
+    pub(crate) fn starts_each_row(&self) -> bool {
+        let ([batch, used, _], [rows, capacity, _]) = (self.dims(), self.keys.dims());
+        let is_at_start = |row| self.slots_of(row, used) == (row * capacity..row * capacity + used);
+        batch == rows && used <= capacity && (0..batch).all(is_at_start)
+    }
+
     pub(crate) fn join(parts: &[Self]) -> Self {
         if let [only] = parts {
             return only.clone();
@@ -57,6 +64,9 @@ impl KeyValues {
     /// In tensors of those dimensions.
     pub fn padded(self) -> Self {
         let Some(rows) = &self.rows else { return self };
+        if !is_cpu(&self.keys.device()) && self.starts_each_row() {
+            return Self::new(self.keys.narrow(1, 0, rows.length()), self.values.narrow(1, 0, rows.length()));
+        }
         Self::new(rows.padded(self.keys), rows.padded(self.values))
     }
 

@@ -1,5 +1,6 @@
 //! A parameter of which this process holds only a slice.
 
+use std::cell::RefCell;
 use std::fmt::Debug;
 use std::sync::Arc;
 
@@ -9,6 +10,11 @@ use burn::prelude::*;
 use crate::link::Link;
 use crate::ops::recompute::is_recomputing;
 
+thread_local! {
+    /// The last parameter that this thread read with a gradient while it recomputed.
+    static LAST_READ: RefCell<Option<Arc<dyn Slices>>> = const { RefCell::new(None) };
+}
+
 /// The way to the other slices of one parameter.
 pub trait Slices: Debug + Send + Sync {
     /// The whole parameter's dimensions.
@@ -17,8 +23,16 @@ pub trait Slices: Debug + Send + Sync {
     /// All its values, in row order. Inference reads them many times, and may keep them until training reads any.
     fn gather(&self, device: &Device, is_inference: bool) -> Tensor<1>;
 
-    /// Adds a gradient of the whole parameter to what the slices' owners hold.
+    /// Adds a gradient of the whole parameter to what the slices' owners hold. It may wait for [`Self::send`].
     fn scatter(&self, gradient: Vec<f32>);
+
+    /// Starts to send all parameters' waiting gradients, as no weight will be read for a while.
+    fn send(&self);
+}
+
+/// A block has been computed again, and its backward pass begins. Earlier blocks' gradients can travel meanwhile.
+pub(crate) fn overlap_with_backward() {
+    LAST_READ.take().iter().for_each(|slices| slices.send());
 }
 
 /// Gathers the whole parameter each time that it is read. Its gradient goes to [`Slices`], and not to autodiff.
@@ -46,6 +60,7 @@ impl Reparameterization for Sharded {
             return whole;
         }
         assert!(Link::takes(&slice), "sharding needs tacit-ops' feature for this back end");
+        LAST_READ.set(is_recomputing().then(|| self.slices.clone()));
         let mut link = Link::default();
         link.input(slice);
         let slices = self.slices.clone();

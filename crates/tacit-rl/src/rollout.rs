@@ -83,6 +83,7 @@ impl Scores {
     ) -> Self {
         // The head has no bias, so this divides the logits.
         let states = states / temperature;
+        let backbone = backbone.clone().with_cap_over(temperature);
         Self {
             entropies: entropies.then(|| backbone.entropies(states.clone())),
             log_probabilities: backbone.log_probabilities(states, tokens),

@@ -110,7 +110,7 @@ fn gradients_flow_through_the_shared_prompt() {
 #[test]
 fn the_ratio_starts_at_one_and_moves_with_later_updates_on_the_same_rollouts() {
     let mut shape = config();
-    shape.dropout = 0.3;
+    (shape.dropout, shape.logit_cap) = (0.3, 2.0);
     let policy = PolicyConfig { updates: 2, kl_weight: 0.1, temperature: 0.7, ..PolicyConfig::default() };
     let model = GrpoConfig { answers: 4, policy }.init(backbone(&shape)).unwrap();
     let mut train = TrainConfig::default();

@@ -166,6 +166,7 @@ impl Default for TrainConfig {
 impl TrainConfig {
     /// Refuses values that are out of range.
     pub fn check(&self) -> Result<()> {
+        require!(self.shard || !self.shard_generation, "train.shard_generation needs train.shard = true");
         require!(
             !self.shard || self.optimiser == Optimiser::AdamW,
             "Muon needs whole matrices, and train.shard splits them; use train.optimiser = \"adamw\", or no sharding"

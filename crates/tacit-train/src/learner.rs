@@ -29,20 +29,18 @@ pub struct Batch {
     pub step: Step<'static>,
     pub data: Arc<dyn Data>,
     pub sum_counts: SumCounts,
-    pub threads: Option<Arc<rayon::ThreadPool>>,
 }
 
 /// The result of a [`Batch`]; in a training event, only the loss to display.
 pub struct Item {
     pub losses: Result<Losses>,
     pub carry: Carry,
-    pub first_row: usize,
     pub shown_loss: f64,
 }
 
 impl Item {
     pub fn showing(loss: f64) -> Self {
-        Self { losses: Ok(Losses::default()), carry: Carry::default(), first_row: 0, shown_loss: loss }
+        Self { losses: Ok(Losses::default()), carry: Carry::default(), shown_loss: loss }
     }
 }
 
@@ -56,10 +54,7 @@ impl<M: Method> TrainStep for Learnable<M> {
     type Input = Batch;
     type Output = Item;
 
-    fn step(&self, mut batch: Batch) -> TrainOutput<Item> {
-        if let Some(threads) = batch.threads.take() {
-            return threads.install(|| TrainStep::step(self, batch));
-        }
+    fn step(&self, batch: Batch) -> TrainOutput<Item> {
         let mut step: Step<'_> = batch.step;
         step.data = Some(&*batch.data);
         let losses = self.method.loss(&batch.sequences, &mut step);
@@ -73,7 +68,7 @@ impl<M: Method> TrainStep for Learnable<M> {
             }
             (Err(error), _) | (_, Err(error)) => (Err(error), None),
         };
-        let item = Item { losses, first_row: step.place(0).0, carry: step.carry, shown_loss: 0.0 };
+        let item = Item { losses, carry: step.carry, shown_loss: 0.0 };
         match total.filter(|total| total.is_autodiff() && total.is_tracked()) {
             Some(total) => TrainOutput::new(self, (total * batch.share).backward(), item),
             None => TrainOutput { grads: GradientsParams::new(), item },

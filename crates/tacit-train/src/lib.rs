@@ -30,9 +30,11 @@ mod learner;
 #[cfg(feature = "mpi")]
 mod mpi;
 mod muon;
+mod no_loader;
 mod optimiser;
 mod pace;
 mod progress;
+mod replica;
 mod session;
 mod shards;
 mod tally;

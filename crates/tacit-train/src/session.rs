@@ -66,7 +66,7 @@ pub struct Session<M: Method> {
     /// By shard and micro-batch.
     pub(crate) carries: Carries,
     pub(crate) team: Team,
-    workers: Workers<M>,
+    workers: Workers,
     feed: Feed,
     /// The step, learning rate and metrics of each update that has not been read back from the device.
     unread: Vec<(u64, f64, Tally)>,
@@ -279,6 +279,7 @@ impl<M: Method> Session<M> {
     /// Changes the weights, then turns gradients on for the parameters that the current stage trains.
     pub(crate) fn change_model(&mut self, change: impl FnOnce(M) -> M) {
         self.shards.iter().for_each(Shards::withdraw);
+        self.workers.forget_frozen();
         let frozen = || self.config.frozen.iter().chain(&self.stages[self.position.stage].frozen);
         let prepare = |model: Learnable<M>| {
             let model = change(model.method.valid()).at_level(self.position.level);
@@ -373,12 +374,11 @@ impl<M: Method> Session<M> {
                 }
                 let data = self.data.clone();
                 let sum_counts = Box::new(|own| own);
-                Batch { sequences: part.to_vec(), share: share(pass), step, data, sum_counts, threads: None }
+                Batch { sequences: part.to_vec(), share: share(pass), step, data, sum_counts }
             };
             let batches = shards.clone().zip(sequences.chunks(rows)).map(batch).collect();
-            for (shard, output) in
-                shards.clone().zip(self.workers.run(view.as_ref().unwrap_or(self.learnable()), batches)?)
-            {
+            let model = view.as_ref().or(self.model.as_ref()).expect("the model is back after each update");
+            for (shard, output) in shards.clone().zip(self.workers.run(model, batches)) {
                 tally.add(&output.item.losses?);
                 gradient.add(self.learnable(), output.grads);
                 carries.insert((shard, pass), output.item.carry);

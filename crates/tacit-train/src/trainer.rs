@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
-use burn::data::dataloader::{self, DataLoader, DataLoaderIterator};
+use burn::data::dataloader;
 use burn::optim::AdamWConfig;
 use burn::prelude::*;
 use burn::train::{
@@ -17,11 +17,11 @@ use crate::best::Best;
 use crate::checkpoint::{self, Header, Latest};
 use crate::folder::{self, Folder};
 use crate::learner::{Item, Learnable};
+use crate::no_loader::NoLoader;
 use crate::pace::{Deadline, Pace};
 use crate::progress::{Display, Loss, Renderer, Unlogged};
 use crate::session::{Position, require_finite};
 use crate::shards::Shards;
-use crate::workers::Once;
 use crate::{Advance, Progress, Session, Team, TrainConfig};
 
 /// A GPU's metrics are read back at the logging interval, and at least this often.
@@ -421,26 +421,5 @@ impl<M: Method> SupervisedLearningStrategy<Learnable<M>> for BySteps {
         };
         *self.end.lock().unwrap_or_else(PoisonError::into_inner) = Some(end);
         (Learnable { method }, events)
-    }
-}
-
-/// Fills the place of Burn's loaders. Batches come from [`Data`], which can seek to any step.
-struct NoLoader;
-
-impl<T: 'static> DataLoader<T> for NoLoader {
-    fn iter<'a>(&'a self) -> Box<dyn DataLoaderIterator<T> + 'a> {
-        Box::new(Once(None))
-    }
-
-    fn num_items(&self) -> usize {
-        0
-    }
-
-    fn to_device(&self, _: &Device) -> Arc<dyn DataLoader<T>> {
-        Arc::new(Self)
-    }
-
-    fn slice(&self, _: usize, _: usize) -> Arc<dyn DataLoader<T>> {
-        Arc::new(Self)
     }
 }

@@ -1,68 +1,84 @@
 //! One forward and backward pass, on one device or data-parallel.
 
-use std::sync::Arc;
+use std::panic::resume_unwind;
 use std::sync::mpsc::channel;
 
-use burn::data::dataloader::{DataLoaderIterator, Progress};
-use burn::data::dataset::DatasetError;
 use burn::prelude::*;
-use burn::train::train::MultiDevicesTrainStep;
 use burn::train::{TrainOutput, TrainStep};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use tacit_core::{Error, Method, Result};
 
 use crate::Team;
 use crate::learner::{Batch, Counts, Item, Learnable, SumCounts, add_up};
+use crate::replica::Replica;
 
 pub fn pool(threads: usize) -> Result<ThreadPool> {
     let pool = ThreadPoolBuilder::new().num_threads(threads.max(1)).build();
     pool.map_err(|cause| Error::Failure(format!("cannot start a thread: {cause}")))
 }
 
-pub enum Workers<M: Method> {
+pub enum Workers {
     /// The model's own device, perhaps as one of several ranks.
     Own(Team),
-    /// Burn's workers, which copy the model to their devices for each micro-batch. Each has its share of the threads.
-    Devices(MultiDevicesTrainStep<Learnable<M>>, Vec<(Device, Arc<ThreadPool>)>),
+    Devices(Vec<Worker>),
 }
 
-impl<M: Method> Workers<M> {
+/// One of several devices, with its share of the threads. Burn's own workers would copy frozen weights at each pass.
+pub struct Worker {
+    device: Device,
+    replica: Replica,
+    threads: ThreadPool,
+}
+
+impl Workers {
     pub fn new(team: &Team) -> Result<Self> {
         if team.devices.is_empty() {
             return Ok(Self::Own(team.clone()));
         }
-        let devices: Vec<_> = team.devices.iter().map(|device| device.clone().without_autodiff().autodiff()).collect();
-        let with_threads =
-            |device: &Device| Ok((device.clone(), Arc::new(pool(rayon::current_num_threads() / devices.len())?)));
-        Ok(Self::Devices(
-            MultiDevicesTrainStep::new(&devices),
-            devices.iter().map(with_threads).collect::<Result<_>>()?,
-        ))
+        let worker = |device: &Device| {
+            let threads = pool(rayon::current_num_threads() / team.devices.len())?;
+            Ok(Worker { device: device.clone().without_autodiff(), replica: Replica::on(device), threads })
+        };
+        team.devices.iter().map(worker).collect::<Result<_>>().map(Self::Devices)
+    }
+
+    /// For when frozen weights may have changed.
+    pub fn forget_frozen(&mut self) {
+        if let Self::Devices(workers) = self {
+            workers.iter_mut().for_each(|worker| worker.replica.forget());
+        }
     }
 
     /// The outcome of each of this process's shards, in order, wherever it was computed.
-    pub fn run(&self, model: &Learnable<M>, mut shards: Vec<Batch>) -> Result<Vec<TrainOutput<Item>>> {
-        let (workers, places) = match self {
+    pub fn run<M: Method>(&mut self, model: &Learnable<M>, mut shards: Vec<Batch>) -> Vec<TrainOutput<Item>> {
+        let workers = match self {
             Self::Own(team) => {
                 let mut shard = shards.remove(0);
                 let team = team.clone();
                 shard.sum_counts = Box::new(move |own| team.agree(own).map(total));
-                return Ok(vec![TrainStep::step(model, shard)]);
+                return vec![TrainStep::step(model, shard)];
             }
-            Self::Devices(workers, places) => (workers, places),
+            Self::Devices(workers) => workers,
         };
-        let mut loaders: Vec<Box<dyn DataLoaderIterator<Batch>>> = Vec::new();
-        for ((mut shard, sum_counts), (device, threads)) in
-            shards.into_iter().zip(count_exchanges(places.len())).zip(places)
-        {
-            let device = device.clone().without_autodiff();
-            shard.step.carry.0.values_mut().for_each(|flat| flat.values = flat.values.clone().to_device(&device));
-            loaders.push(Box::new(Once(Some(Batch { sum_counts, threads: Some(threads.clone()), ..shard }))));
-        }
-        let (outputs, _) = workers.step(&mut loaders, model).map_err(|cause| Error::Failure(cause.to_string()))?;
-        let mut outputs: Vec<_> = outputs.into_iter().map(|output| output.output).collect();
-        outputs.sort_by_key(|output| output.item.first_row);
-        Ok(outputs)
+        std::thread::scope(|scope| {
+            let shards = shards.into_iter().zip(count_exchanges(workers.len()));
+            let mut running = Vec::new();
+            for (worker, (shard, sum_counts)) in workers.iter_mut().zip(shards) {
+                let model = model.clone();
+                running.push(scope.spawn(move || worker.step(&model, Batch { sum_counts, ..shard })));
+            }
+            running.into_iter().map(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic))).collect()
+        })
+    }
+}
+
+impl Worker {
+    fn step<M: Method>(&mut self, model: &Learnable<M>, mut shard: Batch) -> TrainOutput<Item> {
+        let Self { device, replica, threads } = self;
+        threads.install(|| {
+            shard.step.carry.0.values_mut().for_each(|flat| flat.values = flat.values.clone().to_device(device));
+            TrainStep::step(&replica.of(model), shard)
+        })
     }
 }
 
@@ -82,21 +98,4 @@ fn count_exchanges(count: usize) -> Vec<SumCounts> {
         }) as SumCounts
     };
     receivers.into_iter().map(sum_counts).collect()
-}
-
-/// A loader of at most one item.
-pub struct Once<T>(pub Option<T>);
-
-impl<T> Iterator for Once<T> {
-    type Item = Result<T, DatasetError>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        self.0.take().map(Ok)
-    }
-}
-
-impl<T> DataLoaderIterator<T> for Once<T> {
-    fn progress(&self) -> Progress {
-        Progress::new(0, 0, None)
-    }
 }

@@ -23,3 +23,9 @@ fn the_memory_for_each_gpu_follows_the_model_and_needs_none_of_its_weights() {
     assert!(sampling(200) > 1.5 * sampling(50));
     place.fails(2, &format!("{train} --method ntp --gpus 3"), "does not divide among 3 GPUs");
 }
+
+#[test]
+fn the_memory_is_known_for_a_run_that_skips_its_first_stages() {
+    let found = Place::new().json("train diladiff-grammar --set stage_steps=0,0,5 --dry-run --gpus 1");
+    assert!(found["memory_per_gpu_gb"].as_f64() > Some(0.0), "{found}");
+}

@@ -3,7 +3,7 @@
 use burn::prelude::Device;
 use serde_json::json;
 use tacit_backbone::{Continuation, Stepper};
-use tacit_core::{Decoding, Example, Tokenizer};
+use tacit_core::{Decoding, Example, Tokenizer, Turn};
 use tacit_hub::{Hub, Pretrained, PretrainedVision, TokenizerOptions};
 
 use super::*;
@@ -31,6 +31,11 @@ fn each_vision_language_model_agrees_with_transformers_from_the_image_files_on()
             let mut images = case["images"].as_array().unwrap().iter().map(path);
             let mut example = Example::new(expected["question"].as_str().unwrap(), "");
             (example.image, example.more_images) = (images.next().unwrap_or_default(), images.collect());
+            if let Some(reply) = case["reply"].as_str() {
+                example.history = vec![Turn::new("user", &example.prompt), Turn::new("assistant", reply)];
+                example.image_turns = vec![0, 1];
+                assert_eq!(tokenizer.turn(&example, 1).unwrap().unwrap().prompt.image_places.len(), 1);
+            }
             let mut prompts = [tokenizer.prompt(&example).unwrap()];
             prompts[0].image = tacit_data::images::encoded(&example, &encoder).unwrap();
             assert_eq!(prompts[0].length(), case["length"], "{name}");

@@ -14,6 +14,8 @@ pub struct Messages {
     pub turns: Vec<Turn>,
     /// Each is a path or a URL, as it was written.
     pub images: Vec<String>,
+    /// As [`Example::image_turns`](tacit_core::Example::image_turns).
+    pub image_turns: Vec<usize>,
     /// The fields that mean nothing here.
     pub unused: Vec<String>,
 }
@@ -38,8 +40,9 @@ pub fn parse(json: &str) -> Result<Messages> {
     if let Some(Turn { role, .. }) = turns.iter().find(|turn| !ROLES.contains(&turn.role.as_str())) {
         return Err(Error::Input(format!("a message has the role {role:?}; use one of {}", ROLES.join(", "))));
     }
-    require!(attached.image_marks == 0, "a message's image has no url; add one");
+    require!(attached.image_marks.is_empty(), "a message's image has no url; add one");
     attached.unused.sort();
     attached.unused.dedup();
-    Ok(Messages { turns, images: attached.images, unused: attached.unused })
+    let (images, image_turns) = attached.take_images();
+    Ok(Messages { turns, images, image_turns, unused: attached.unused })
 }

@@ -94,6 +94,21 @@ fn an_image_is_found_wherever_the_row_has_it() {
         .is(json!([{"prompt": "Q", "image": "data:x", "answer": "A"}]));
     rows(json!([{"prompt": "<image><image>Q", "answer": "A", "images": ["data:a", "data:b"]}]))
         .is(json!([{"prompt": "Q", "image": "data:a", "more_images": ["data:b"], "answer": "A"}]));
+    let as_printed = json!([{"prompt": "Q", "image": "data:a", "more_images": ["data:b"], "answer": "A"}]);
+    rows(as_printed.clone()).is(as_printed);
+    let history = json!([{"role": "user", "content": "P"}, {"role": "assistant", "content": "B"}]);
+    let later = json!([{
+        "history": history, "prompt": "Q", "image": "data:a", "more_images": ["data:b"], "image_turns": [0, 1], "answer": "A"
+    }]);
+    rows(later.clone()).is(later.clone());
+    let said = |first: serde_json::Value, second: serde_json::Value| {
+        let turns = [("user", first), ("assistant", json!("B")), ("user", second), ("assistant", json!("A"))];
+        turns.map(|(role, content)| json!({"role": role, "content": content}))
+    };
+    let marked = said(json!("<image>P"), json!("Q <image>"));
+    rows(json!([{"messages": marked, "images": ["data:a", "data:b"]}])).is(later.clone());
+    let shown = |url: &str, text: &str| json!([{"type": "image", "url": url}, {"type": "text", "text": text}]);
+    rows(json!([{"messages": said(shown("data:a", "P"), shown("data:b", "Q"))}])).is(later);
     rows(json!([{"prompt": "Q", "answer": "A", "images": vec!["a.png"; 33]}])).refused_with("has 33 images");
     rows(json!([{"prompt": "<image>Q", "answer": "A", "images": []}]))
         .refused_with("marks 1 places for an image and has 0");

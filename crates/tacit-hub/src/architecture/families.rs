@@ -179,6 +179,8 @@ const OLMO2: Family = Family {
 
 pub const SMOLVLM: Family = Family {
     model_types: &["idefics3", "smolvlm"],
+    defaults: r#"{"num_attention_heads": 32, "num_hidden_layers": 32, "hidden_size": 4096, "intermediate_size": 11008,
+        "max_position_embeddings": 2048, "vocab_size": 32000}"#,
     readers: &[text_is_llama, sizes, llama, rope::read, no_window],
     prefix: "model.text_model.",
     vision: &["model.vision_model.", "model.connector."],

@@ -83,6 +83,8 @@ fn read_some(
     let read = read_each(recipe, file, context, |row| {
         if left > 0 {
             images::of(&row.example).map_err(|error| error.at(&row.place))?;
+            let opens = |source: &String| images::open(source).map(drop);
+            row.example.more_images.iter().try_for_each(opens).map_err(|error| error.at(&row.place))?;
             each(row.example)?;
         }
         left = left.saturating_sub(1);

@@ -139,10 +139,20 @@ fn shuffled_accuracy(model: &Model, data: &Dataset, sequences: &[Sequence], reci
     shown.shuffle(&mut Streams::new(recipe.seed).named("shuffled images").rng());
     let mut prompts = Sequence::prompts(sequences);
     let key = |index: usize| sequences[index].prompt.image.as_ref().map(tacit_core::Features::key);
+    let frames = |index: usize| sequences[index].prompt.image.as_ref().map(|image| image.frames().len());
     for (place, &index) in shown.iter().enumerate() {
-        // Several questions may be about one picture.
-        let other = shown[place..].iter().chain(&shown[..place]).find(|&&other| key(other) != key(index));
-        prompts[index].image = sequences[*other.unwrap_or(&index)].prompt.image.clone();
+        let own = &sequences[index].prompt;
+        let room = own.length().max(recipe.model.context.saturating_sub(recipe.decoding().max_tokens));
+        let with_images_of = |&other: &usize| {
+            let mut prompt = own.clone();
+            prompt.image = sequences[other].prompt.image.clone();
+            prompt
+        };
+        // Several questions may be about one picture, and a vision-language model's images differ in length.
+        let others = shown[place..].iter().chain(&shown[..place]);
+        let others = others.filter(|&&other| key(other) != key(index) && frames(other) == frames(index));
+        prompts[index] =
+            others.map(with_images_of).find(|prompt| prompt.length() <= room).unwrap_or_else(|| own.clone());
     }
     let predictions = predict(model, &prompts, &recipe.decoding(), recipe.eval.batch_size)?;
     Ok(mean(&data.verdicts(sequences, &predictions)?.into_iter().flatten().map(f64::from).collect::<Vec<_>>()))

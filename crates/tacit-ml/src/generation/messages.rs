@@ -26,14 +26,14 @@ impl Query {
     /// The same about these images, in place of any others.
     pub fn with_images(self, images: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
         let mut images = images.into_iter().map(Into::into);
-        Self { image: images.next(), more_images: images.collect(), ..self }
+        Self { image: images.next(), more_images: images.collect(), image_turns: Vec::new(), ..self }
     }
 }
 
 /// The query, and warnings of what it leaves out.
 pub fn query_of_messages(json: &str) -> Result<(Query, Vec<String>)> {
-    let messages::Messages { turns, images, unused } = messages::parse(json)?;
-    let query = Query::chat(turns)?.with_images(images);
+    let messages::Messages { turns, images, image_turns, unused } = messages::parse(json)?;
+    let query = Query { image_turns, ..Query::chat(turns)?.with_images(images) };
     let warning = (!unused.is_empty()).then(|| format!("not used: {}", unused.join(", ")));
     Ok((query, warning.into_iter().collect()))
 }

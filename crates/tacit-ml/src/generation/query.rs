@@ -16,6 +16,8 @@ pub struct Query {
     pub image: Option<PathBuf>,
     /// Further images, after that one.
     pub more_images: Vec<PathBuf>,
+    /// For each image, the user's turn that it came with, from 0. Empty if all came with the first.
+    pub image_turns: Vec<usize>,
     /// Whether to read the hidden reasoning as words too, which not every method can.
     pub thought: bool,
     /// The system prompt and the earlier turns of a conversation.

@@ -65,6 +65,7 @@ impl Request {
             "the image's path is empty; give a file, or leave it out"
         );
         example.more_images = sources.collect();
+        example.image_turns.clone_from(&query.image_turns);
         let mut prompt = run.tokenizer().prompt(&example)?;
         warnings.extend(unknown_symbols(run.tokenizer(), &prompt.tokens, &example.plain_prompt()));
         prompt.image = image(run, &example, &mut warnings)?;

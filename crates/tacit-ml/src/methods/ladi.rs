@@ -33,6 +33,7 @@ impl MethodConfig for LadiConfig {
     }
 
     fn check_data(&self, recipe: &ResolvedRecipe, splits: &Splits, _: Option<&dyn Task>) -> Result<()> {
+        self.check_sharding(recipe.train.shard)?;
         require_rewards(Self::NAME, recipe, splits)?;
         require_steps(Self::NAME, recipe, splits)
     }

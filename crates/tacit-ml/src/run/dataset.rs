@@ -95,6 +95,8 @@ impl Run {
         settings.retain(|(key, _)| {
             ENCODING.iter().any(|start| key.starts_with(start)) && !NOT_ENCODING.contains(&key.as_str())
         });
+        // A key that came later leaves the label alone while it is not set, so that stored token files still match.
+        settings.retain(|(key, _)| key != "image.scale_to" || self.recipe.image.scale_to > 0);
         // Methods read one text encoder in different ways, and adapters may end an answer with another token.
         let reader = has_features.then_some(&self.recipe.method);
         let all = serde_json::json!([settings, self.base.files()?, reader, self.recipe.lora.rank > 0]);

@@ -1,6 +1,6 @@
 use burn::prelude::*;
 
-use super::{attention_kernel, attention_portable};
+use super::{attention_in_place, attention_kernel, attention_portable};
 use crate::cpu::{Tape, fuses};
 use crate::{Dropout, KeyValues, Mask, Precision};
 
@@ -65,8 +65,12 @@ pub fn attention_in(
     if fuses(&queries) {
         return attention_kernel::attend(queries, parts, heads, mask.clone(), dropout, scoring);
     }
-    let parts = parts.map(KeyValues::padded).collect();
-    let attend = |queries| attention_portable::attend(queries, parts, heads, mask, dropout, scoring);
+    let attend = |queries: Tensor<3>| {
+        if is_inference && !queries.is_autodiff() && attention_in_place::suits(mask) {
+            return attention_in_place::attend(queries, memory, heads, mask, scoring);
+        }
+        attention_portable::attend(queries, parts.map(KeyValues::padded).collect(), heads, mask, dropout, scoring)
+    };
     match mask.queries() {
         Some(rows) => rows.packed(attend(rows.padded(queries)), dims),
         None => attend(queries),

@@ -3,6 +3,7 @@
 pub mod activation;
 pub mod adamw;
 pub mod attention;
+mod attention_in_place;
 mod attention_kernel;
 mod attention_portable;
 pub mod cross_entropy;

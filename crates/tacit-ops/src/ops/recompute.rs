@@ -54,6 +54,7 @@ pub fn recompute_from<M: Module + Send + 'static, const D: usize>(
         let leaf = |(x, source): (Tensor<D>, &Option<Source>)| x.autodiff().set_require_grad(source.is_some());
         let leaves: Vec<_> = values.into_iter().zip(&sources).map(leaf).collect();
         let output = forward(&module, &leaves);
+        crate::sharded::overlap_with_backward();
         let mut inner = output.is_tracked().then(|| (output * dy.autodiff()).sum().backward());
         for (x, source) in leaves.into_iter().zip(sources).filter_map(|(x, source)| Some((x, source?))) {
             sink.add(source, inner.as_mut().and_then(|inner| x.grad_remove(inner)).unwrap_or_else(|| x.zeros_like()));

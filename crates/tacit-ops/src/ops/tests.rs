@@ -455,6 +455,31 @@ fn long_attention_in_blocks_with_a_window_a_scale_and_a_cap() {
 }
 
 #[test]
+fn a_few_queries_read_a_long_cache_where_it_lies() {
+    for seed in 0..4 {
+        let rng = &mut ChaCha8Rng::seed_from_u64(seed);
+        let [slots, filled, spare, window] = [1..5, 512..600, 0..90, 20..700].map(|range| rng.random_range(range));
+        let capacity = filled + spare;
+        let sees = |query: usize, key: usize| key <= filled + query && filled + query - key < window;
+        let mask = Mask::from_fn([2, slots, filled + slots], |row, query, key| query + row != 1 && sees(query, key));
+        assert!(super::attention_in_place::suits(&mask));
+        let scoring = Scoring { scale: Some(0.7), cap: (seed % 2 == 0).then_some(1.5), ..Scoring::default() };
+        let dims = [[2, slots, 16], [2, capacity, 8], [2, capacity, 8], [2, slots, 8], [2, slots, 8]];
+        let inputs = dims.map(|dims| random(rng, dims, 2.0));
+        // The last case has its rows in another order.
+        let owners = if seed < 3 { [0, 1] } else { [1, 0] };
+        let rows = Ragged::new(owners.map(|row| row * capacity..row * capacity + filled), filled);
+        let [fused, portable] = [DType::F32, DType::F64].map(|dtype| {
+            let [queries, keys, values, new_keys, new_values] = inputs.clone().map(|x| x.cast(dtype));
+            let memory =
+                [KeyValues::new(keys, values).with_rows(Some(rows.clone())), KeyValues::new(new_keys, new_values)];
+            attention_in(scoring, queries, &memory, 4, &mask, None)
+        });
+        assert_close("value", fused, portable, 1e-4);
+    }
+}
+
+#[test]
 fn rope_on_a_part_of_each_head() {
     let rotation = Rotation::new(&[0, 5, 9], &[1.0, 0.1]).within(7, 1.3);
     check(&mut ChaCha8Rng::seed_from_u64(0), &[([1, 3, 14], 1.0)], |x| rope(x[0].clone(), &rotation));

@@ -224,6 +224,7 @@ fn chat_prompt(served: &Served, messages: &str, settings: &Query) -> Result<Requ
     query.history = asked.history;
     query.image = asked.image;
     query.more_images = asked.more_images;
+    query.image_turns = asked.image_turns;
     let mut request = Request::new(&served.run, &query)?;
     request.warnings.extend(warnings);
     fitting(served, request)

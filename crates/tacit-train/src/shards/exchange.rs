@@ -3,15 +3,22 @@
 //! One rank's answers may be longer than another's, so they read weights a different number of times. Ranks therefore
 //! meet in rounds. In each, every rank says what it wants, and all take part in all that is wanted. A rank that wants
 //! nothing serves rounds until none does.
+//!
+//! Gradients wait in an outbox, and then go on another thread while the backward pass runs. A rank's wishes still come in
+//! an order that no timing changes, so sums have the same bits in every run.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
 
 use burn::prelude::*;
 use serde::{Deserialize, Serialize};
 use tacit_ops::read;
 
 use crate::Ranks;
+
+/// Gradients that may wait at once, which are more than a block has.
+const MOST_WAITING: usize = 16;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Wish {
@@ -22,6 +29,22 @@ enum Wish {
 pub struct Exchange {
     ranks: Arc<dyn Ranks>,
     held: Mutex<Held>,
+    outbox: Mutex<Outbox>,
+}
+
+#[derive(Default)]
+struct Outbox {
+    waiting: Vec<(String, Vec<f32>)>,
+    sending: Option<JoinHandle<()>>,
+}
+
+impl Outbox {
+    /// Waits for the gradients that are on their way.
+    fn wait(&mut self) {
+        if let Some(Err(panic)) = self.sending.take().map(JoinHandle::join) {
+            std::panic::resume_unwind(panic);
+        }
+    }
 }
 
 #[derive(Default)]
@@ -36,27 +59,54 @@ pub struct Held {
 
 impl Exchange {
     pub fn new(ranks: Arc<dyn Ranks>) -> Self {
-        Self { ranks, held: Mutex::default() }
+        Self { ranks, held: Mutex::default(), outbox: Mutex::default() }
     }
 
     pub fn held(&self) -> MutexGuard<'_, Held> {
         self.held.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    fn outbox(&self) -> MutexGuard<'_, Outbox> {
+        self.outbox.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// The first `length` values of all ranks' slices, one after another.
     pub fn gather_tensor(&self, key: &str, length: usize) -> Vec<f32> {
+        self.outbox().wait();
         let mut values = Vec::new();
         self.round(Some(Wish::Gather(key.into())), &mut values);
         values.truncate(length);
         values
     }
 
-    pub fn scatter_gradient(&self, key: &str, mut gradient: Vec<f32>) {
-        self.round(Some(Wish::Scatter(key.into())), &mut gradient);
+    pub fn scatter_gradient(self: &Arc<Self>, key: &str, gradient: Vec<f32>) {
+        if self.outbox().waiting.len() >= MOST_WAITING {
+            self.send();
+        }
+        self.outbox().waiting.push((key.into(), gradient));
     }
 
-    /// Serves the other ranks until all have got here.
+    /// Sends the waiting gradients in the background.
+    pub fn send(self: &Arc<Self>) {
+        let mut outbox = self.outbox();
+        if !outbox.waiting.is_empty() {
+            outbox.wait();
+            let (exchange, gradients) = (self.clone(), std::mem::take(&mut outbox.waiting));
+            outbox.sending = Some(std::thread::spawn(move || exchange.scatter(gradients)));
+        }
+    }
+
+    fn scatter(&self, gradients: Vec<(String, Vec<f32>)>) {
+        for (key, mut gradient) in gradients {
+            self.round(Some(Wish::Scatter(key)), &mut gradient);
+        }
+    }
+
+    /// Sends all gradients, and serves the other ranks until all have got here.
     pub fn settle(&self) {
+        let mut outbox = self.outbox();
+        outbox.wait();
+        self.scatter(std::mem::take(&mut outbox.waiting));
         while self.round(None, &mut Vec::new()) {}
     }
 
@@ -115,4 +165,42 @@ impl std::fmt::Debug for Exchange {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "rank {} of {}", self.rank(), self.size())
     }
+}
+
+#[test]
+fn a_gradient_travels_while_its_sender_goes_on() {
+    use std::sync::mpsc::{Receiver, channel};
+
+    /// One rank, whose sums wait for a signal.
+    struct Gated(Mutex<Receiver<()>>);
+    impl Ranks for Gated {
+        fn rank(&self) -> usize {
+            0
+        }
+
+        fn size(&self) -> usize {
+            1
+        }
+
+        fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
+            vec![bytes.into()]
+        }
+
+        fn sum(&self, values: &[f32]) -> Vec<f32> {
+            self.0.lock().unwrap().recv_timeout(std::time::Duration::from_secs(60)).expect("the sender went on");
+            values.into()
+        }
+    }
+
+    let (signal, gate) = channel();
+    let exchange = Arc::new(Exchange::new(Arc::new(Gated(Mutex::new(gate)))));
+    exchange.held().offered.insert("w".into(), Tensor::from_data([5.0, 6.0], &Device::flex()));
+    exchange.scatter_gradient("w", vec![1.0, 2.0]);
+    exchange.send();
+    exchange.scatter_gradient("w", vec![10.0, 20.0]);
+    (0..2).for_each(|_| signal.send(()).unwrap());
+    assert_eq!(exchange.gather_tensor("w", 2), [5.0, 6.0]);
+    assert_eq!(read(exchange.held().gradients["w"].clone()), [1.0, 2.0]);
+    exchange.settle();
+    assert_eq!(read(exchange.held().gradients["w"].clone()), [11.0, 22.0]);
 }

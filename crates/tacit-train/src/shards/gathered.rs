@@ -48,6 +48,10 @@ impl Slices for Gathered {
     fn scatter(&self, gradient: Vec<f32>) {
         self.exchange.scatter_gradient(&self.key, gradient);
     }
+
+    fn send(&self) {
+        self.exchange.send();
+    }
 }
 
 /// Has an item for each parameter, in the order that a module visits them.

@@ -11,10 +11,22 @@ const FORM: &str = r#"[{"role": "user", "content": "..."}, ...]"#;
 /// What messages hold besides their turns.
 #[derive(Default)]
 pub struct Attached {
-    pub images: Vec<String>,
-    /// How many places are marked for an image that another column gives.
-    pub image_marks: usize,
+    /// Each with its user's turn, from 0.
+    pub images: Vec<(usize, String)>,
+    /// The user's turn of each place that is marked for an image that another column gives.
+    pub image_marks: Vec<usize>,
+    /// The user's turns so far.
+    pub asked: usize,
     pub unused: Vec<String>,
+}
+
+impl Attached {
+    /// The images in the order of their turns, and those turns as [`Example::image_turns`] has them.
+    pub fn take_images(&mut self) -> (Vec<String>, Vec<usize>) {
+        self.images.sort_by_key(|(turn, _)| *turn);
+        let (turns, sources): (Vec<_>, Vec<_>) = self.images.drain(..).unzip();
+        (sources, if turns.last() > Some(&0) { turns } else { Vec::new() })
+    }
 }
 
 fn role(fields: &[Field]) -> Option<String> {
@@ -60,6 +72,7 @@ pub fn history(cell: &Cell, name: &str, attached: &mut Attached) -> Result<Vec<T
     for item in messages(cell) {
         match item.items().as_deref() {
             Some([asked, answered]) => {
+                attached.asked += 1;
                 turns.extend([Turn::new("user", asked.text(name)?), Turn::new("assistant", answered.text(name)?)]);
             }
             _ => turns.push(turn(&item, name, attached)?),
@@ -81,6 +94,7 @@ fn turn(message: &Cell, name: &str, attached: &mut Attached) -> Result<Turn> {
     let fields = message.fields().unwrap_or_default();
     let role = role(&fields).ok_or_else(|| Error::Input(format!("{name} is no conversation; write it as {FORM}")))?;
     let mut turn = Turn::new(usual_role(&role), "");
+    attached.asked += usize::from(turn.role == "user");
     for Field { name: field, key, cell } in fields.iter().filter(|field| !field.cell.is_blank()) {
         let path = format!("{name}.{field}");
         match key.as_str() {
@@ -112,6 +126,7 @@ fn content(cell: &Cell, path: &str, turn: &mut Turn, attached: &mut Attached) ->
             if turn.role == "tool" && cell.is_nested() { cell.source().into() } else { cell.text(path)?.into() };
         return Ok(());
     };
+    let asked = attached.asked.saturating_sub(1);
     for part in parts {
         let first = |keys: &[&str]| keys.iter().find_map(|key| part.part(key).filter(|cell| !cell.is_blank()));
         let text = |keys: &[&str]| first(keys).map_or(Ok(String::new()), |cell| cell.text(path).map(String::from));
@@ -126,8 +141,8 @@ fn content(cell: &Cell, path: &str, turn: &mut Turn, attached: &mut Attached) ->
             }
             "thinking" | "reasoning" => turn.reasoning += &text(&["thinking", "reasoning", "text"])?,
             "image" | "image_url" | "input_image" => match first(&["image_url", "image", "url", "path"]) {
-                Some(source) => attached.images.push(image(&source, path)?),
-                None => attached.image_marks += 1,
+                Some(source) => attached.images.push((asked, image(&source, path)?)),
+                None => attached.image_marks.push(asked),
             },
             _ if turn.role == "tool" => turn.content = cell.source().into(),
             other => {

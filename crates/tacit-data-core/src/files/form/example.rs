@@ -171,6 +171,7 @@ impl Conventions {
         if !answered.is_empty() {
             cells.take(Part::Answer);
         }
+        attached.asked = 0;
         let mut turns = match cells.take(Part::History) {
             Some(history) => chat::history(&history.cell, history.name(), attached)?,
             None => Vec::new(),
@@ -253,30 +254,41 @@ fn split_at_difference(chosen: &str, rejected: &str) -> Vec<Turn> {
 
 /// Gives the example its images, and removes the marks of where they stand.
 fn add_image(example: &mut Example, cells: &mut Cells<'_>, mut attached: Attached) -> Result<()> {
-    if let Some(images) = cells.take(Part::Image) {
-        let items = images.cell.items().unwrap_or_else(|| vec![images.cell.as_ref().clone()]);
-        for item in items {
-            attached.images.push(chat::image(&item, images.name())?);
+    let mut listed = Vec::new();
+    for part in [Part::Image, Part::MoreImages] {
+        let Some(images) = cells.take(part) else { continue };
+        for item in images.cell.items().unwrap_or_else(|| vec![images.cell.as_ref().clone()]) {
+            listed.push(chat::image(&item, images.name())?);
         }
     }
     // In a file without images, the mark is ordinary text.
     if cells.columns(Part::Image).next().is_some() || !attached.images.is_empty() {
-        for text in example.history.iter_mut().map(|turn| &mut turn.content).chain([&mut example.prompt]) {
+        let mut asked = 0usize;
+        let turns = example.history.iter_mut().map(|turn| (turn.role == "user", &mut turn.content));
+        for (is_users, text) in turns.chain([(true, &mut example.prompt)]) {
+            asked += usize::from(is_users);
             if text.contains(IMAGE_MARK) {
-                attached.image_marks += text.matches(IMAGE_MARK).count();
+                attached.image_marks.extend(text.matches(IMAGE_MARK).map(|_| asked.saturating_sub(1)));
                 *text = text.replace(IMAGE_MARK, "").trim().into();
             }
         }
     }
-    let count = attached.images.len();
+    if let Some(stated) = cells.take(Part::ImageTurns) {
+        let turns = stated.cell.list(stated.name())?.iter().map(|turn| turn.parse()).collect::<Result<_, _>>();
+        let wrong = |_| Error::Input(format!("{} is no list of turns; write it as [0, 1]", stated.name()));
+        attached.image_marks = turns.map_err(wrong)?;
+    }
+    let [count, marks] = [attached.images.len() + listed.len(), attached.image_marks.len()];
     crate::images::require_few(count)?;
-    require!(
-        attached.image_marks <= count,
-        "this row marks {} places for an image and has {count}; give one image for one mark",
-        attached.image_marks
-    );
+    require!(marks <= count, "this row marks {marks} places for an image and has {count}; give one image for one mark");
+    // Images without a mark come first.
+    attached.image_marks.resize(listed.len(), 0);
+    attached.image_marks.sort_unstable();
+    attached.images.extend(attached.image_marks.drain(..).zip(listed));
     require!(count == 0 || !example.is_text(), "an image needs a question; give this row a prompt and an answer");
-    let mut sources = attached.images.into_iter();
+    let (sources, turns) = attached.take_images();
+    let mut sources = sources.into_iter();
+    example.image_turns = turns;
     example.image = sources.next().unwrap_or_default();
     example.more_images = sources.collect();
     Ok(())

@@ -178,6 +178,8 @@ impl<'a> Guesser<'a> {
         {
             return Ok(());
         }
+        self.bind(Part::MoreImages, sample, is_list)?;
+        self.bind(Part::ImageTurns, sample, is_list)?;
         self.bind(Part::System, sample, is_text)?;
         self.bind(Part::History, sample, |cell| chat::history(cell, "", &mut Default::default()).is_ok())?;
         self.bind(Part::Tools, sample, is_objects)?;

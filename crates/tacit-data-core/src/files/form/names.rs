@@ -17,6 +17,8 @@ pub enum Part {
     Input,
     Choices,
     Image,
+    MoreImages,
+    ImageTurns,
     Tools,
     Steps,
     Answer,
@@ -35,7 +37,7 @@ type Names = &'static [&'static [&'static str]];
 
 impl Part {
     #[cfg(any(feature = "arrow", feature = "parquet"))]
-    pub const ALL: [Self; 20] = {
+    pub const ALL: [Self; 22] = {
         use Part::*;
         [
             Text,
@@ -47,6 +49,8 @@ impl Part {
             Input,
             Choices,
             Image,
+            MoreImages,
+            ImageTurns,
             Tools,
             Steps,
             Answer,
@@ -93,6 +97,8 @@ impl Part {
                 &["endings"],
             ],
             Self::Image => &[&["image"], &["image_path", "image_file", "img"], &["images"]],
+            Self::MoreImages => &[&["more_images"]],
+            Self::ImageTurns => &[&["image_turns"]],
             Self::Tools => &[&["tools"], &["functions"]],
             Self::Steps => &[
                 &["steps"],
@@ -148,6 +154,8 @@ impl Part {
             Self::Input => "end of the prompt",
             Self::Choices => "choices",
             Self::Image => "image",
+            Self::MoreImages => "further images",
+            Self::ImageTurns => "turns of the images",
             Self::Tools => "tools",
             Self::Steps => "steps",
             Self::Answer => "answer",

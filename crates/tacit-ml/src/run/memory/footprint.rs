@@ -178,6 +178,8 @@ pub fn estimate(run: &Run, data: &Arc<Dataset>, gpus: usize) -> Result<Footprint
     let mut footprints = Vec::new();
     for (index, stage) in model.stages().into_iter().enumerate() {
         let own = train.of_stage(index);
+        // A stage that an earlier run has trained is begun too, as the next may need that.
+        model = model.begin_stage(index, &Repeated::new(longest[0].clone(), data.clone()))?;
         if own.steps == 0 {
             continue;
         }
@@ -186,7 +188,6 @@ pub fn estimate(run: &Run, data: &Arc<Dataset>, gpus: usize) -> Result<Footprint
             "a batch of {} does not divide among {gpus} GPUs; change train.batch_size or train.stage_batch_sizes",
             own.batch_size
         );
-        model = model.begin_stage(index, &Repeated::new(longest[0].clone(), data.clone()))?;
         let rows = own.batch_size / gpus;
         let mut numbers = [0.0f64; 2];
         for sequence in &longest {
@@ -197,7 +198,9 @@ pub fn estimate(run: &Run, data: &Arc<Dataset>, gpus: usize) -> Result<Footprint
         let trained: usize = sizes.iter().filter(|(name, _)| !is_frozen(name)).map(|(_, size)| size).sum();
         // A gradient, two moments and any EMA; and with several micro-batches, the sum of their gradients.
         let copies = 3.0 + f64::from(train.ema > 0.0) + f64::from(train.accumulation > 1 && !is_sharded);
-        let reference = if stage.rewarded && keeps_reference(&run.recipe) { trained } else { 0 };
+        // A sharded model is gathered for it, frozen weights too.
+        let copied = if is_sharded { parameters } else { trained };
+        let reference = if stage.rewarded && keeps_reference(&run.recipe) { copied } else { 0 };
         let state = share * (parameters as f64 + copies * trained as f64) + reference as f64;
         let table = (vocabulary.size * shape.width) as f64;
         let logits = COPIES * LOGITS.min((rows * longest[0].answer.len().max(1) * vocabulary.size) as f64);
@@ -234,7 +237,9 @@ fn narrow_images(sequence: &mut Sequence, width: usize) {
 pub fn require_fit(run: &Run, data: &Arc<Dataset>) -> Result<()> {
     let Some(capacity) = devices::capacity(run.context.device())? else { return Ok(()) };
     let gpus = run.context.team().shards();
-    let Footprint { examples_per_gpu, state_gb, memory_per_gpu_gb: needed, .. } = estimate(run, data, gpus)?;
+    let unknown = |error: &Error| log::warn!("the GPU's memory is not checked, as the estimate failed: {error}");
+    let Ok(footprint) = estimate(run, data, gpus).inspect_err(unknown) else { return Ok(()) };
+    let Footprint { examples_per_gpu, state_gb, memory_per_gpu_gb: needed, .. } = footprint;
     let recipe = &run.recipe;
     let has = capacity as f64 / 1e9;
     let is_state_large = state_gb > 0.6 * has;
