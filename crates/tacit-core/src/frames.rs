@@ -1,33 +1,6 @@
 //! How a vision-language model's images stand among the tokens of a prompt.
 
-use crate::{IMAGE, Input, Prompt, Sight, Slot, Token};
-
-/// A part of what an image becomes in a prompt.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Piece {
-    /// A token that marks the image, or a tile of it.
-    Token(Token),
-    /// This many of its vectors, each at a position of its own.
-    Line(usize),
-    /// `[rows, columns]` of its vectors. They share a position, and each has its [cell](Slot::cell).
-    Grid([u16; 2]),
-}
-
-impl Piece {
-    /// The vectors that it takes.
-    pub fn vectors(self) -> usize {
-        match self {
-            Self::Token(_) => 0,
-            Self::Line(count) => count,
-            Self::Grid([rows, columns]) => usize::from(rows) * usize::from(columns),
-        }
-    }
-
-    pub(crate) fn slots(self) -> usize {
-        if let Self::Token(_) = self { 1 } else { self.vectors() }
-    }
-}
+use crate::{IMAGE, Input, Piece, Prompt, Sight, Slot};
 
 /// The causal slots of a prompt whose images are framed.
 ///

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::{Piece, Result, stable_hash};
+use crate::{Result, Token, stable_hash};
 
 /// Fractional bits of a fixed-point resampling weight. Pillow has as many, so the two round alike.
 const WEIGHT_BITS: u32 = 22;
@@ -125,6 +125,33 @@ fn blend((sources, weights): &Taps, pixel: impl Fn(usize) -> [u8; 3]) -> [u8; 3]
         sums.iter_mut().zip(pixel(source)).for_each(|(sum, value)| *sum += weight * i32::from(value));
     }
     sums.map(|sum| (sum >> WEIGHT_BITS).clamp(0, 255) as u8)
+}
+
+/// A part of what an image becomes in a prompt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Piece {
+    /// A token that marks the image, or a tile of it.
+    Token(Token),
+    /// This many of its vectors, each at a position of its own.
+    Line(usize),
+    /// `[rows, columns]` of its vectors. They share a position, and each has its [cell](crate::Slot::cell).
+    Grid([u16; 2]),
+}
+
+impl Piece {
+    /// The vectors that it takes.
+    pub fn vectors(self) -> usize {
+        match self {
+            Self::Token(_) => 0,
+            Self::Line(count) => count,
+            Self::Grid([rows, columns]) => usize::from(rows) * usize::from(columns),
+        }
+    }
+
+    pub(crate) fn slots(self) -> usize {
+        if let Self::Token(_) = self { 1 } else { self.vectors() }
+    }
 }
 
 /// An encoded image: one vector for each sequence position that it takes. Cheap to clone.

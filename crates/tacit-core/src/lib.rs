@@ -41,9 +41,8 @@ pub use conversation::Turn;
 pub use data::{Attempt, Data, Reward, Task, TextEncoder, Tokenizer, is_full};
 pub use error::{Error, Result};
 pub use example::{Decoding, Example, Prediction, Prompt, Sequence, Token, Vocabulary};
-pub use frames::Piece;
 pub use gaussian::{Gaussian, noise_rows};
-pub use image::{Features, Filter, ImageEncoder, Pixels};
+pub use image::{Features, Filter, ImageEncoder, Piece, Pixels};
 pub use layout::{IMAGE, Input, Layout, NEXT_TOKEN, Sight, Slot, Target};
 pub use losses::{Losses, Term};
 #[cfg(feature = "memory")]

@@ -26,6 +26,9 @@ fn the_memory_for_each_gpu_follows_the_model_and_needs_none_of_its_weights() {
 
 #[test]
 fn the_memory_is_known_for_a_run_that_skips_its_first_stages() {
-    let found = Place::new().json("train diladiff-grammar --set stage_steps=0,0,5 --dry-run --gpus 1");
+    let place = Place::new();
+    let train = "train diladiff-grammar --set validation_examples=2 --set test_examples=2";
+    place.json(&format!("{train} --steps 1 --out coder"));
+    let found = place.json(&format!("{train} --from coder --set stage_steps=0,0,5 --dry-run --gpus 1"));
     assert!(found["memory_per_gpu_gb"].as_f64() > Some(0.0), "{found}");
 }

@@ -71,7 +71,7 @@ fn place_with(model: &str) -> Place {
 fn amvl_trains_generates_and_resumes_on_each_vision_language_model() {
     for model in ["smolvlm", "qwen2.5-vl"] {
         let place = place_with(model);
-        let train = "train --method amvl --model model --data pairs.jsonl --batch-size 8 --set learning_rate=0.02 \
+        let train = "train --method amvl --model model --data pairs.jsonl --batch-size 8 --set learning_rate=0.005 \
                      --set lora.rank=0 --set amvl.warm_up=false --set decay=constant --set warmup_steps=0 \
                      --set held_out=0.2 --set image.scale_to=16";
         let whole = place.json(&format!("{train} --steps 150 --checkpoint-every 140 --out whole"));
