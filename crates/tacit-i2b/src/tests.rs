@@ -217,3 +217,24 @@ fn scoring_in_several_passes_gives_the_scores_and_gradients_of_one() {
         assert_close(&measured(8), &measured(usize::MAX));
     }
 }
+
+#[test]
+fn sampling_in_several_passes_gives_the_rollouts_of_one() {
+    let model = model(&small());
+    let prompts = Sequence::prompts(&batch());
+    let mut decoding = tacit_core::Decoding::greedy(6);
+    decoding.temperature = 1.0;
+    let sampled = |tokens| {
+        let noise =
+            tacit_core::noise_rows((0..3 * prompts.len() as u64).map(Streams::new), 3, &model.backbone.device());
+        let steering = model.injector.steering(noise, 0.5);
+        let stems = Stems::new(&model.backbone, &prompts).unwrap().in_passes_of(tokens);
+        let rollouts = stems.sample(3, Some(&steering), &decoding).unwrap();
+        let logs: Vec<_> = rollouts.iter().flat_map(|it| it.log_probabilities.clone()).map(f64::from).collect();
+        (rollouts.into_iter().map(|it| it.tokens).collect::<Vec<_>>(), logs)
+    };
+    assert_eq!(tacit_rl::sampled_together(6, 2), 2);
+    let (apart, together) = (sampled(2), sampled(usize::MAX));
+    assert_eq!(apart.0, together.0);
+    assert_close(&apart.1, &together.1);
+}

@@ -43,6 +43,6 @@ pub use reinforced::Reinforced;
 pub use rollout::{Rollout, Scores};
 pub use round::{Summary, constant};
 #[doc(hidden)]
-pub use stems::{Rebuild, TOKENS_IN_A_PASS};
+pub use stems::{Rebuild, TOKENS_IN_A_PASS, sampled_together};
 pub use stems::{Steering, Stems};
 pub use tacit_core::{Attempt, Reward};

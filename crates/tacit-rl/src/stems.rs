@@ -14,6 +14,12 @@ use crate::{Rollout, Scores};
 #[doc(hidden)]
 pub const TOKENS_IN_A_PASS: usize = 8192;
 
+/// How many rollouts of up to `tokens` are sampled at once. A token's cache takes far less than its activations.
+#[doc(hidden)]
+pub fn sampled_together(tokens: usize, tokens_in_a_pass: usize) -> usize {
+    (tokens_in_a_pass.saturating_mul(8) / tokens.max(1)).max(1)
+}
+
 /// Makes a [`Steering`] from copies of its tensors.
 #[doc(hidden)]
 pub type Rebuild = Arc<dyn Fn(&[Tensor<2>]) -> Box<dyn Steering> + Send + Sync>;
@@ -88,7 +94,7 @@ impl<'a> Stems<'a> {
         Ok(Self { backbone, prompts, cache, leads, pass, tokens_in_a_pass })
     }
 
-    /// The same, scoring about this many tokens in a pass.
+    /// The same, with about this many tokens in a pass.
     #[doc(hidden)]
     pub fn in_passes_of(self, tokens_in_a_pass: usize) -> Self {
         Self { tokens_in_a_pass, ..self }
@@ -98,15 +104,21 @@ impl<'a> Stems<'a> {
     pub fn sample(&self, each: usize, steering: Option<&dyn Steering>, decoding: &Decoding) -> Result<Vec<Rollout>> {
         require!(decoding.temperature > 0.0, "rollouts are sampled; give a temperature above 0");
         let stems: Vec<_> = (0..self.leads.len() * each).map(|index| index / each).collect();
-        let (writer, prompts) = self.writer(&stems, steering)?;
-        let choices = self.backbone.choices(writer, &prompts, decoding, Some(decoding.temperature))?;
+        // Numbered together, so that a rollout's draws do not depend on its pass.
+        let prompts = Prompt::numbered(&stems.iter().map(|&stem| self.prompts[stem].clone()).collect::<Vec<_>>());
+        let together = sampled_together(decoding.max_tokens, self.tokens_in_a_pass);
+        let mut choices = Vec::new();
+        for (own, prompts) in stems.chunks(together).zip(prompts.chunks(together)) {
+            let writer = self.writer(own, choices.len(), steering)?;
+            choices.extend(self.backbone.choices(writer, prompts, decoding, Some(decoding.temperature))?);
+        }
         Ok(stems.iter().zip(&choices).map(|(&stem, choices)| Rollout::sampled(stem, choices)).collect())
     }
 
     /// Generates one answer from each prefix.
     pub fn answer(&self, decoding: &Decoding) -> Result<Vec<Prediction>> {
-        let (writer, prompts) = self.writer(&(0..self.leads.len()).collect::<Vec<_>>(), None)?;
-        self.backbone.decode(writer, &prompts, decoding)
+        let writer = self.writer(&(0..self.leads.len()).collect::<Vec<_>>(), 0, None)?;
+        self.backbone.decode(writer, &self.prompts, decoding)
     }
 
     /// The state that [`Self::answer`] writes its first tokens from.
@@ -115,16 +127,15 @@ impl<'a> Stems<'a> {
         Continuation::after(self.backbone, self.cache, &self.leads, self.pass)
     }
 
-    /// The state for generating one rollout from each of these prefixes, and their prompts.
-    fn writer<'w>(&'w self, stems: &[usize], steering: Option<&'w dyn Steering>) -> Result<(Writer<'w>, Vec<Prompt>)> {
+    /// The state for generating one rollout from each of these prefixes. Steering counts them from `first`.
+    fn writer<'w>(&'w self, stems: &[usize], first: usize, steering: Option<&'w dyn Steering>) -> Result<Writer<'w>> {
         self.backbone.generation_cache(0)?;
         let mut cache = self.cache.clone();
         cache.select_rows(stems);
         let rows: Vec<_> = stems.iter().map(|&stem| self.leads[stem].clone()).collect();
-        let rollouts: Vec<_> = (0..stems.len()).collect();
+        let rollouts: Vec<_> = (first..first + stems.len()).collect();
         let hidden = self.run(&mut cache, &rows, &rollouts, steering, None)?;
-        let prompts: Vec<_> = stems.iter().map(|&stem| self.prompts[stem].clone()).collect();
-        Ok((Writer { stems: self, steering, cache, rows, rollouts, hidden }, prompts))
+        Ok(Writer { stems: self, steering, cache, rows, rollouts, hidden })
     }
 
     /// Each token's log-probability at `temperature`, and with `entropies` its entropy too.

@@ -12,7 +12,7 @@ use tacit_backbone::{Backbone, BackboneConfig, BlockUse, Ledger};
 use tacit_core::parameters::{self, is_within};
 use tacit_core::{Error, Method, Result, Sequence, require};
 use tacit_data_core::Dataset;
-use tacit_rl::TOKENS_IN_A_PASS;
+use tacit_rl::{TOKENS_IN_A_PASS, sampled_together};
 use tacit_train::{Session, TrainConfig};
 
 use super::rehearsal::{Repeated, longest_trained};
@@ -57,6 +57,11 @@ fn kept_of_slot(shape: &BackboneConfig) -> f64 {
     (6 * shape.width + if shape.query_key_norm { 4 } else { 2 } * heads + 4 * shape.inner_width()) as f64
 }
 
+/// The numbers that one block caches of a slot.
+fn key_value(shape: &BackboneConfig) -> f64 {
+    (2 * shape.key_heads() * shape.head_channels()) as f64
+}
+
 /// What one example takes, in numbers of four bytes.
 #[derive(Clone, Copy, Default)]
 struct Need {
@@ -69,7 +74,7 @@ struct Need {
 fn of_blocks(shape: &BackboneConfig, used: &BlockUse) -> Need {
     let [slots, hooked, widest, longest, cached] =
         [used.slots, used.hooked_slots, used.widest, used.longest, used.cached].map(|count| count as f64);
-    let key_value = (2 * shape.key_heads() * shape.head_channels()) as f64;
+    let key_value = key_value(shape);
     // Short rows keep their scores.
     let kept = kept_of_slot(shape) + if longest <= SCORED { 3.0 * shape.heads as f64 * longest } else { 0.0 };
     let lean = if shape.activation_checkpointing { shape.width as f64 + key_value } else { kept };
@@ -139,9 +144,16 @@ impl Counter<'_> {
         let scored = rows * tokens * for_a_token(|need| need.slots);
         let at_once = if shape.activation_checkpointing { tokens.max(TOKENS_IN_A_PASS as f64) } else { scored };
         let held = (at_once / scored.max(1.0)).min(1.0);
+        let mut generating = rows * (short.generating + tokens * for_a_token(|need| need.generating));
+        if shape.activation_checkpointing {
+            // A rollout may follow a prefix of its own length, and its buffer may be half empty.
+            let longest = shape.context.min(sequence.prompt.length() + 2 * tokens as usize);
+            let slots = sampled_together(self.data.max_tokens(), TOKENS_IN_A_PASS) * 2 * longest;
+            generating = generating.min(slots as f64 * key_value(shape) * shape.layers as f64);
+        }
         Ok([
             rows * (short.training + held * tokens * for_a_token(|need| need.training)) + scored * shape.width as f64,
-            rows * (short.generating + tokens * for_a_token(|need| need.generating)),
+            generating,
         ])
     }
 }
