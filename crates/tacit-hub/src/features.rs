@@ -38,6 +38,12 @@ impl Memory {
         self.room.get().is_none_or(take) && self.lock().insert(key, features.clone()).is_none()
     }
 
+    pub fn share(&self, known: HashMap<u64, Features>) -> HashMap<u64, Features> {
+        let mut own = self.lock();
+        own.extend(known);
+        own.clone()
+    }
+
     pub fn lock(&self) -> MutexGuard<'_, HashMap<u64, Features>> {
         self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -220,7 +220,7 @@ fn scoring_in_several_passes_gives_the_scores_and_gradients_of_one() {
 
 #[test]
 fn sampling_in_several_passes_gives_the_rollouts_of_one() {
-    let model = model(&small());
+    let model = model(&small()).valid();
     let prompts = Sequence::prompts(&batch());
     let mut decoding = tacit_core::Decoding::greedy(6);
     decoding.temperature = 1.0;

@@ -1,10 +1,11 @@
 //! What the library takes from its caller, beside a recipe.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use burn::prelude::*;
-use tacit_core::{Error, Result, Reward, require};
+use tacit_core::{Error, Features, Result, Reward, require};
 use tacit_data_core::{DataProgress, Scratch};
 use tacit_train::{Interrupter, Progress, Team, TrainConfig, Trainer};
 
@@ -12,6 +13,8 @@ use crate::devices;
 use crate::hub::Hub;
 use crate::registry::Registry;
 
+/// An encoder's features, by the hash of their image or text.
+pub(crate) type Encoded = HashMap<u64, Features>;
 type Display = Box<dyn Fn(Progress) + Send + Sync>;
 type NewDisplay = Arc<dyn Fn(&Path) -> Display + Send + Sync>;
 
@@ -29,9 +32,13 @@ pub struct Context {
     data_progress: Option<Arc<dyn Fn(DataProgress) + Send + Sync>>,
     /// The runs that were made in this context and its clones, each with a name for its data.
     runs: Arc<Mutex<Vec<(String, PathBuf)>>>,
+    /// The name of the latest plan's data, and the features of its images and of its texts.
+    encoded: Arc<Mutex<(String, [Encoded; 2])>>,
     pub(crate) reward: Option<Arc<dyn Reward>>,
     pub(crate) runs_stored_programs: bool,
     pub(crate) runs_at_once: usize,
+    /// Whether its runs are to be compared, so that none may pay for preparing the data that all use.
+    pub(crate) is_comparing: bool,
 }
 
 /// On the CPU.
@@ -52,9 +59,11 @@ impl From<&Device> for Context {
             progress: None,
             data_progress: None,
             runs: Arc::default(),
+            encoded: Arc::default(),
             reward: None,
             runs_stored_programs: false,
             runs_at_once: 1,
+            is_comparing: false,
         }
     }
 }
@@ -143,8 +152,9 @@ impl Context {
     }
 
     /// The same for one of `runs` that this process trains at once, each of which plans on its share of the memory.
+    /// A limit on their time starts when their data is ready.
     pub fn side_by_side(self, runs: usize) -> Self {
-        Self { runs_at_once: runs.max(1), ..self }
+        Self { runs_at_once: runs.max(1), is_comparing: true, ..self }
     }
 
     /// Its methods and tasks.
@@ -183,6 +193,14 @@ impl Context {
     /// Lets later runs on the same `data` take this one's tokens and features.
     pub(crate) fn note_run(&self, data: String, folder: &Path) {
         self.runs.lock().unwrap_or_else(PoisonError::into_inner).push((data, folder.into()));
+    }
+
+    /// Lets plans on the same `data` share features, even if none becomes a run. `share` takes those that are known.
+    pub(crate) fn share_features(&self, data: String, share: impl FnOnce([Encoded; 2]) -> [Encoded; 2]) {
+        let mut latest = self.encoded.lock().unwrap_or_else(PoisonError::into_inner);
+        let (name, known) = std::mem::take(&mut *latest);
+        let all = share(if name == data { known } else { Default::default() });
+        *latest = (data, all);
     }
 
     /// The folders of those runs, the latest first.

@@ -78,6 +78,7 @@ mod absent {
         fn revision() -> &str;
         fn save_features(&Path) -> Result<()>;
         fn load_features(&Path) -> ();
+        fn share_features(crate::context::Encoded) -> crate::context::Encoded;
         fn bound_memory() -> ();
     });
     absent!(PretrainedVision opened with (&str, usize, &Hub, &Device) {
@@ -85,6 +86,7 @@ mod absent {
         fn revision() -> &str;
         fn save_features(&Path) -> Result<()>;
         fn load_features(&Path) -> ();
+        fn share_features(crate::context::Encoded) -> crate::context::Encoded;
         fn bound_memory() -> ();
     });
     absent!(TextClassifier opened with (&Hub, &Device) {

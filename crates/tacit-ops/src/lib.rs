@@ -65,11 +65,12 @@ use ragged::Ragged;
 pub mod internal {
     pub use crate::cpu::threads::awake;
     pub use crate::numbers::{are_finite, extend_from_bf16};
-    pub use crate::ops::attention::{Scoring, attention_in};
+    pub use crate::ops::attention::attention_in;
     pub use crate::ops::dropout::ragged_dropout;
     pub use crate::ops::head::Readout;
     pub use crate::ops::linear::{Affine, Again, LowRank};
     pub use crate::ops::recompute::{is_recomputing, recompute_from};
+    pub use crate::ops::scoring::Scoring;
     pub use crate::ops::swiglu::lean_swiglu;
     pub use crate::ops::weight::Weight;
     pub use crate::ragged::Ragged;

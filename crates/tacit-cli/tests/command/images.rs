@@ -59,6 +59,22 @@ fn a_model_that_has_learned_to_count_only_guesses_when_the_images_are_shuffled()
 }
 
 #[test]
+fn plans_in_one_context_encode_an_image_once_for_each_setting() {
+    let place = with_album();
+    let eyes = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tacit-hub/tests/encoders/dinov2");
+    let context = tacit::Context::default();
+    let features = |method: &str, grid: usize| {
+        let recipe = tacit::Recipe::new(method).with_data(place.path("album"));
+        let recipe = recipe.set("image.encoder", eyes.display()).set("image.grid", grid);
+        let plan = tacit::Plan::new(&recipe.resolve(context.registry()).unwrap(), place.path("run"), &context).unwrap();
+        plan.data().test()[0].prompt.image.clone().unwrap()
+    };
+    let [first, second, coarser] = [features("ntp", 2), features("amvl", 2), features("ntp", 1)];
+    assert!(std::ptr::eq(first.values(), second.values()));
+    assert_eq!([first.shape()[0], coarser.shape()[0]], [5, 2]);
+}
+
+#[test]
 fn a_frozen_encoders_features_are_kept_and_its_weights_insisted_on() {
     let place = with_album().with_model("gpt2");
     copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../tacit-hub/tests/encoders/dinov2"), &place.path("eyes"));

@@ -98,6 +98,12 @@ impl PretrainedText {
         }
     }
 
+    /// Adds `known` features of this same encoder to its own, and gives all that it then has. None are copied.
+    #[doc(hidden)]
+    pub fn share_features(&self, known: HashMap<u64, Features>) -> HashMap<u64, Features> {
+        self.memory.share(known)
+    }
+
     /// Bounds the features that it keeps, for a caller that keeps them on disk.
     #[doc(hidden)]
     pub fn bound_memory(&self) {

@@ -5,6 +5,7 @@ mod network;
 mod preprocessing;
 mod towers;
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use burn::prelude::*;
@@ -99,6 +100,12 @@ impl PretrainedVision {
         if self.memory.load(path, &self.label(), self.shape()[1]).is_none() {
             log::warn!("{} is missing, stale or damaged, so the images are encoded again", path.display());
         }
+    }
+
+    /// Adds `known` features of this same encoder to its own, and gives all that it then has. None are copied.
+    #[doc(hidden)]
+    pub fn share_features(&self, known: HashMap<u64, Features>) -> HashMap<u64, Features> {
+        self.memory.share(known)
     }
 
     /// Bounds the features that it keeps, for a caller that keeps them on disk.

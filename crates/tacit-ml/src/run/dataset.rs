@@ -115,6 +115,16 @@ impl Run {
         serde_json::json!([recipe.task, recipe.data.file, recipe.image, recipe.encoder, reader]).to_string()
     }
 
+    /// Takes the features of the context's latest plan on the same data, and leaves its own for the next.
+    pub(crate) fn share_features(&self, texts: Option<&PretrainedText>) {
+        self.context.share_features(self.data_name(), |[of_images, of_texts]| {
+            [
+                self.vision.share_features(of_images),
+                texts.map(|texts| texts.share_features(of_texts)).unwrap_or_default(),
+            ]
+        });
+    }
+
     /// Takes the features of the context's latest run on the same data.
     pub(crate) fn take_earlier_features(&self, texts: Option<&PretrainedText>) {
         let Some(earlier) = self.context.runs_on(&self.data_name()).into_iter().next() else { return };

@@ -76,6 +76,7 @@ impl Plan {
         let folder = owner.folder();
         let parts = context.registry().parts(&recipe.method)?;
         let Prepared { mut run, splits, texts, data } = prepare(recipe, folder, &context, false)?;
+        let timed_from = if context.is_comparing { Instant::now() } else { began };
         memory::footprint::require_fit(&run, &data)?;
         let model = run.new_model(Purpose::Start)?;
         if run.recipe.eval.max_tokens == 0 {
@@ -93,7 +94,7 @@ impl Plan {
         }
         let length = run.recipe.undecided.length;
         let clock =
-            Fitting { recipe: &mut run.recipe, model: &model, data: &data, taken: (0, 0) }.fit(length, began)?;
+            Fitting { recipe: &mut run.recipe, model: &model, data: &data, taken: (0, 0) }.fit(length, timed_from)?;
         parts.iter().for_each(|part| warn_of_short_fine_tuning(part, &run.recipe, &model));
         let seconds = began.elapsed().as_secs_f64();
         Ok(Self { run, splits, texts, data, model, owner, clock, seconds, estimated_memory_mb })
@@ -207,7 +208,10 @@ fn prepare(mut recipe: ResolvedRecipe, folder: &Path, context: &Context, is_holl
     }
 
     run.take_earlier_features(texts.as_deref());
+    let share = || (!is_hollow).then(|| run.share_features(texts.as_deref()));
+    share();
     let data = run.dataset_with(&splits, texts.clone())?;
+    share();
     defaults::choose_training(&mut run.recipe, &DataSummary::of(&data)?, context)?;
     parts.iter().try_for_each(|part| (part.fit_to_data)(&mut run.recipe, &splits, &data))?;
     Ok(Prepared { run, splits, texts, data })

@@ -8,7 +8,7 @@ use tacit_data_core::Patches;
 
 use super::base::Base;
 use super::folder::FEATURES;
-use crate::context::Context;
+use crate::context::{Context, Encoded};
 use crate::hub::PretrainedVision;
 use crate::recipe::resolved::{ImageConfig, ResolvedRecipe};
 
@@ -114,6 +114,10 @@ impl Vision {
 
     pub fn save_features(&self, run: &Path) -> Result<()> {
         if let Self::Pretrained(encoder) = self { encoder.save_features(&run.join(FEATURES)) } else { Ok(()) }
+    }
+
+    pub fn share_features(&self, known: Encoded) -> Encoded {
+        if let Self::Pretrained(encoder) = self { encoder.share_features(known) } else { known }
     }
 
     pub fn bound_memory(&self) {

@@ -1,25 +1,9 @@
 use burn::prelude::*;
 
+use super::scoring::Scoring;
 use super::{attention_in_place, attention_kernel, attention_portable};
 use crate::cpu::{Tape, fuses};
-use crate::{Dropout, KeyValues, Mask, Precision};
-
-/// How a query and a key make a score.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Scoring {
-    /// Of the CPU's products.
-    pub precision: Precision,
-    /// Multiplies their dot product. By default it is one over the root of the head size.
-    pub scale: Option<f32>,
-    /// Turns a score into `cap · tanh(score / cap)`.
-    pub cap: Option<f32>,
-}
-
-impl Scoring {
-    pub(super) fn scale_for(&self, head_size: usize) -> f32 {
-        self.scale.unwrap_or(1.0 / (head_size as f32).sqrt())
-    }
-}
+use crate::{Dropout, KeyValues, Mask};
 
 /// Scaled dot-product attention of `queries` `[batch, slots, heads * head size]`.
 ///
@@ -75,10 +59,4 @@ pub fn attention_in(
         Some(rows) => rows.packed(attend(rows.padded(queries)), dims),
         None => attend(queries),
     }
-}
-
-/// For dropout, a number for a query of a head or a key of a part, which padding does not change.
-#[inline(always)]
-pub(super) fn numbered(group: usize, slot: usize) -> usize {
-    (group << 20) + slot
 }

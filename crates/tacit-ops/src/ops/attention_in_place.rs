@@ -4,7 +4,7 @@
 use burn::prelude::*;
 use burn::tensor::activation::softmax;
 
-use super::attention::Scoring;
+use super::scoring::Scoring;
 use crate::device::note_shape;
 use crate::{KeyValues, Mask, bucket};
 

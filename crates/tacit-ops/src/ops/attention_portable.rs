@@ -7,8 +7,8 @@ use std::sync::Arc;
 use burn::prelude::*;
 use burn::tensor::activation::softmax;
 
-use super::attention::{Scoring, numbered};
 use super::recompute::recompute_from;
+use super::scoring::{Scoring, numbered};
 use crate::device::note_shape;
 use crate::device_mask::BLOCK;
 use crate::{Dropout, KeyValues, Mask, bucket};

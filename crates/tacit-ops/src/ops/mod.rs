@@ -18,6 +18,7 @@ pub mod norm;
 pub mod orthogonal;
 pub mod recompute;
 pub mod rope;
+pub mod scoring;
 pub mod swiglu;
 #[cfg(test)]
 mod tests;

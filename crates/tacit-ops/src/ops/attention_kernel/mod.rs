@@ -12,7 +12,7 @@ use memory::Part;
 use rayon::prelude::*;
 use work::Work;
 
-use super::attention::{Scoring, numbered};
+use super::scoring::{Scoring, numbered};
 use crate::cpu::gemm::Matrix;
 use crate::cpu::math::{LANES, dot, each_vector, exp, max, soft_cap, sum};
 use crate::cpu::{Buffer, Tape, lanes, vectorised};
