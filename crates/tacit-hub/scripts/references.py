@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -294,7 +295,7 @@ def main() -> None:
         case ["build", folder, *names]:
             build(Path(folder), names)
         case ["record", model, folder]:
-            record(model, Path(folder, Path(model).name), {"model": model})
+            record(model, Path(folder, Path(model).name), {"model": model, "date": date.today().isoformat()})
         case ["exports", program, *folders] if folders:
             exports(program, folders)
         case ["run", program, run, prompts]:

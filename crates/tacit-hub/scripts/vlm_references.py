@@ -18,8 +18,8 @@ from references import LOGITS_KEPT, SIZES, make_tokenizer
 from transformers import AutoConfig, AutoModelForImageTextToText, AutoProcessor
 from vision_references import picture
 
-# The sizes of each case's images. They are scaled down and up, split, and cut by windows.
-CASES = [[(45, 30)], [(9, 31), (16, 16)], []]
+# The sizes of each case's images. They are scaled down and up, height first, split, and cut by windows.
+CASES = [[(45, 30)], [(9, 31), (16, 16)], [(20, 120)], []]
 # In a last case, each image comes with a turn of its own, and this answer lies between.
 REPLY = "A boat"
 QUESTION = "What is in the tide?"
@@ -88,7 +88,7 @@ def said(role: str, text: str, images: int) -> dict[str, Any]:
 
 
 def record(source: str, folder: Path, about: dict[str, Any]) -> None:
-    # tacit resizes as Pillow does, with which the models were trained.
+    # tacit resizes as Pillow 13 does.
     processor = AutoProcessor.from_pretrained(source)
     processor.image_processor = transformers.AutoImageProcessor.from_pretrained(source, backend="pil")
     model = AutoModelForImageTextToText.from_pretrained(source, dtype=torch.float32).eval()

@@ -62,11 +62,17 @@ fn each_family_agrees_with_transformers() {
         if !expected["chat_ids"].is_null() {
             let mut chat = Example::new("The tide?", "");
             chat.history = vec![Turn::new("user", "Hello"), Turn::new("assistant", "Hi")];
-            assert_eq!(
-                json!(model.tokenizer(true).unwrap().prompt(&chat).unwrap().tokens),
-                expected["chat_ids"],
-                "{folder:?}"
-            );
+            let mut options = tacit_hub::TokenizerOptions::default();
+            options.chat_template = true;
+            // A real model's template may name the day on which it was recorded.
+            let tokenizer = match expected["date"].as_str() {
+                Some(date) => {
+                    options.date = date.into();
+                    model.tokenizer_with(&options)
+                }
+                None => model.tokenizer(true),
+            };
+            assert_eq!(json!(tokenizer.unwrap().prompt(&chat).unwrap().tokens), expected["chat_ids"], "{folder:?}");
         }
     }
 }

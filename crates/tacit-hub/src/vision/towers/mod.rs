@@ -7,7 +7,7 @@ mod smolvlm;
 
 use burn::prelude::*;
 use serde_json::Value;
-use tacit_core::{Piece, Pixels, Result};
+use tacit_core::{Filter, Piece, Pixels, Result};
 
 use super::PREPROCESSOR;
 use crate::architecture::{Family, Options, families};
@@ -58,4 +58,12 @@ fn squares([rows, columns]: [usize; 2], side: usize) -> impl Iterator<Item = Vec
     corners.into_iter().map(move |[top, left]| {
         cells((top..rows.min(top + side)).collect(), (left..columns.min(left + side)).collect())
     })
+}
+
+/// As Pillow 13, which changes the height first where that shrinks far more than the width. Each pass rounds.
+fn resized(pixels: &Pixels, size: [usize; 2], filter: Filter) -> Pixels {
+    let [narrower, lower] = [0, 1].map(|axis| pixels.size()[axis] as i64 - size[axis] as i64);
+    let halfway = [pixels.size()[0], size[1]];
+    let lowered = (lower > 0 && lower > 2 * narrower).then(|| pixels.resized(halfway, halfway, filter));
+    lowered.as_ref().unwrap_or(pixels).resized(size, size, filter)
 }

@@ -6,7 +6,7 @@ use tacit_core::{Filter, Piece, Pixels, Result, require, require_within};
 use tacit_ops::{Mask, Rotation, gather_rows, gelu_erf};
 
 use super::blocks::{Block, Dense, Norm, Reader};
-use super::{Tower, squares};
+use super::{Tower, resized, squares};
 use crate::architecture::Options;
 use crate::vision::preprocessing::{Levels, filter};
 
@@ -140,7 +140,7 @@ impl Tower for Qwen {
     fn vectors(&self, pixels: &Pixels, scale_to: usize) -> Tensor<2> {
         let grid @ [rows, columns] = self.grid(pixels.size(), scale_to);
         let size = [columns, rows].map(|count| count * self.joined * self.patch);
-        let x = self.embedding.of_values(self.levels.patches(&pixels.resized(size, size, self.filter), self.patch));
+        let x = self.embedding.of_values(self.levels.patches(&resized(pixels, size, self.filter), self.patch));
 
         // Patches are put in order of their windows, so that attention skips most keys.
         let cells: Vec<_> = squares(grid, self.window).flatten().collect();

@@ -148,7 +148,7 @@ impl Tower for SmolVlm {
     }
 
     fn vectors(&self, pixels: &Pixels, scale_to: usize) -> Tensor<2> {
-        let resized = |pixels: &Pixels, size| pixels.resized(size, size, self.filter);
+        let resized = |pixels: &Pixels, size| super::resized(pixels, size, self.filter);
         let [scaled, [width, height]] = self.sizes(pixels.size(), scale_to);
         let whole = resized(&resized(pixels, scaled), [width, height]);
         let tile = |cells: Vec<[usize; 2]>| {
