@@ -5,9 +5,8 @@ use burn::tensor::module::adaptive_avg_pool2d;
 use serde_json::Value;
 use tacit_core::{Pixels, Result, require_within};
 
-use super::PREPROCESSOR;
 use super::network::Network;
-use super::preprocessing::Preprocessing;
+use super::preprocessing::{PREPROCESSOR, Preprocessing};
 use crate::source::{Source, parse};
 
 pub struct Encoder {

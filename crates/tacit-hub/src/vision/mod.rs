@@ -21,7 +21,6 @@ use crate::source::{Source, parse};
 const FORMAT: u64 = 1;
 /// Images between two lines of the log.
 const LOG_EVERY: usize = 200;
-const PREPROCESSOR: &str = "preprocessor_config.json";
 
 /// A pretrained image encoder with its own preprocessing. It encodes each image once.
 ///
@@ -47,7 +46,7 @@ impl PretrainedVision {
         let device = device.clone().without_autodiff();
         let open = || {
             let config = parse("config.json", &source.needed("config.json")?)?;
-            let mut settings = vec!["config.json", PREPROCESSOR];
+            let mut settings = vec!["config.json", preprocessing::PREPROCESSOR];
             let kind = match towers::load(&source, &config, Some(&device))? {
                 Some(tower) => {
                     settings.push(towers::PROCESSOR);

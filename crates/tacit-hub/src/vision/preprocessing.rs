@@ -5,6 +5,8 @@ use tacit_core::{Filter, Pixels, Result, require, require_within};
 
 use crate::architecture::Options;
 
+pub const PREPROCESSOR: &str = "preprocessor_config.json";
+
 pub struct Preprocessing {
     /// The side of the square that the model gets.
     pub side: usize,

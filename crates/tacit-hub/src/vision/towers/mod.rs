@@ -9,7 +9,7 @@ use burn::prelude::*;
 use serde_json::Value;
 use tacit_core::{Filter, Piece, Pixels, Result};
 
-use super::PREPROCESSOR;
+use super::preprocessing::PREPROCESSOR;
 use crate::architecture::{Family, Options, families};
 use crate::source::{Source, parse};
 use crate::tensors::Tensors;
