@@ -5,7 +5,6 @@ use std::cell::RefCell;
 use burn::prelude::*;
 
 use crate::BackboneConfig;
-use crate::block::BlockSettings;
 
 thread_local! {
     static OPEN: RefCell<Option<Ledger>> = const { RefCell::new(None) };
@@ -50,17 +49,17 @@ impl Ledger {
 pub(crate) struct InBlock;
 
 /// `mask` is `[rows, queries, keys]`.
-pub(crate) fn enter_block(x: &Tensor<3>, mask: [usize; 3], settings: BlockSettings<'_>) -> InBlock {
+pub(crate) fn enter_block(x: &Tensor<3>, mask: [usize; 3], shape: &BackboneConfig, can_wait: bool) -> InBlock {
     OPEN.with_borrow_mut(|ledger| {
         let Some(Ledger { blocks, is_in_block, .. }) = ledger else { return };
         *is_in_block = true;
-        let index = blocks.iter().position(|(config, _)| config == settings.config).unwrap_or_else(|| {
-            blocks.push((settings.config.clone(), BlockUse::default()));
+        let index = blocks.iter().position(|(config, _)| config == shape).unwrap_or_else(|| {
+            blocks.push((shape.clone(), BlockUse::default()));
             blocks.len() - 1
         });
         let (used, slots) = (&mut blocks[index].1, x.dims()[0] * x.dims()[1]);
         if x.is_autodiff() {
-            *if settings.can_wait() { &mut used.slots } else { &mut used.hooked_slots } += slots;
+            *if can_wait { &mut used.slots } else { &mut used.hooked_slots } += slots;
             (used.widest, used.longest) = (used.widest.max(slots), used.longest.max(mask[2]));
         } else {
             used.cached = used.cached.max(mask[0] * mask[2]);

@@ -30,7 +30,7 @@ TEMPLATE = """{% for message in messages %}<|turn|>{{ message.role }}
 {% endif %}"""
 
 
-def smolvlm(tokenizer: Any) -> tuple[Any, Any]:
+def smolvlm(tokenizer: transformers.PreTrainedTokenizerBase) -> tuple[Any, Any]:
     tiles = [f"<row_{row}_col_{column}>" for row in range(1, 4) for column in range(1, 4)]
     marks = ["<fake_token_around_image>", "<image>", "<end_of_utterance>", "<global-img>"]
     tokenizer.add_tokens(marks + tiles, special_tokens=True)
@@ -46,7 +46,7 @@ def smolvlm(tokenizer: Any) -> tuple[Any, Any]:
     return transformers.Idefics3Processor(images, tokenizer, image_seq_len=4, chat_template=template), config
 
 
-def qwen(tokenizer: Any) -> tuple[Any, Any]:
+def qwen(tokenizer: transformers.PreTrainedTokenizerBase) -> tuple[Any, Any]:
     marks = ["<|vision_start|>", "<|image_pad|>", "<|vision_end|>", "<|video_pad|>"]
     tokenizer.add_tokens(marks, special_tokens=True)
     start, image, end, video = tokenizer.convert_tokens_to_ids(marks)

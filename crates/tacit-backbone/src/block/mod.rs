@@ -84,7 +84,7 @@ impl Block {
         inputs: &AttentionInputs<'_>,
         settings: BlockSettings<'_>,
     ) -> (Tensor<3>, KeyValues) {
-        let _counted = ledger::enter_block(&x, inputs.queries.mask.dims(), settings);
+        let _counted = ledger::enter_block(&x, inputs.queries.mask.dims(), settings.config, settings.can_wait());
         let recomputes = settings.config.activation_checkpointing && x.is_autodiff();
         if recomputes && settings.can_wait() && !is_cpu(&x.device()) {
             return self.recomputed(x, inputs, settings);
@@ -141,7 +141,7 @@ impl Block {
         settings: BlockSettings<'_>,
         path: &dyn SidePath,
     ) -> Tensor<3> {
-        let _counted = ledger::enter_block(&x, queries.mask.dims(), settings);
+        let _counted = ledger::enter_block(&x, queries.mask.dims(), settings.config, settings.can_wait());
         let project = |projection, linear: &Linear, x: Tensor<3>| {
             linear.forward(x.clone(), path.correction(settings.layer, projection, x), settings.precision)
         };
