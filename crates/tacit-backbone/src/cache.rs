@@ -3,9 +3,9 @@ use tacit_core::Slot;
 use tacit_ops::KeyValues;
 
 use crate::Output;
-use crate::grid::Standing;
 use crate::layer_cache::LayerCache;
 use crate::pool::{Pool, Source};
+use crate::standing::Standing;
 
 /// The keys and values of earlier passes, with the attention rules ([`Sight`](tacit_core::Sight)s) that say who may attend to them.
 ///

@@ -1,11 +1,12 @@
 //! Rows of slots, and the masks and indices that follow from them.
 
 use burn::prelude::*;
-use tacit_core::{Sight, Slot};
+use tacit_core::Slot;
 use tacit_ops::{Mask, Rotation, bucket};
 
 use crate::packing::Packing;
 use crate::rotary::{Coordinates, LayerKind, coordinates};
+use crate::standing::Standing;
 use crate::{BackboneConfig, Cache, Read};
 
 pub struct Grid<'a> {
@@ -15,25 +16,6 @@ pub struct Grid<'a> {
     pub packing: Packing,
     /// The device whose buckets lengths are padded to.
     buckets: Option<Device>,
-}
-
-/// What decides whether one slot attends to another.
-#[derive(Clone, Copy, Debug)]
-pub struct Standing {
-    sight: Sight,
-    position: usize,
-}
-
-impl Standing {
-    fn of(slot: &Slot) -> Self {
-        Self { sight: slot.sight, position: slot.position }
-    }
-
-    /// In a layer whose sliding window, if it has one, is `window` positions.
-    #[inline]
-    pub fn sees(&self, other: &Self, window: Option<usize>) -> bool {
-        self.sight.sees(&other.sight) && window.is_none_or(|window| self.position.abs_diff(other.position) < window)
-    }
 }
 
 /// The slots for which a block computes more than keys and values.

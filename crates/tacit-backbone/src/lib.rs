@@ -49,6 +49,7 @@ mod running;
 mod sampling;
 mod side;
 mod stack;
+mod standing;
 mod swap;
 mod table;
 

@@ -3,7 +3,7 @@ use tacit_core::{Slot, Streams, Target};
 use tacit_ops::KeyValues;
 
 use crate::Hooks;
-use crate::grid::Standing;
+use crate::standing::Standing;
 
 /// The settings of one forward pass.
 #[derive(Clone)]

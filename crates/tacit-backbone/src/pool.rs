@@ -6,7 +6,7 @@ use burn::prelude::*;
 use tacit_ops::KeyValues;
 use tacit_ops::internal::Ragged;
 
-use crate::grid::Standing;
+use crate::standing::Standing;
 
 /// Rows that hold slots, as a cache or a pass has them. `None` is padding, which a pool does not store.
 pub struct Source<'a> {
