@@ -7,9 +7,10 @@ use tacit_core::{Result, Slot, require};
 use tacit_ops::Mask;
 
 use crate::block::BlockSettings;
-use crate::grid::{Grid, Queries, Standing};
+use crate::grid::{Grid, Queries};
 use crate::packing::Packing;
 use crate::rotary::LayerKind;
+use crate::standing::Standing;
 use crate::{Backbone, Cache, SidePath};
 
 impl Backbone {
